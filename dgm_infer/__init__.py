@@ -1,0 +1,29 @@
+"""Condition generative models and simulators on observations: describe, condition, sample.
+
+The names below are the whole public interface. Submodules are internal.
+"""
+
+from dgm_infer.errors import ConvergenceWarning, ModelError
+from dgm_infer.generators.base import Generator
+from dgm_infer.generators.decoder import Decoder
+from dgm_infer.generators.simulator import Simulator
+from dgm_infer.models.pretrained import pretrained
+from dgm_infer.problems.conditioned import condition
+from dgm_infer.run.loop import sample
+from dgm_infer.run.result import Result
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC
+
+__version__ = "0.1.0"
+__all__ = [
+    "HMC",
+    "ConstrainedHMC",
+    "ConvergenceWarning",
+    "Decoder",
+    "Generator",
+    "ModelError",
+    "Result",
+    "Simulator",
+    "condition",
+    "pretrained",
+    "sample",
+]

@@ -1,0 +1,1 @@
+"""Tuning across chains, in warm-up only."""

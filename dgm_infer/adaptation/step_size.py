@@ -1,0 +1,37 @@
+"""The step size, from the acceptance rate across chains."""
+
+import math
+
+TARGET = 0.75
+SMALLEST = 1e-12
+
+
+class StepSize:
+    """A Robbins–Monro iteration on the log step size.
+
+    The mean over many chains has little noise, so this settles in tens of iterations, where dual
+    averaging on one chain takes hundreds.
+    """
+
+    def __init__(self, initial: float, largest: float) -> None:
+        self.value, self._largest = min(initial, largest), largest
+        self._error, self._crossings = 0.0, 0
+        self._history: list[float] = []
+
+    def update(self, acceptance: float) -> None:
+        """Move towards the target. The gain falls only as the target is crossed (Kesten 1958)."""
+        error = acceptance - TARGET
+        self._crossings += error * self._error < 0
+        self._error = error
+        change = math.exp(1.5 * error / math.sqrt(1 + self._crossings))
+        self.value = min(max(self.value * change, SMALLEST), self._largest)
+        self._history.append(math.log(self.value))
+
+    def restart(self) -> None:
+        """Forget the past, because the dynamics have changed."""
+        self._crossings, self._history = min(self._crossings, 2), []
+
+    def settle(self) -> None:
+        """Take the average over the later part of the run since the last restart."""
+        if recent := self._history[len(self._history) // 4 :]:
+            self.value = math.exp(sum(recent) / len(recent))

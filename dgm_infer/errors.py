@@ -1,0 +1,24 @@
+"""The library's one error and one warning, and argument checks that every layer needs."""
+
+from numbers import Integral
+
+
+class ModelError(ValueError):
+    """The model, data or settings cannot be sampled. The message gives cause and remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws may not represent the posterior. The message says what to try."""
+
+
+def whole_number(name: str, value: object, minimum: int) -> int:
+    """Return `value` as an `int`, or refuse it by `name`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ModelError(f"`{name}` is {value!r}. Pass a whole number of at least {minimum}.")
+    return int(value)
+
+
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse a `value` that is not among `choices`."""
+    if value not in choices:
+        raise ModelError(f"`{name}` is {value!r}. Choose from {', '.join(map(repr, choices))}.")

@@ -1,0 +1,112 @@
+"""The base class of every model."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.generators.placement import (
+    CPU,
+    Placed,
+    Placement,
+    placement_of,
+    tensors_of,
+    working_copy,
+)
+from dgm_infer.randomness import make_rng, normal
+
+Variables = dict[str, Tensor]
+
+
+class Generator(nn.Module):
+    """A model as a deterministic function of standard-normal inputs.
+
+    A subclass sets `input_dim` and defines `forward`, from inputs `(..., input_dim)` to a dict
+    of named tensors with the same leading axes. `noise` is the default for `condition`.
+
+    >>> class Ring(Generator):
+    ...     def forward(self, inputs):
+    ...         return {"point": inputs, "x": inputs.norm(dim=-1)}
+    >>> Ring(2).simulate(5, seed=0)["point"].shape
+    torch.Size([5, 2])
+    """
+
+    input_dim: int
+
+    def __init__(self, input_dim: int | None = None) -> None:
+        super().__init__()
+        if input_dim is not None:
+            self.input_dim = whole_number("input_dim", input_dim, 1)
+        # Lets a model without weights remember `.to(device)` and `.double()`.
+        self.register_buffer(
+            "_anchor", torch.empty(0, device=CPU, dtype=torch.float32), persistent=False
+        )
+
+    def forward(self, inputs: Tensor) -> Variables:
+        """Map inputs `(..., input_dim)` to named variables `(..., *shape)`."""
+        raise NotImplementedError("a subclass of Generator must define `forward(inputs)`")
+
+    def simulate(self, n: int = 1, *, seed: int | None = None) -> Variables:
+        """Draw `n` times from the prior, without observation noise, on the model's device."""
+        placement = locate(self)
+        shape = (whole_number("n", n, 1), self.input_dim)
+        inputs = normal(shape, placement.dtype, make_rng(seed, placement.device))
+        with torch.no_grad():
+            return place(working_copy(self, placement), placement)(inputs)
+
+
+def probe_inputs(count: int, input_dim: int, placement: Placement) -> Tensor:
+    """Fixed prior draws `(count, input_dim)` on which to try a model."""
+    return placement.put(normal((count, input_dim), torch.float32, make_rng(0, CPU)))
+
+
+def place(generator: Generator, placement: Placement) -> Placed[Variables]:
+    """Run a working copy at `placement`, once it is seen to give a batch of named tensors."""
+    if not hasattr(generator, "input_dim"):
+        raise ModelError("The Generator has no `input_dim`. Call `super().__init__(input_dim)`.")
+    example = probe_inputs(3, generator.input_dim, placement)
+    try:
+        placed: Placed[Variables] = Placed(generator, placement, example)
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"The model failed on a batch of 3 draws with {type(error).__name__}: {error}\n"
+            "Check the shapes of its inputs, and that it is written in torch operations."
+        ) from error
+    variables = placed.example_output
+    if not isinstance(variables, Mapping) or not variables:
+        raise ModelError(
+            f"The Generator returned a {type(variables).__name__}. "
+            'Return a dict of named tensors, such as {"x": output}.'
+        )
+    for name, value in variables.items():
+        if not isinstance(value, Tensor) or value.shape[:1] != (3,):
+            raise ModelError(
+                f"The model's {name!r} is not a tensor with one row for each draw. "
+                "Keep the leading axes of the inputs in every output."
+            )
+    return placed
+
+
+def locate(generator: Generator, *hints: Tensor) -> Placement:
+    """Where the model lives, by its weights, else by what it closes over and by `hints`."""
+    own = tensors_of(generator)
+    placement = placement_of(own)
+    if placement.device.type == "meta":
+        raise ModelError("The model is on the meta device. Load its weights on a real device.")
+    if any(tensor.numel() for tensor in own):
+        hints = ()
+    foreign = place(working_copy(generator, placement), placement).foreign
+    return placement_of([*own, *foreign, *hints])
+
+
+def as_shape(name: str, shape: Any) -> tuple[int, ...]:
+    """A tuple of positive sizes, from one size or a sequence of them."""
+    sizes = (shape,) if isinstance(shape, Integral) else shape
+    if isinstance(sizes, str) or not isinstance(sizes, Sequence):
+        raise ModelError(f"`{name}` is {shape!r}. Pass a shape, such as () or (50,).")
+    return tuple(whole_number(f"{name}[{axis}]", size, 1) for axis, size in enumerate(sizes))

@@ -1,0 +1,92 @@
+"""Simulators written for one draw."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.base import Generator, Variables, as_shape
+from dgm_infer.generators.decoder import as_module
+from dgm_infer.generators.distributions import NormalMap, normal_map
+
+
+class Simulator(Generator):
+    """A differentiable function of named random inputs.
+
+    Args:
+        fn: `fn(**inputs)` for one draw, in torch operations. It returns a tensor, named `x`, or
+            a dict of named tensors. All its randomness must come from `inputs`.
+        inputs: For each name, a shape (standard normal) or a continuous distribution.
+
+    >>> from torch.distributions import LogNormal
+    >>> model = Simulator(lambda sd, e: sd * e, {"sd": LogNormal(0.0, 1.0), "e": (10,)})
+    >>> {name: tuple(value.shape) for name, value in model.simulate(4, seed=0).items()}
+    {'sd': (4,), 'e': (4, 10), 'x': (4, 10)}
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Tensor | Mapping[str, Tensor]],
+        inputs: Mapping[str, int | Sequence[int] | Distribution],
+    ) -> None:
+        if not isinstance(inputs, Mapping) or not inputs:
+            raise ModelError(
+                "`inputs` must map at least one name to a shape or a distribution, "
+                'as in {"rate": LogNormal(0.0, 1.0), "shocks": (50,)}.'
+            )
+        maps = [
+            normal_map(name, prior)
+            if isinstance(prior, Distribution)
+            else NormalMap(as_shape(f"inputs[{name!r}]", prior))
+            for name, prior in inputs.items()
+        ]
+        self._sizes = [math.prod(each.shape) for each in maps]
+        super().__init__(sum(self._sizes))
+        self._names = list(inputs)
+        self._shapes = [each.shape for each in maps]
+        self._maps = nn.ModuleList(maps)
+        self.fn = as_module(fn)
+
+    def forward(self, inputs: Tensor) -> Variables:
+        blocks = inputs.reshape(-1, self.input_dim).split(self._sizes, dim=-1)
+        values = {
+            name: to_value(block.reshape(-1, *shape))
+            for name, shape, to_value, block in zip(
+                self._names, self._shapes, self._maps, blocks, strict=True
+            )
+        }
+        try:
+            outputs = torch.func.vmap(self._one_draw)(values)
+        except RuntimeError as error:
+            if "vmap" not in str(error):
+                raise
+            raise ModelError(
+                f"The simulator cannot run on a batch of draws: {error}\nTake every random number "
+                "from `inputs`, use `torch.where` for an `if` on a value, build outputs with "
+                "`torch.stack`, and avoid `.item()` and the `math` module on inputs."
+            ) from error
+        return {
+            name: value.reshape(inputs.shape[:-1] + value.shape[1:])
+            for name, value in (values | outputs).items()
+        }
+
+    def _one_draw(self, values: Variables) -> Variables:
+        # Copies, so that `state += ...` in the simulator leaves the recorded inputs alone.
+        given = {name: value.clone() for name, value in values.items()}
+        returned: Any = self.fn(**given)
+        outputs = dict(returned) if isinstance(returned, Mapping) else {"x": returned}
+        for name, value in outputs.items():
+            if not isinstance(value, Tensor):
+                raise ModelError(
+                    f"The simulator returned a {type(value).__name__} as {name!r}. Return a "
+                    "tensor or a dict of tensors; `torch.stack` joins a list."
+                )
+            if name in given and value is not given[name]:
+                raise ModelError(
+                    f"{name!r} names both an input and an output of the simulator. Rename one."
+                )
+        return {name: value for name, value in outputs.items() if name not in given}

@@ -1,0 +1,1 @@
+"""Jacobians and their Gram matrices, by structure."""

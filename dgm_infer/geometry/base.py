@@ -1,0 +1,64 @@
+"""What the constrained sampler needs to know of a constraint's Jacobian."""
+
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+# MKL's batched LU hangs or fails from about 150 rows once `torch.set_num_threads` has been called.
+LARGEST_BATCHED_CPU_SOLVE = 128
+
+
+class Geometry(Protocol):
+    """A batch of Jacobians `J = [A, E]` of `m` constraints on `n` coordinates.
+
+    `A` is `(chain, m, d)`, for the model's inputs. `E` has a unit column for the noise variable of
+    each noisy observation. A chain whose Gram matrix `J Jᵀ` is singular holds NaN.
+    """
+
+    @property
+    def half_log_det(self) -> Tensor:
+        """`log |J Jᵀ| / 2`, `(chain,)`."""
+
+    @property
+    def log_det_cotangent(self) -> Tensor:
+        """The derivative of `half_log_det` with respect to `A`: `(J Jᵀ)⁻¹ A`."""
+
+    def least_norm(self, residual: Tensor) -> Tensor:
+        """`Jᵀ (J Jᵀ)⁻¹ r`: the shortest move `(chain, n)` that changes the constraints by `r`."""
+
+    def tangent(self, vector: Tensor) -> Tensor:
+        """The part of `vector` `(chain, n)` that is in the null space of `J`."""
+
+    def oblique(self, other: Tensor, residual: Tensor) -> Tensor:
+        """`Jᵀ (J' Jᵀ)⁻¹ r`, where `J'` has the block `other`: Newton's move along these normals."""
+
+
+def cholesky(matrices: Tensor) -> Tensor:
+    """Lower factors, NaN where a matrix is not positive definite. Never raises or syncs."""
+    factor, info = torch.linalg.cholesky_ex(matrices)
+    return factor.masked_fill((info != 0)[..., None, None], torch.nan)
+
+
+def log_diagonal_sum(factor: Tensor) -> Tensor:
+    """Half the log-determinant of `factor @ factor.mT`."""
+    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    """One identity matrix of the size, dtype and device of square `matrices`."""
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def inverse_from(factor: Tensor) -> Tensor:
+    """The inverse of `factor @ factor.mT`."""
+    root = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+    return root.mT @ root
+
+
+def solve(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Solve general systems `(chain, k, k)`. A singular one gives non-finite values."""
+    if matrices.device.type == "cpu" and matrices.shape[-1] > LARGEST_BATCHED_CPU_SOLVE:
+        pairs: Any = zip(matrices, vectors, strict=True)
+        return torch.stack([torch.linalg.solve_ex(a, b).result for a, b in pairs])
+    return torch.linalg.solve_ex(matrices, vectors.unsqueeze(-1)).result.squeeze(-1)

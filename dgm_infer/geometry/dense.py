@@ -1,0 +1,47 @@
+"""Geometry through the `m × m` Gram matrix, for few observations or for exact ones."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dgm_infer.batch import times
+from dgm_infer.geometry.base import cholesky, inverse_from, log_diagonal_sum, solve
+
+
+class DenseGeometry(NamedTuple):
+    """See `Geometry`."""
+
+    block: Tensor  # A, (chain, m, d)
+    noise_block: Tensor  # E, (chain, m, n - d)
+    pseudo_inverse: Tensor  # (J Jᵀ)⁻¹ J, (chain, m, n)
+    half_log_det: Tensor
+
+    @classmethod
+    def of(cls, block: Tensor, noise_block: Tensor) -> "DenseGeometry":
+        """Factorise, given `A` and one `E` for all chains."""
+        noise_block = noise_block.expand(len(block), -1, -1)
+        jacobian = torch.cat([block, noise_block], dim=-1)
+        factor = cholesky(jacobian @ jacobian.mT)
+        return cls(block, noise_block, inverse_from(factor) @ jacobian, log_diagonal_sum(factor))
+
+    @property
+    def log_det_cotangent(self) -> Tensor:
+        return self.pseudo_inverse[..., : self.block.shape[-1]]
+
+    def least_norm(self, residual: Tensor) -> Tensor:
+        return times(self.pseudo_inverse.mT, residual)
+
+    def tangent(self, vector: Tensor) -> Tensor:
+        jacobian = self._joined(self.block)
+        # The second pass removes what the Gram matrix's squared condition number left.
+        for _ in range(2):
+            vector = vector - self.least_norm(times(jacobian, vector))
+        return vector
+
+    def oblique(self, other: Tensor, residual: Tensor) -> Tensor:
+        # The pseudo-inverse spans the same normals as J, and leaves a system near the identity.
+        return self.least_norm(solve(self._joined(other) @ self.pseudo_inverse.mT, residual))
+
+    def _joined(self, block: Tensor) -> Tensor:
+        return torch.cat([block, self.noise_block], dim=-1)

@@ -1,0 +1,1 @@
+"""Conditioned generators: energies, constraints and the checks on them."""

@@ -1,0 +1,58 @@
+"""A conditioned generator as energies on its inputs (Graham & Storkey 2017, equation 8)."""
+
+import torch
+from torch import Tensor
+from torch.func import vmap
+from torch.nn.functional import softplus
+
+from dgm_infer.generators.placement import Placement
+from dgm_infer.problems.conditioned import Conditioned
+
+
+class Posterior:
+    """A problem on one device and dtype. Methods take inputs `(chain, d)`; energies are `(chain,)`.
+
+    Energies are negative log densities, up to a constant.
+    """
+
+    def __init__(self, problem: Conditioned, placement: Placement) -> None:
+        self.problem, self.placement = problem, placement
+        self.predict = problem.predictor.placed(placement)
+        self.input_dim = problem.generator.input_dim
+        self.values = placement.put(problem.observation.values)
+        noise = torch.ones_like(self.values) if problem.noise is None else problem.noise
+        self.exact = placement.put(noise == 0)
+        # Noisy residuals count in standard deviations; exact ones keep the data's units.
+        self.unit = placement.put(noise).masked_fill(self.exact, 1.0)
+        self._partly_exact = problem.exact_count > 0
+
+    def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies."""
+        predicted = self.predict(inputs)
+        difference = predicted["mean"] - self.values
+        if "scale" in predicted:
+            return difference / predicted["scale"], predicted["scale"].log().sum(-1)
+        return difference / self.unit, inputs.new_zeros(len(inputs))
+
+    def misfit(self, inputs: Tensor) -> Tensor:
+        """The negative log likelihood of the noisy observations."""
+        likelihood = self.problem.likelihood
+        if likelihood == "gaussian":
+            residual, log_scale = self.residual(inputs)
+            if self._partly_exact:
+                residual = residual.masked_fill(self.exact, 0.0)
+            return log_scale + half_square(residual)
+        mean = self.predict(inputs)["mean"]
+        if callable(likelihood):
+            log_densities = vmap(likelihood, in_dims=(0, None))(mean, self.values)
+            return -log_densities.reshape(len(inputs), -1).sum(-1)
+        return (softplus(mean) - self.values * mean).sum(-1)
+
+    def energy(self, inputs: Tensor) -> Tensor:
+        """The standard-normal prior's energy plus `misfit`."""
+        return half_square(inputs) + self.misfit(inputs)
+
+
+def half_square(vectors: Tensor) -> Tensor:
+    """`|v|² / 2` along the last axis."""
+    return (vectors * vectors).sum(-1) / 2

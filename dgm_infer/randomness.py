@@ -1,0 +1,26 @@
+"""Random numbers from an explicit generator, so that global state is never read or changed."""
+
+import torch
+from torch import Tensor
+
+from dgm_infer.errors import whole_number
+
+
+def make_rng(seed: int | None, device: torch.device) -> torch.Generator:
+    """A generator on `device`, seeded from the operating system when `seed` is `None`."""
+    rng = torch.Generator(device)
+    if seed is None:
+        rng.seed()
+    else:
+        rng.manual_seed(whole_number("seed", seed, 0) % 2**64)
+    return rng
+
+
+def normal(shape: tuple[int, ...], dtype: torch.dtype, rng: torch.Generator) -> Tensor:
+    """Standard-normal draws on the generator's device."""
+    return torch.randn(shape, dtype=dtype, device=rng.device, generator=rng)
+
+
+def uniform(shape: tuple[int, ...], dtype: torch.dtype, rng: torch.Generator) -> Tensor:
+    """Draws from [0, 1) on the generator's device."""
+    return torch.rand(shape, dtype=dtype, device=rng.device, generator=rng)

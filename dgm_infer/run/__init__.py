@@ -1,0 +1,1 @@
+"""The sampling loop: start, warm-up, draws, result and diagnostics."""

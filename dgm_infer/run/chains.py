@@ -1,0 +1,149 @@
+"""A batch of running chains with its tuning, for each sampler."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from dgm_infer.adaptation.metric import fit_scale
+from dgm_infer.adaptation.step_size import StepSize
+from dgm_infer.adaptation.trajectory import JumpProfile, jittered
+from dgm_infer.errors import ModelError
+from dgm_infer.problems.manifold import Manifold
+from dgm_infer.problems.posterior import Posterior
+from dgm_infer.run.settle import refusal, settle
+from dgm_infer.run.start import start_in_input_space, start_on_manifold
+from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
+from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
+from dgm_infer.samplers.projection import Projector
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
+from dgm_infer.samplers.transition import Dynamics, Info, transition
+
+WINDOWS = 10
+SHORTEST_WINDOW = 5
+
+
+class Chains:
+    """What the sampling loop drives. A subclass supplies `start`, `dynamics` and `point`."""
+
+    default_warmup: ClassVar[int]
+    dynamics: Dynamics[Any]
+    point: Any
+    step_size: StepSize
+
+    def __init__(
+        self, settings: Hamiltonian, posterior: Posterior, probes: Tensor, rng: torch.Generator
+    ) -> None:
+        self.settings, self.posterior, self.probes, self.rng = settings, posterior, probes, rng
+        self.steps = settings.steps or 8
+
+    @property
+    def inputs(self) -> Tensor:
+        """The generator's inputs, `(chain, d)`."""
+        return self.point.position[:, : self.posterior.input_dim]
+
+    @property
+    def largest_step(self) -> float:
+        return self.settings.step_size or self.step_size.value
+
+    def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
+        """Place `count` chains, at `init` if that is given."""
+        raise NotImplementedError
+
+    def advance(self, iteration: int, profile: JumpProfile | None = None) -> tuple[Info, int]:
+        """Move every chain once. Returns what happened and the number of steps."""
+        steps = jittered(self.steps, iteration)
+        watch = None if profile is None else profile.record
+        self.point, info = transition(
+            self.dynamics, self.point, self.largest_step, steps, self.rng, watch
+        )
+        return info, steps
+
+    def warm_up(self, iterations: int) -> Iterator[float]:
+        """Tune in windows, yielding each iteration's acceptance rate. The last tunes the step."""
+        windows = max(1, min(WINDOWS, iterations // SHORTEST_WINDOW))
+        for window in range(windows):
+            length = (iterations + window) // windows
+            profile = JumpProfile(self.steps, self.inputs)
+            for iteration in range(length):
+                profile.begin(self.inputs)
+                acceptance = float(self.advance(iteration, profile)[0].acceptance_rate.mean())
+                self.step_size.update(acceptance)
+                self._observe()
+                yield acceptance
+            self.step_size.settle()
+            if later := windows - 1 - window:
+                self.steps = self.settings.steps or profile.best_steps(may_grow=later > 1)
+                self._retune(window)
+                self.step_size.restart()
+
+    def _observe(self) -> None:
+        """Note the state after a warm-up iteration."""
+
+    def _retune(self, window: int) -> None:
+        """Change the dynamics at the end of a window."""
+
+
+class InputChains(Chains):
+    """`HMC`, which also tunes its metric."""
+
+    default_warmup = 200
+    settings: HMC
+    dynamics: Leapfrog
+    point: InputPoint
+    MAX_HISTORY = 2**22  # Numbers kept for the metric.
+
+    def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
+        if init is None:
+            init, _, scale, step_size = start_in_input_space(self.posterior, count, self.rng, bar)
+        else:
+            scale, step_size = torch.ones_like(init[0]), 0.1
+        self.dynamics = Leapfrog(self.posterior.energy, scale)
+        self.point = self.dynamics.point(init)
+        self.step_size = StepSize(step_size, largest=2.0)
+        self._history: list[InputPoint] = []
+
+    def _observe(self) -> None:
+        self._history.append(self.point)
+        del self._history[: -max(1, self.MAX_HISTORY // self.point.position.numel())]
+
+    def _retune(self, window: int) -> None:
+        positions, _, gradients = (torch.cat(field) for field in zip(*self._history, strict=True))
+        scale = fit_scale(positions, gradients, self.dynamics.scale)
+        self.dynamics = self.dynamics._replace(scale=scale)
+        # Earlier draws fade, in case the chains were still on their way in.
+        del self._history[: len(self._history) // (2 if window < 3 else 4)]
+
+
+class ManifoldChains(Chains):
+    """`ConstrainedHMC`, which also chooses its projection."""
+
+    default_warmup = 80
+    settings: ConstrainedHMC
+    dynamics: Geodesic
+
+    def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
+        manifold, settings = Manifold(self.posterior, self.probes), self.settings
+        if init is None:
+            position = start_on_manifold(manifold, self.probes, count, self.rng, bar)
+        else:
+            position, landed = settle(manifold, manifold.lift(init))
+            if not landed.all():
+                cause = refusal(manifold, position[~landed], self.probes)
+                raise ModelError(f"No start was found near `init`; try without it. {cause}")
+        method = "quasi-newton" if settings.projection == "auto" else settings.projection
+        self.dynamics = Geodesic(
+            manifold,
+            SPLITTINGS[settings.splitting],
+            Projector(manifold, method),
+            settings.inner_steps,
+        )
+        self.point = manifold.point(position)
+        # A quarter turn of the Gaussian splitting already gives an independent draw.
+        self.step_size = StepSize(0.25, largest=math.pi / 2)
+
+    def _retune(self, window: int) -> None:
+        pass

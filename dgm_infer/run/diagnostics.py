@@ -1,0 +1,72 @@
+"""Decide whether a run can be trusted."""
+
+import torch
+from torch import Tensor
+
+from dgm_infer.run.result import Result
+from dgm_infer.run.summary import FEWEST_DRAWS, diagnose, labels_of
+from dgm_infer.samplers.settings import HMC
+
+MAX_R_HAT = 1.05
+MIN_ESS = 100
+MAX_FAILED = 0.3
+SUSPECTS = 3
+
+
+def complaints(result: Result) -> list[str]:
+    """Each reason not to trust `result`, with what to try."""
+    draws = result.inputs.shape[1]
+    if draws < 2 * FEWEST_DRAWS:
+        return [f"{draws} draws are too few to judge convergence. Ask for more `draws`."]
+    found = _mixing(result)
+    if stuck := int((~result.stats["accepted"].any(1)).sum()):
+        found.append(f"{stuck} chain(s) never moved. Try a longer `warmup` or a smaller step.")
+    shares = {cause: float(n.float().mean()) / draws for cause, n in result.failures.items()}
+    if sum(shares.values()) > MAX_FAILED:
+        causes = ", ".join(f"{cause} {share:.0%}" for cause, share in shares.items() if share)
+        found.append(
+            f"Many proposals failed ({causes}), so parts of the posterior may be out of reach. "
+            "Try a longer `warmup`, a smaller step or `dtype=torch.float64`."
+        )
+    return found
+
+
+def _mixing(result: Result) -> list[str]:
+    labels, columns = [], []
+    named = {name: result[name] for name in result._unobserved()}
+    for name, draws in (named | {"inputs": result.inputs}).items():
+        flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
+        for index in _suspects(flat):
+            # A Decoder's latents are its inputs: one look is enough.
+            if not any(torch.equal(flat[..., index].double(), seen) for seen in columns):
+                labels.append(names[index])
+                columns.append(flat[..., index].double())
+    table = diagnose(torch.stack(columns, dim=-1))
+    r_hat, ess = table["r_hat"].nan_to_num(1.0, 1e9), table["ess_bulk"].nan_to_num(torch.inf)
+    if r_hat.max() > MAX_R_HAT:
+        other = " If the noise is tiny, try `ConstrainedHMC()`." * isinstance(result.sampler, HMC)
+        return [
+            f"The chains disagree: R-hat is {r_hat.max():.3g} for {labels[int(r_hat.argmax())]}, "
+            f"above {MAX_R_HAT}. Try more `draws` and `warmup`.{other} If the posterior has "
+            "separate modes, their weights rest on the number of `chains`."
+        ]
+    if ess.min() < MIN_ESS:
+        return [
+            f"There are only {ess.min():.0f} effective samples of {labels[int(ess.argmin())]}. "
+            "Ask for more `draws` or `chains`."
+        ]
+    return []
+
+
+def _suspects(draws: Tensor) -> list[int]:
+    """The columns whose half-chains differ most in centre or in spread.
+
+    Ranking every column for the full diagnostics can take as long as sampling did.
+    """
+    half, scores = draws.shape[1] // 2, []
+    for block in draws[:, : 2 * half].split(16, dim=-1):
+        halves = block.reshape(-1, half, block.shape[-1]).double()
+        views = (halves, (halves - halves.mean((0, 1))).abs())
+        scores.append(torch.stack([v.mean(1).var(0) / v.var(1).mean(0) for v in views]))
+    score = torch.cat(scores, dim=1).nan_to_num(-1.0)
+    return sorted(set(score.topk(min(SUSPECTS, score.shape[1])).indices.flatten().tolist()))

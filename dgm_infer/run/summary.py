@@ -1,0 +1,85 @@
+"""A table of posterior moments and convergence diagnostics."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FORMATS = {"mean": ".4g", "sd": ".3g", "mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f"}
+FORMATS["r_hat"] = ".3f"
+FEWEST_DRAWS = 4
+PRINTED_ROWS = 60
+
+
+def diagnose(draws: Tensor) -> dict[str, Tensor]:
+    """Every column of the table, each `(k,)`, for draws `(chain, draw, k)`.
+
+    ESS and R-hat are the rank-normalised forms of Vehtari et al. (2021).
+    """
+    # Imported here because it takes a second, which `--help` should not wait for.
+    from arviz_stats.base import array_stats
+
+    values = draws.permute(2, 0, 1).double().contiguous().numpy()
+    columns = dict.fromkeys(FORMATS, np.full(len(values), np.nan))
+    with np.errstate(all="ignore"):
+        columns["mean"] = values.mean((1, 2))
+        if values.shape[2] >= FEWEST_DRAWS:
+            # R-hat compares chains, so a lone chain stands in as its two halves.
+            half = values.shape[2] // 2
+            chains = values if len(draws) > 1 else values[:, 0, : 2 * half].reshape(-1, 2, half)
+            columns["sd"] = values.std((1, 2), ddof=1)
+            columns["mcse"] = array_stats.mcse(values)
+            columns["ess_bulk"] = array_stats.ess(values)
+            columns["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+            columns["r_hat"] = array_stats.rhat(chains)
+    return {name: torch.from_numpy(np.array(column)) for name, column in columns.items()}
+
+
+def labels_of(name: str, draws: Tensor) -> list[str]:
+    """`name[i,j]` for each element of a variable `(chain, draw, ...)`."""
+    indices = np.ndindex(*draws.shape[2:])
+    return [f"{name}[{','.join(map(str, index))}]" if index else name for index in indices]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """One row for each label. `summary[column]` is a tensor with an entry for each row.
+
+    The columns are `mean`, `sd`, `mcse` (of the mean), `ess_bulk`, `ess_tail` and `r_hat`.
+    """
+
+    labels: list[str]
+    _columns: dict[str, Tensor]
+    _title: str
+
+    def __getitem__(self, column: str) -> Tensor:
+        if column not in self._columns:
+            raise KeyError(f"no column {column!r}; choose from {', '.join(self._columns)}")
+        return self._columns[column]
+
+    def __repr__(self) -> str:
+        rows = list(range(len(self.labels)))
+        note = []
+        if len(rows) > PRINTED_ROWS:
+            note = [f"The {PRINTED_ROWS} rows of {len(rows)} with the highest R-hat are shown."]
+            worst = self["r_hat"].nan_to_num(0.0).argsort(descending=True)
+            rows = sorted(worst[:PRINTED_ROWS].tolist())
+        width = max(map(len, self.labels))
+        lines = [self._title, " " * width + "".join(f"{name:>11}" for name in FORMATS)]
+        for row in rows:
+            cells = (f"{float(self[name][row]):>11{form}}" for name, form in FORMATS.items())
+            lines.append(self.labels[row].ljust(width) + "".join(cells))
+        return "\n".join(lines + note)
+
+
+def summarise(variables: Mapping[str, Tensor], title: str) -> Summary:
+    """The table for `variables`, each `(chain, draw, ...)`."""
+    labels = [label for name, draws in variables.items() for label in labels_of(name, draws)]
+    parts = [
+        diagnose(block)
+        for draws in variables.values()
+        for block in draws.reshape(*draws.shape[:2], -1).split(64, dim=-1)
+    ]
+    return Summary(labels, {k: torch.cat([part[k] for part in parts]) for k in FORMATS}, title)

@@ -1,0 +1,1 @@
+"""Pure batched transitions, and the settings that choose them."""
