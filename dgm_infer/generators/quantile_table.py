@@ -103,14 +103,27 @@ def _log_beta(u: Array, a: Array, b: Array) -> Array:
     tail = special.ndtr(-np.abs(u))
     x = np.where(u < 0, special.betaincinv(a, b, tail), special.betainccinv(a, b, tail))
     leading = (special.log_ndtr(u) + np.log(a) + special.betaln(a, b)) / a
-    return np.where(leading < UNDERFLOW, leading, np.log(x))
+    # SciPy's inverse can be NaN or far off in the lower tail. There the series is near, and
+    # Newton's method on the log probability finishes the work.
+    far = (u < 0) & (leading + np.log1p(b) < -8)
+    y = np.where(far, leading, np.log(x))
+    for _ in range(3):
+        log_cdf = np.log(special.betainc(a, b, np.exp(y)))
+        log_density = a * y + (b - 1) * np.log1p(-np.exp(y)) - special.betaln(a, b)
+        y = np.where(far, y - (log_cdf - special.log_ndtr(u)) * np.exp(log_cdf - log_density), y)
+    return np.where(leading < UNDERFLOW, leading, y)
 
 
 def _logit_beta(u: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    # x and 1 - x are found separately, and the smaller, which is accurate, fixes both.
-    left, right = _log_beta(u, a, b), _log_beta(-u, b, a)
-    small = np.fmin(left, right)
-    y = np.where(small == left, 1, -1) * (small - np.log1p(-np.exp(small)))
+    # Of x and 1 - x, only the smaller can be found accurately.
+    lower = np.where(
+        u < 0,
+        special.ndtr(u) < special.betainc(a, b, 0.5),
+        special.ndtr(-u) > special.betaincc(a, b, 0.5),
+    )
+    side = np.where(lower, 1, -1)
+    small = _log_beta(side * u, np.where(lower, a, b), np.where(lower, b, a))
+    y = side * (small - np.log1p(-np.exp(small)))
     log_density = a * special.log_expit(y) + b * special.log_expit(-y) - special.betaln(a, b)
     return y, log_density, a * special.expit(-y) - b * special.expit(y)
 

@@ -18,6 +18,7 @@ from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.geometry.jacobian import Jacobian, forward_jacobian, reverse_jacobian
 from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.problems.posterior import Posterior, half_square
+from dgm_infer.problems.warp import fit_warp
 
 
 class ManifoldPoint(NamedTuple):
@@ -43,24 +44,31 @@ class Manifold:
         if not self.low_rank:
             rows = torch.arange(self.constraints, device=probes.device)
             self._noise_block = (rows[:, None] == self._noisy).to(probes.dtype)
+        self._warp = fit_warp(posterior, probes)
+        # The size, in the data's units, of one unit of each constraint near the manifold.
+        self.unit = posterior.unit / (1 if self._warp is None else self._warp.slope)
         self._jacobian = self._choose_jacobian(probes[:4])
+
+    def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """`r(u)`, `(chain, m)`, and `Σ log noise(u)`."""
+        return self.posterior.residual(inputs, self._warp)
 
     def lift(self, inputs: Tensor) -> Tensor:
         """Positions whose noise variables absorb the noisy residuals at `inputs`."""
         with torch.no_grad():
-            return torch.cat([inputs, -self.posterior.residual(inputs)[0][:, self._noisy]], dim=-1)
+            return torch.cat([inputs, -self.residual(inputs)[0][:, self._noisy]], dim=-1)
 
     def constraint(self, position: Tensor) -> Tensor:
         """`(chain, m)`, zero on the manifold."""
         with torch.no_grad():
-            residual = self.posterior.residual(position[:, : self.input_dim])[0]
+            residual = self.residual(position[:, : self.input_dim])[0]
         return self._add_noise(residual, position)
 
     def linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The constraint, and the block `A` `(chain, m, d)` of its Jacobian."""
         with torch.no_grad():
             inputs = position[:, : self.input_dim].contiguous()
-            residual, block, _ = self._jacobian(self.posterior.residual, inputs)
+            residual, block, _ = self._jacobian(self.residual, inputs)
         return self._add_noise(residual, position), block
 
     def factorise(self, block: Tensor) -> Geometry:
@@ -79,7 +87,7 @@ class Manifold:
 
     def _point(self, position: Tensor, jacobian: Jacobian) -> ManifoldPoint:
         inputs = position[:, : self.input_dim].clone().requires_grad_()
-        _, block, log_scale = jacobian(self.posterior.residual, inputs)
+        _, block, log_scale = jacobian(self.residual, inputs)
         geometry = self.factorise(block.detach())
         # One pull-back through the Jacobian, rather than through its factorisation
         # (Graham 2018, section 4.9.3). A linear model has nothing to pull back.
@@ -121,7 +129,7 @@ class Manifold:
         """Compare the modes on one output: through LayerNorm, forward mode is silently wrong."""
 
         def total(points: Tensor) -> tuple[Tensor, Tensor]:
-            residual, extra = self.posterior.residual(points)
+            residual, extra = self.residual(points)
             return residual.square().sum(-1, keepdim=True), extra
 
         curvatures = []

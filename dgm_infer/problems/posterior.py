@@ -1,5 +1,7 @@
 """A conditioned generator as energies on its inputs (Graham & Storkey 2017, equation 8)."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.func import vmap
@@ -26,10 +28,20 @@ class Posterior:
         self.unit = placement.put(noise).masked_fill(self.exact, 1.0)
         self._partly_exact = problem.exact_count > 0
 
-    def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies."""
+    @property
+    def is_small(self) -> bool:
+        """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
+        return self.input_dim * self.problem.predictor.output_size <= 2048
+
+    def residual(
+        self, inputs: Tensor, compare: Callable[[Tensor], Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.
+
+        `compare(prediction)` stands in for the subtraction.
+        """
         predicted = self.predict(inputs)
-        difference = predicted["mean"] - self.values
+        difference = compare(predicted["mean"]) if compare else predicted["mean"] - self.values
         if "scale" in predicted:
             return difference / predicted["scale"], predicted["scale"].log().sum(-1)
         return difference / self.unit, inputs.new_zeros(len(inputs))

@@ -31,6 +31,7 @@ class Predictor(nn.Module):
         self.generator, self.output, self.noise_name = generator, output, noise_name
         self.operator = None if operator is None else as_module(operator)
         self.operator_takes_batch = False
+        self.output_size = 0  # Before the operator and the mask. `check` measures it.
         self.shape = observation.data.shape
         self.register_buffer("rows", observation.rows)
 
@@ -62,6 +63,7 @@ class Predictor(nn.Module):
         if self.noise_name is not None:
             spread_over("noise", variables[self.noise_name][0], self.shape)
         outputs, findings = variables[self.output], []
+        self.output_size = outputs[0].numel()
         for takes_batch in (False, True):
             self.operator_takes_batch = trial.operator_takes_batch = takes_batch
             try:

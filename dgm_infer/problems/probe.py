@@ -25,10 +25,9 @@ def probe(posterior: Posterior) -> Tensor:
     return inputs
 
 
-def prior_spread(posterior: Posterior, inputs: Tensor) -> Tensor:
-    """A typical deviation `(m,)` of each residual over prior draws, robust to overflow."""
-    with torch.no_grad():
-        residual = posterior.residual(inputs)[0]
+def prior_spread(residual: Tensor) -> Tensor:
+    """A typical deviation `(m,)` of residuals `(n, m)` at prior draws, robust to overflow."""
+    residual = residual.detach().nan_to_num()
     deviation = (residual - residual.median(0).values).abs()
     spread = deviation.quantile(0.68, dim=0)
     spread = torch.where(spread > 0, spread, deviation.amax(0))

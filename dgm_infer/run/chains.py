@@ -9,6 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.adaptation.metric import fit_scale
+from dgm_infer.adaptation.solver import cheaper_solver
 from dgm_infer.adaptation.step_size import StepSize
 from dgm_infer.adaptation.trajectory import JumpProfile, jittered
 from dgm_infer.errors import ModelError
@@ -18,7 +19,7 @@ from dgm_infer.run.settle import refusal, settle
 from dgm_infer.run.start import start_in_input_space, start_on_manifold
 from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
 from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
-from dgm_infer.samplers.projection import Projector
+from dgm_infer.samplers.projection import QUASI_NEWTON, Projector
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
 from dgm_infer.samplers.transition import Dynamics, Info, transition
 
@@ -134,7 +135,7 @@ class ManifoldChains(Chains):
             if not landed.all():
                 cause = refusal(manifold, position[~landed], self.probes)
                 raise ModelError(f"No start was found near `init`; try without it. {cause}")
-        method = "quasi-newton" if settings.projection == "auto" else settings.projection
+        method = QUASI_NEWTON if settings.projection == "auto" else settings.projection
         self.dynamics = Geodesic(
             manifold,
             SPLITTINGS[settings.splitting],
@@ -146,4 +147,5 @@ class ManifoldChains(Chains):
         self.step_size = StepSize(0.25, largest=math.pi / 2)
 
     def _retune(self, window: int) -> None:
-        pass
+        if self.settings.projection == "auto" and window == 2:
+            self.dynamics = cheaper_solver(self.dynamics, self.point, self.largest_step, self.rng)

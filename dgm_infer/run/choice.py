@@ -23,7 +23,7 @@ def choose_sampler(posterior: Posterior, probes: Tensor) -> tuple[Hamiltonian, s
         return HMC(), "the posterior has a density in the input space"
     if len(posterior.values) >= posterior.input_dim:
         return HMC(), "the observations are noisy and at least as many as the inputs"
-    if float(prior_spread(posterior, probes).max()) * TINY_NOISE > 1:
+    if float(prior_spread(posterior.residual(probes)[0]).max()) * TINY_NOISE > 1:
         return ConstrainedHMC(), "the noise is tiny and there are fewer observations than inputs"
     return HMC(), "the noise is wide enough to cross in the input space"
 

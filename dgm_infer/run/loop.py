@@ -18,7 +18,7 @@ from dgm_infer.run.chains import Chains, InputChains, ManifoldChains
 from dgm_infer.run.choice import check_size, check_solvable, choose_placement, choose_sampler
 from dgm_infer.run.diagnostics import complaints
 from dgm_infer.run.result import Result
-from dgm_infer.run.start import is_small, read_init
+from dgm_infer.run.start import read_init
 from dgm_infer.run.trace import Trace
 from dgm_infer.run.variables import Variables
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
@@ -81,7 +81,7 @@ def sample(
         else:
             settings, reason = sampler, "it was asked for"
         if chains is None:
-            chains = 64 if isinstance(settings, HMC) or is_small(posterior) else 16
+            chains = 64 if isinstance(settings, HMC) or posterior.is_small else 16
         check_size(posterior, settings, chains, draws)
         inputs = None if init is None else read_init(init, chains, posterior)
         rng = make_rng(seed, posterior.placement.device)

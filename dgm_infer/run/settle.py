@@ -28,8 +28,8 @@ def is_thin(manifold: Manifold, inputs: Tensor) -> bool:
     block = manifold.linearise(manifold.lift(inputs))[1][:, rows]
     geometry = DenseGeometry.of(block, block.new_empty(count, 0))
     with torch.no_grad():
-        first = geometry.least_norm(posterior.residual(inputs)[0][:, rows])
-        second = geometry.least_norm(posterior.residual(inputs - first.nan_to_num())[0][:, rows])
+        first = geometry.least_norm(manifold.residual(inputs)[0][:, rows])
+        second = geometry.least_norm(manifold.residual(inputs - first.nan_to_num())[0][:, rows])
     distance = first.norm(dim=-1)
     thin = (distance < THIN * count**0.5) & (second.norm(dim=-1) < 0.25 * distance)
     return bool(thin.float().mean() >= 0.85)
@@ -77,7 +77,7 @@ def refusal(manifold: Manifold, position: Tensor, probes: Tensor) -> ModelError:
     """Why no start was found, given the `position`s that came nearest and some prior draws."""
     posterior = manifold.posterior
     residual = manifold.constraint(position)
-    gap = float((residual * posterior.unit).abs().amax(-1).nan_to_num(torch.inf).min())
+    gap = float((residual * manifold.unit).abs().amax(-1).nan_to_num(torch.inf).min())
     reached = (residual.abs() <= Tolerance.of(manifold).constraint).all(-1)
     singular = bool(reached.any()) and not _has_full_rank(manifold, position[reached]).any()
     if singular or not _has_full_rank(manifold, manifold.lift(probes[:SAMPLED])).any():

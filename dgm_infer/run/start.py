@@ -20,11 +20,6 @@ HOTTEST = 1e30  # The inverse temperature that stands for zero noise.
 STALLED = 1e6  # A residual a thousand times the annealed noise will not reach zero.
 
 
-def is_small(posterior: Posterior) -> bool:
-    """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
-    return posterior.input_dim * posterior.problem.observation.data.numel() <= 512
-
-
 def read_init(init: Any, chains: int, posterior: Posterior) -> Tensor:
     """The user's starting inputs as `(chains, d)`."""
     inputs, size = as_numbers("init", init), posterior.input_dim
@@ -64,10 +59,10 @@ def start_on_manifold(
         if not exact and stage.beta == 1:
             return _choose(manifold.lift(particles), chains, rng)
     if exact:
-        weight = posterior.exact / prior_spread(posterior, probes)
+        weight = posterior.exact / prior_spread(manifold.residual(probes)[0])
 
         def misfit(inputs: Tensor) -> Tensor:
-            return half_square(posterior.residual(inputs)[0] * weight)
+            return half_square(manifold.residual(inputs)[0] * weight)
 
         def finished(stage: Stage) -> bool:
             with torch.no_grad():
@@ -88,7 +83,7 @@ def start_on_manifold(
 
 
 def _prior(posterior: Posterior, chains: int, rng: torch.Generator) -> Tensor:
-    count = max(chains, 4096 if is_small(posterior) else 256)
+    count = max(chains, 4096 if posterior.is_small else 256)
     return normal((count, posterior.input_dim), posterior.placement.dtype, rng)
 
 

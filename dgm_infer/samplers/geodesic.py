@@ -107,6 +107,6 @@ class Geodesic(NamedTuple):
         time: Tensor,
         failure: Tensor,
     ) -> Tensor:
-        back, failure = self._drift(end, geometry, -momentum, time, failure)
-        missed = (back - start).abs().amax(-1) > self.project.tolerance.reversal
+        back, outcome = self._drift(end, geometry, -momentum, time, failure)
+        missed = (outcome != 0) | ((back - start).abs().amax(-1) > self.project.tolerance.reversal)
         return flag(failure, missed, Failure.NOT_REVERSIBLE)

@@ -4,21 +4,22 @@ Both solvers find `q = target - Jᵀ λ` with `c(q) = 0` (Graham, Thiery & Besko
 Whether and where a chain stops depends on that chain alone, so that a step can be reversed.
 """
 
-from collections import Counter
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections import Counter, deque
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import select, take, times
+from dgm_infer.batch import take
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.problems.manifold import Manifold
 
-QUASI_NEWTON_ITERATIONS = 30
-NEWTON_ITERATIONS = 12
-# A move this many times longer than the first, and than the prior's scale, is a divergence.
-RUNAWAY = 10.0
+QUASI_NEWTON, NEWTON = "quasi-newton", "newton"
+ITERATIONS = {QUASI_NEWTON: 30, NEWTON: 12}
+# The whole batch waits for a chain that will not converge, so it is given up early: when a move is
+# longer than the one this many iterations before. Broyden's moves do not shrink steadily.
+PATIENCE = {QUASI_NEWTON: 3, NEWTON: 1}
+FEW_CHAINS = 8
 
 
 class Tolerance(NamedTuple):
@@ -33,7 +34,7 @@ class Tolerance(NamedTuple):
         """1e-9 in the data's units, or what rounding leaves at the data's size and dtype."""
         values = manifold.posterior.values
         rounding = 100 * torch.finfo(values.dtype).eps * (values.abs() + values.abs().mean() + 1)
-        constraint = rounding.clamp(min=1e-9) / manifold.posterior.unit
+        constraint = rounding.clamp(min=1e-9) / manifold.unit
         if values.dtype == torch.float64:
             return cls(constraint, 1e-8, 1e-6)
         return cls(constraint, 2e-4, 5e-3)
@@ -52,7 +53,7 @@ class Projection(NamedTuple):
 
 
 class _Broyden(NamedTuple):
-    """Broyden's method, started from the Jacobian at the earlier point (Barth et al. 1995).
+    """Broyden's method, started from the paper's frozen Jacobian (Graham & Storkey 2017, §5).
 
     The inverse Jacobian is kept as `I + Σ aₖ bₖᵀ` times the earlier point's pseudo-inverse.
     """
@@ -60,21 +61,29 @@ class _Broyden(NamedTuple):
     geometry: Geometry
     a: Tensor  # (chain, iteration, n)
     b: Tensor
-    last_move: Tensor
+    last_move: Tensor  # (chain, 1, n)
+
+    @classmethod
+    def begin(cls, geometry: Geometry, position: Tensor) -> "_Broyden":
+        a, b = position.new_empty(2, len(position), ITERATIONS[QUASI_NEWTON], position.shape[1])
+        return cls(geometry, a, b, position[:, None])
 
     def move(
         self, manifold: Manifold, position: Tensor, iteration: int
     ) -> tuple[Tensor, Tensor, "_Broyden"]:
         residual = manifold.constraint(position)
-        move = -self.geometry.least_norm(residual)
+        move = self.geometry.least_norm(residual).unsqueeze(1)
         if iteration:
-            a, b, last = self.a[:, : iteration - 1], self.b[:, : iteration - 1], self.last_move
-            move = move + times(a.mT, times(b, move))
-            row = last + times(b.mT, times(a, last))
-            secant = (last * (last - move)).sum(-1, keepdim=True)
-            self.a[:, iteration - 1], self.b[:, iteration - 1] = move, row / secant
-            move = move * (last.square().sum(-1, keepdim=True) / secant)
-        return residual, move, self._replace(last_move=move)
+            row = last = self.last_move
+            if known := iteration - 1:
+                a, b = self.a[:, :known], self.b[:, :known]
+                move = move.baddbmm(move.bmm(b.mT), a)
+                row = last.baddbmm(last.bmm(a.mT), b)
+            length = (last * last).sum(-1, keepdim=True)
+            secant = length - (last * move).sum(-1, keepdim=True)
+            self.a[:, known:iteration], self.b[:, known:iteration] = move, row / secant
+            move = move * (length / secant)
+        return residual, move.squeeze(1), _Broyden(self.geometry, self.a, self.b, move)
 
 
 class _Newton(NamedTuple):
@@ -86,69 +95,56 @@ class _Newton(NamedTuple):
         self, manifold: Manifold, position: Tensor, iteration: int
     ) -> tuple[Tensor, Tensor, "_Newton"]:
         residual, block = manifold.linearise(position)
-        return residual, -self.geometry.oblique(block, residual), self
+        return residual, self.geometry.oblique(block, residual), self
 
 
 class Projector:
     """Projects by `method`: `"newton"`, or `"quasi-newton"` with Newton's where that fails.
 
-    `work` counts each solver's iterations, summed over chains. It never affects a projection.
+    `rounds` counts each solver's iterations, and `work` the same summed over chains.
     """
 
     def __init__(self, manifold: Manifold, method: str) -> None:
         self.manifold, self.method = manifold, method
         self.tolerance = Tolerance.of(manifold)
+        self.rounds: Counter[str] = Counter()
         self.work: Counter[str] = Counter()
 
     def __call__(self, target: Tensor, geometry: Geometry, wanted: Tensor) -> Projection:
         """Project the chains in the mask `wanted`. The others are reported as not converged."""
-        if self.method == "newton":
-            return self._solve("newton", NEWTON_ITERATIONS, _Newton, target, geometry, wanted)
-
-        def broyden(normals: Any) -> _Broyden:
-            a, b = target.new_empty(2, len(normals[0]), QUASI_NEWTON_ITERATIONS, target.shape[1])
-            return _Broyden(normals, a, b, a[:, 0])
-
-        first = self._solve(self.method, QUASI_NEWTON_ITERATIONS, broyden, target, geometry, wanted)
-        retry = wanted & ~first.converged
-        second = self._solve("newton", NEWTON_ITERATIONS, _Newton, target, geometry, retry)
-        return select(retry, second, first)
+        result = Projection(target.clone(), torch.zeros_like(wanted), torch.zeros_like(wanted))
+        for method in dict.fromkeys([self.method, NEWTON]):
+            chains = (wanted & ~result.converged).nonzero()[:, 0]
+            if len(chains):
+                normals = geometry if len(chains) == len(target) else take(geometry, chains)
+                self._solve(method, target[chains], normals, chains, result)
+        return result
 
     def _solve(
-        self,
-        name: str,
-        iterations: int,
-        begin: Callable[[Geometry], _Broyden | _Newton],
-        target: Tensor,
-        geometry: Geometry,
-        wanted: Tensor,
-    ) -> Projection:
-        result = Projection(target.clone(), torch.zeros_like(wanted), torch.zeros_like(wanted))
-        chains = wanted.nonzero()[:, 0]
-        if not (remaining := len(chains)):
-            return result
-        position, active = target[chains], wanted[chains]
-        solver = begin(geometry if remaining == len(target) else take(geometry, chains))
-        for iteration in range(iterations):
-            self.work[name] += remaining
+        self, method: str, position: Tensor, geometry: Geometry, chains: Tensor, result: Projection
+    ) -> None:
+        """Iterate from `position`, and write the outcome into the rows `chains` of `result`."""
+        solver = _Newton(geometry) if method == NEWTON else _Broyden.begin(geometry, position)
+        active = torch.ones_like(chains, dtype=torch.bool)
+        done, remaining = ~active, len(chains)
+        recent = deque([torch.full_like(position[:, 0], torch.inf)], PATIENCE[method])
+        for iteration in range(ITERATIONS[method]):
+            self.rounds[method] += 1
+            self.work[method] += remaining
             residual, move, solver = solver.move(self.manifold, position, iteration)
-            distance = move.abs().amax(-1)
             if iteration == 0:
-                limit = RUNAWAY * distance.clamp(min=1.0)
                 result.non_finite[chains] = ~residual.isfinite().all(-1)
-            done = active & self.tolerance.met(residual, distance)
-            result.converged[chains] |= done
-            active = active & ~done & (distance <= limit)
-            position = torch.where(active[:, None], position + move, position)
-            # The loop's one host sync. Finished chains are dropped once they are half the batch.
+            distance = move.abs().amax(-1)
+            done |= active & self.tolerance.met(residual, distance)
+            active &= ~done & (distance < recent[0])
+            recent.append(distance.clamp(min=self.tolerance.position))
+            position = torch.where(active[:, None], position - move, position)
+            # The loop's one host sync. Finished chains are dropped once they are most of the batch.
             if not (remaining := int(active.sum())):
                 break
-            if 2 * remaining <= len(chains):
-                result.position[chains] = position
+            if 3 * remaining <= len(chains) > FEW_CHAINS:
+                result.position[chains], result.converged[chains] = position, done
                 kept = active.nonzero()[:, 0]
-                chains, position, active, limit = (
-                    field[kept] for field in (chains, position, active, limit)
-                )
-                solver = take(solver, kept)
-        result.position[chains] = position
-        return result
+                chains, position, active, done = (x[kept] for x in (chains, position, active, done))
+                solver, recent = take(solver, kept), deque((x[kept] for x in recent), recent.maxlen)
+        result.position[chains], result.converged[chains] = position, done

@@ -1,0 +1,51 @@
+"""One run of dgm-infer on the in-painting task, with nothing tuned by hand."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from task import NOISE, OBSERVED, digit, record
+
+import dgm_infer as dgm
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sampler", choices=("default", "constrained"))
+    parser.add_argument("out", type=Path)
+    for name in ("--digit", "--seed", "--chains", "--warmup"):
+        parser.add_argument(name, type=int)
+    parser.add_argument("--draws", type=int, required=True)
+    parser.add_argument("--observed", type=int, default=OBSERVED)
+    parser.add_argument("--enlarge", type=int, default=1, help="repeat each pixel this many times")
+    options = parser.parse_args()
+    model, image = dgm.pretrained("mnist-vae"), digit(options.digit)
+    mask = np.arange(784) < options.observed
+
+    def run() -> np.ndarray:
+        if options.enlarge == 1:
+            problem = dgm.condition(model, image, mask=mask, noise=NOISE)
+        else:
+            # More observed values than MNIST has, for the same posterior.
+            problem = dgm.condition(
+                model,
+                np.tile(image[mask], options.enlarge),
+                operator=lambda x: torch.cat([x.flatten()[: options.observed]] * options.enlarge),
+                noise=NOISE * options.enlarge**0.5,
+            )
+        return dgm.sample(
+            problem,
+            dgm.ConstrainedHMC() if options.sampler == "constrained" else None,
+            chains=options.chains,
+            draws=options.draws,
+            warmup=options.warmup,
+            seed=options.seed,
+            progress=False,
+        )["z"].numpy()
+
+    record(options.out, run)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+"""The projection solver, from the work that each does on the same steps.
+
+Work is counted rather than timed, so that a seed gives the same draws on a busy machine.
+"""
+
+import torch
+
+from dgm_infer.problems.manifold import ManifoldPoint
+from dgm_infer.samplers.geodesic import Geodesic
+from dgm_infer.samplers.projection import NEWTON, QUASI_NEWTON, Projector
+from dgm_infer.samplers.transition import transition
+
+# The fixed cost of an iteration, in evaluations of one chain, for a small model and a large one.
+OVERHEAD = {True: 1000.0, False: 64.0}
+NEWTON_OVERHEAD = 2.0  # As a multiple of quasi-Newton's.
+TRIAL_STEPS = 3
+
+
+def cheaper_solver(
+    dynamics: Geodesic, point: ManifoldPoint, step_size: float, rng: torch.Generator
+) -> Geodesic:
+    """`dynamics` with the cheaper solver. The fallback lets both take the same step size."""
+    manifold = dynamics.manifold
+    overhead = OVERHEAD[manifold.posterior.is_small]
+    # A Jacobian's passes share one evaluation and run as one large product.
+    jacobian = 1 + min(manifold.input_dim, manifold.constraints) / 2
+    state, trials = rng.get_state(), []
+    for method in (QUASI_NEWTON, NEWTON):
+        rng.set_state(state)
+        project = Projector(manifold, method)
+        trial = dynamics._replace(project=project)
+        transition(trial, point, step_size, TRIAL_STEPS, rng)
+        rounds = project.rounds[QUASI_NEWTON] + NEWTON_OVERHEAD * project.rounds[NEWTON]
+        work = project.work[QUASI_NEWTON] + jacobian * project.work[NEWTON]
+        trials.append((overhead * rounds + work, trial))
+    return min(trials, key=lambda trial: trial[0])[1]
