@@ -37,7 +37,9 @@ def numpyro_chain(options: argparse.Namespace) -> Callable[[], np.ndarray]:
 
     def run() -> np.ndarray:
         kernel = NUTS(potential_fn=energy, dense_mass=True, target_accept_prob=options.accept)
-        mcmc = MCMC(kernel, num_warmup=options.warmup, num_samples=options.draws, progress_bar=False)
+        mcmc = MCMC(
+            kernel, num_warmup=options.warmup, num_samples=options.draws, progress_bar=False
+        )
         start, key = jax.random.split(jax.random.key(options.seed))
         mcmc.run(key, init_params=jax.random.normal(start, (LATENTS,)))
         return np.asarray(mcmc.get_samples())[None]
@@ -71,7 +73,11 @@ def mici_chain(options: argparse.Namespace) -> Callable[[], np.ndarray]:
         rng = np.random.default_rng(options.seed)
         # A short descent first: from a raw prior draw, warm-up wastes its time on tiny steps.
         z = minimize(
-            energy, rng.standard_normal(LATENTS), jac=True, method="L-BFGS-B", options={"maxiter": 20}
+            energy,
+            rng.standard_normal(LATENTS),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": 20},
         ).x
         system = mici.systems.DenseConstrainedEuclideanMetricSystem(
             neg_log_dens=lambda q: q @ q / 2,
@@ -82,12 +88,18 @@ def mici_chain(options: argparse.Namespace) -> Callable[[], np.ndarray]:
             dens_wrt_hausdorff=False,
         )
         solver = getattr(mici.solvers, f"solve_projection_onto_manifold_{options.solver}")
-        integrator = mici.integrators.ConstrainedLeapfrogIntegrator(system, projection_solver=solver)
+        integrator = mici.integrators.ConstrainedLeapfrogIntegrator(
+            system, projection_solver=solver
+        )
         outputs = mici.samplers.DynamicMultinomialHMC(system, integrator, rng).sample_chains(
             options.warmup,
             options.draws,
             [np.concatenate([z, (data - np.asarray(decode(z))) / NOISE])],
-            adapters=[mici.adapters.DualAveragingStepSizeAdapter(options.accept, log_step_size_reg_coefficient=0.1)],
+            adapters=[
+                mici.adapters.DualAveragingStepSizeAdapter(
+                    options.accept, log_step_size_reg_coefficient=0.1
+                )
+            ],
             trace_funcs=[lambda state: {"z": state.pos[:LATENTS]}],
             display_progress=False,
         )

@@ -56,7 +56,9 @@ def _grey(image: Image.Image) -> np.ndarray:
     if image.mode.startswith("I") or image.mode == "F":
         values = np.asarray(image, dtype=np.float32)
         return (values / (1 if image.mode == "F" else 65535)).clip(0, 1)
-    grey, alpha = np.asarray(image.convert("RGBA").convert("LA"), np.float32).transpose(2, 0, 1) / 255
+    grey, alpha = (
+        np.asarray(image.convert("RGBA").convert("LA"), np.float32).transpose(2, 0, 1) / 255
+    )
     # A transparent background is whichever of black and white sets the strokes off.
     background = float((grey * alpha).sum() < alpha.sum() / 2)
     return grey * alpha + background * (1 - alpha)

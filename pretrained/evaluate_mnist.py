@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import Normal
 
 import dgm_infer as dgm
+from dgm_infer.models.mnist import VAE_NOISE
 
 
 def train_classifier(train: Split, epochs: int) -> nn.Sequential:
@@ -41,8 +42,9 @@ def describe(name: str, images: Tensor, test: Split, classifier: nn.Sequential) 
     shares = classes.bincount(minlength=10) / len(images)
     distance = frechet_distance(classifier[:-1](images), classifier[:-1](test.images))
     print(
-        f"{name}: Fréchet distance {distance:.1f}; confident {(confidence > 0.9).float().mean():.1%}"
-        f"; class shares {shares.min():.1%} to {shares.max():.1%}"
+        f"{name}: Fréchet distance {distance:.1f}; "
+        f"confident {(confidence > 0.9).float().mean():.1%}; "
+        f"class shares {shares.min():.1%} to {shares.max():.1%}"
     )
 
 
@@ -51,7 +53,7 @@ def describe_fit(vae: dgm.Decoder, images: Tensor) -> None:
     mean, scale = vae.get_submodule("encoder")(images)
     posterior = Normal(mean, scale)
     divergence = torch.distributions.kl_divergence(posterior, Normal(0.0, 1.0))
-    fit = Normal(vae.module(posterior.sample()), vae.noise).log_prob(images).sum((1, 2))
+    fit = Normal(vae.module(posterior.sample()), VAE_NOISE).log_prob(images).sum((1, 2))
     bound = fit - divergence.sum(1)
     print(
         f"evidence bound {bound.mean():.1f} ± {bound.std() / math.sqrt(len(bound)):.1f} nats; "

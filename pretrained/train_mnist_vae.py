@@ -17,7 +17,7 @@ from tqdm import trange
 from dgm_infer.models.mnist import PIXELS, VAE_NOISE, VAE_WIDTHS, Encoder, image_network
 
 BATCH = 128
-CRITIC_WEIGHTS = torch.tensor([20.0, 5.0])  # In nats: on latents, and on images.
+CRITIC_WEIGHTS = torch.tensor([50.0, 8.0])  # In nats: on latents, and on images.
 
 
 def critic(inputs: int) -> nn.Sequential:

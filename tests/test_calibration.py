@@ -21,7 +21,9 @@ def test_ranks_are_uniform(sampler, outputs, noise):
     network = small_network(3, outputs).requires_grad_(False)
     model = dgm.Decoder(network, 3, noise=noise)
     truths = model.simulate(REPLICATES, seed=0)
-    data = truths["x"] + noise * torch.tensor(np.random.default_rng(0).normal(size=(REPLICATES, outputs)))
+    data = truths["x"] + noise * torch.tensor(
+        np.random.default_rng(0).normal(size=(REPLICATES, outputs))
+    )
     ranks = []
     for seed, (truth, observed) in enumerate(zip(truths["z"], data, strict=True), start=1):
         problem = dgm.condition(model, observed)

@@ -32,7 +32,9 @@ def test_both_geometries_equal_the_textbook_formulae(m, d, seed):
     for geometry in (DenseGeometry.of(block, identity), LowRankGeometry.of(block)):
         assert_close(geometry.half_log_det, gram.logdet() / 2)
         assert_close(geometry.log_det_cotangent, gram.inverse() @ block)
-        assert_close(geometry.least_norm(residual[..., 0]), (jacobian.pinverse() @ residual)[..., 0])
+        assert_close(
+            geometry.least_norm(residual[..., 0]), (jacobian.pinverse() @ residual)[..., 0]
+        )
         assert_close(
             geometry.tangent(vector[..., 0]),
             (vector - jacobian.pinverse() @ jacobian @ vector)[..., 0],
@@ -60,7 +62,9 @@ def test_jacobians_equal_those_of_single_chains(route):
     network, (inputs,) = small_network(3, 5), draw(0, (4, 3))
     values, block, _ = route(lambda z: (network(z), z.sum(-1)), inputs)
     assert_close(values, network(inputs))
-    assert_close(block, torch.stack([torch.autograd.functional.jacobian(network, z) for z in inputs]))
+    assert_close(
+        block, torch.stack([torch.autograd.functional.jacobian(network, z) for z in inputs])
+    )
 
 
 @pytest.mark.parametrize("layer", [nn.Identity(), nn.LayerNorm(8), nn.Tanh()], ids=str)
@@ -78,7 +82,9 @@ def test_energy_and_force_equal_their_definitions(layer, outputs, noise):
         return (gram / (noise or 1) ** 2).logdet() / 2
 
     point = manifold.point(manifold.lift(*draw(1, (3, 4))))
-    for position, energy, gradient in zip(point.position, point.energy, point.gradient, strict=True):
+    for position, energy, gradient in zip(
+        point.position, point.energy, point.gradient, strict=True
+    ):
         z = position[:4].clone().requires_grad_()
         assert_close(energy, position @ position / 2 + half_log_det(z))
         assert_close(gradient[:4], torch.autograd.grad(half_log_det(z), z)[0])

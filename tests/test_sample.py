@@ -40,7 +40,9 @@ def test_the_seed_fixes_the_draws_and_global_state_is_left(sampler):
 
 @BOTH
 def test_the_users_module_is_left_as_it_was(sampler):
-    module = nn.Sequential(nn.Linear(3, 6), nn.BatchNorm1d(6), nn.Dropout(), nn.Unflatten(1, (2, 3)))
+    module = nn.Sequential(
+        nn.Linear(3, 6), nn.BatchNorm1d(6), nn.Dropout(), nn.Unflatten(1, (2, 3))
+    )
     before = copy.deepcopy(module.state_dict())
     with torch.inference_mode():
         result = quietly(image_problem(module), sampler, **SHORT)
@@ -85,7 +87,8 @@ def test_summary_of_a_known_posterior():
     np.testing.assert_allclose(table["sd"], [0.5**0.5, 1], rtol=0.03)
     np.testing.assert_allclose(table["mcse"], table["sd"] / table["ess_bulk"].sqrt(), rtol=0.1)
     assert table["r_hat"].max() < 1.02
-    assert str(table).splitlines()[1].split() == "mean sd mcse ess_bulk ess_tail r_hat".split()
+    header = " ".join(str(table).splitlines()[1].split())
+    assert header == "mean sd mcse ess_bulk ess_tail r_hat"
     assert result.summary("x").labels == ["x[0]", "x[1]"]
 
 

@@ -17,7 +17,9 @@ class Function(nn.Module):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__()
         if not callable(function):
-            raise ModelError(f"The model is a {type(function).__name__}. Pass a function or module.")
+            raise ModelError(
+                f"The model is a {type(function).__name__}. Pass a function or module."
+            )
         owner = getattr(function, "__self__", None)
         if isinstance(owner, nn.Module):
             self.owner, self.call = owner, function

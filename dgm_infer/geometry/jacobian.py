@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.func import jvp, vjp, vmap
+from torch.func import vjp, vmap
 
 # From inputs (chain, d): values (chain, m), and a by-product that is not differentiated here.
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -22,13 +22,15 @@ def _basis(like: Tensor) -> Tensor:
 
 
 def forward_jacobian(function: Function, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """One pass for each input."""
+    """One pass for each input.
 
-    def column(tangent: Tensor) -> tuple[Tensor, ...]:
-        return jvp(function, (inputs,), (tangent,), has_aux=True)
-
-    values, columns, extra = vmap(column, out_dims=(None, 0, None))(_basis(inputs))
-    return values, columns.transpose(0, 1).contiguous().mT, extra
+    The pull-back is linear, so its own pull-back is the push-forward. That is faster than
+    `torch.func.jvp`, which spends milliseconds on the zero tangents of the weights.
+    """
+    values, pull_back, *extra = vjp(function, inputs, has_aux=True)
+    push_forward = vjp(lambda cotangent: pull_back(cotangent)[0], torch.zeros_like(values))[1]
+    (columns,) = vmap(push_forward)(_basis(inputs))
+    return values, columns.transpose(0, 1).contiguous().mT, extra[0]
 
 
 def reverse_jacobian(function: Function, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

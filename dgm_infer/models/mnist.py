@@ -11,7 +11,7 @@ from torch import Tensor, nn
 IMAGE_SHAPE = (28, 28)
 PIXELS = 784
 VAE_WIDTHS = (50, 256, 256)
-VAE_NOISE = 0.15
+VAE_NOISE = 0.1
 GAN_WIDTHS = (64, 256, 512)
 
 

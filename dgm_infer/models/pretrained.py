@@ -13,7 +13,7 @@ NAMES = ("mnist-vae", "mnist-gan")
 
 
 def shipped_file(name: str) -> Path:
-    """A file of `pretrained/`, which is inside an installed package and beside a checked-out one."""
+    """A file of `pretrained/`: inside an installed package, or beside a checked-out one."""
     package = Path(__file__).resolve().parents[1]
     for folder in (package / "_pretrained", package.parent / "pretrained"):
         if (folder / name).is_file():

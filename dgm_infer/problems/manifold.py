@@ -51,7 +51,7 @@ class Manifold:
 
     def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """`r(u)`, `(chain, m)`, and `Σ log noise(u)`."""
-        return self.posterior.residual(inputs, self._warp)
+        return self.posterior.residual(inputs, self._warp.difference if self._warp else None)
 
     def lift(self, inputs: Tensor) -> Tensor:
         """Positions whose noise variables absorb the noisy residuals at `inputs`."""

@@ -28,7 +28,7 @@ def as_numbers(name: str, value: Any) -> Tensor:
         if isinstance(value, Tensor) and not value.is_complex():
             return value.detach().to(CPU).to(torch.float64, copy=True)
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         if value is None or np.iscomplexobj(value):
             raise TypeError("it does not hold real numbers")
         return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))

@@ -23,7 +23,7 @@ class Warp(NamedTuple):
     near_zero: Tensor
     near_one: Tensor
 
-    def __call__(self, mean: Tensor) -> Tensor:
+    def difference(self, mean: Tensor) -> Tensor:
         # The inner `where`s keep the logarithms, and their gradients, finite where unused.
         y, low, high = self
         result = torch.where(low | high, 0.0, mean - y)

@@ -32,7 +32,8 @@ def complaints(result: Result) -> list[str]:
 
 
 def _mixing(result: Result) -> list[str]:
-    labels, columns = [], []
+    labels: list[str] = []
+    columns: list[Tensor] = []
     named = {name: result[name] for name in result._unobserved()}
     for name, draws in (named | {"inputs": result.inputs}).items():
         flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)

@@ -77,6 +77,6 @@ class Result:
     def __repr__(self) -> str:
         chains, draws = self.inputs.shape[:2]
         return (
-            f"<{type(self.sampler).__name__}: {chains} chains × {draws} draws of {', '.join(self)}; "
-            f"{float(self.stats['acceptance_rate'].mean()):.0%} accepted>"
+            f"<{type(self.sampler).__name__}: {chains} chains × {draws} draws "
+            f"of {', '.join(self)}; {float(self.stats['acceptance_rate'].mean()):.0%} accepted>"
         )

@@ -50,7 +50,9 @@ def settle(manifold: Manifold, position: Tensor) -> tuple[Tensor, Tensor]:
         for halvings in range(HALVINGS):
             trial = select(waiting, position - move / 2**halvings, position)
             # Progress counts in distance, so the units of the observations do not matter.
-            closer = geometry.least_norm(manifold.constraint(trial)).norm(dim=-1) < move.norm(dim=-1)
+            closer = geometry.least_norm(manifold.constraint(trial)).norm(dim=-1) < move.norm(
+                dim=-1
+            )
             position, waiting = select(closer, trial, position), waiting & ~closer
             if not waiting.any():
                 break
@@ -75,7 +77,6 @@ def _has_full_rank(manifold: Manifold, position: Tensor) -> Tensor:
 
 def refusal(manifold: Manifold, position: Tensor, probes: Tensor) -> ModelError:
     """Why no start was found, given the `position`s that came nearest and some prior draws."""
-    posterior = manifold.posterior
     residual = manifold.constraint(position)
     gap = float((residual * manifold.unit).abs().amax(-1).nan_to_num(torch.inf).min())
     reached = (residual.abs() <= Tolerance.of(manifold).constraint).all(-1)

@@ -26,7 +26,9 @@ class Variables(Mapping[str, Tensor]):
         self._first = self._decode(inputs[0, :1])
         draws = inputs.shape[0] * inputs.shape[1]
         limit = max(KEPT_BYTES, inputs.nbytes)
-        self._kept = self._decode_all([k for k, v in self._first.items() if draws * v.nbytes <= limit])
+        self._kept = self._decode_all(
+            [k for k, v in self._first.items() if draws * v.nbytes <= limit]
+        )
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._first:

@@ -1,0 +1,15 @@
+"""Complete a digit from its top half, and measure what remains unknown."""
+
+import torch
+
+import dgm_infer as dgm
+
+vae = dgm.pretrained("mnist-vae")
+image = vae.simulate(seed=3)["x"][0]
+top_half = torch.arange(28)[:, None] < 14
+
+result = dgm.sample(dgm.condition(vae, image, mask=top_half), seed=0)
+
+print(result.summary())
+hidden = result.completed()[..., 14:, :]
+print(f"The least certain pixel has sd {hidden.std((0, 1)).max():.2f}.")

@@ -1,0 +1,58 @@
+"""The README's example, `examples/` and the training scripts."""
+
+import importlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from dgm_infer import cli
+from dgm_infer.models.pretrained import NAMES, shipped_file
+
+ROOT = Path(__file__).resolve().parents[1]
+DIGITS = np.tile(load_file(shipped_file("mnist-digits.safetensors"))["images"].numpy(), (2, 1, 1))
+LABELS = np.arange(20, dtype=np.uint8) % 10
+
+
+def test_the_readme_example():
+    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    names = {"image": cli.example_digit(), "known": cli.region_mask("top-quarter", 0)}
+    exec(code.replace("sample(problem", "sample(problem, seed=0"), names)
+    assert names["result"].completed().shape == (64, 500, 28, 28)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_examples_converge(path):
+    assert runpy.run_path(path)["result"].summary()["r_hat"].max() < 1.05
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_training_writes_weights_like_the_shipped_ones(name, tmp_path, monkeypatch):
+    data, out = tmp_path / "data.npz", tmp_path / "weights.safetensors"
+    np.savez(data, train_x=DIGITS, train_y=LABELS, test_x=DIGITS, test_y=LABELS)
+    monkeypatch.syspath_prepend(ROOT / "pretrained")
+    monkeypatch.setattr(torch, "set_flush_denormal", lambda mode: None)
+    monkeypatch.setattr(sys, "argv", ["train", f"--data={data}", f"--out={out}", "--epochs=1"])
+    importlib.import_module(f"train_{name.replace('-', '_')}").main()
+    trained, shipped = load_file(out), load_file(shipped_file(f"{name}.safetensors"))
+    assert {k: v.shape for k, v in trained.items()} == {k: v.shape for k, v in shipped.items()}
+    assert all(value.isfinite().all() for value in trained.values())
+
+
+def test_training_reads_a_torchvision_folder(tmp_path, monkeypatch):
+    raw = tmp_path / "MNIST" / "raw"
+    raw.mkdir(parents=True)
+    for split in ("train", "t10k"):
+        for kind, array in (("images", DIGITS), ("labels", LABELS)):
+            header = np.array([0x800 + array.ndim, *array.shape], ">i4").tobytes()
+            (raw / f"{split}-{kind}-idx{array.ndim}-ubyte").write_bytes(header + array.tobytes())
+    monkeypatch.syspath_prepend(ROOT / "pretrained")
+    for split in importlib.import_module("mnist_data").load_mnist(tmp_path):
+        np.testing.assert_allclose(split.images, DIGITS / 255, rtol=1e-6)
+        np.testing.assert_array_equal(split.labels, LABELS)
