@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from arviz_stats.base import array_stats
 
 HERE = Path(__file__).resolve().parent
 TIMEOUT = 4 * 3600
+MAX_R_HAT, MAX_DOUBLINGS = 1.02, 2
+MAX_GAP = 4.0  # Of 100 comparisons between equal posteriors, one passes this in under 1% of runs.
 ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
@@ -35,6 +38,13 @@ class Run(NamedTuple):
     @property
     def r_hat(self) -> float:
         return float(array_stats.rhat(self.draws.transpose(2, 0, 1).astype(float)).max())
+
+    def __str__(self) -> str:
+        size = "×".join(map(str, self.draws.shape[:2]))
+        speed = self.ess / self.seconds
+        return (
+            f"{size} | {self.seconds:.0f} | {self.r_hat:.3f} | {self.megabytes:.0f} | {speed:.1f}"
+        )
 
 
 def run_ours(sampler: str, **options: object) -> Run:
@@ -64,7 +74,7 @@ def _launch(jobs: list[tuple[list[str], dict[str, object]]], environment: dict[s
         ]
         try:
             if any(process.wait(TIMEOUT) for process in processes):
-                raise SystemExit(f"A contender failed: {processes[0].args}")
+                raise SystemExit(f"A contender failed: {processes[0].args!r}")
         finally:
             for process in processes:
                 process.kill()
@@ -84,3 +94,28 @@ def disagreement(first: Run, second: Run) -> float:
     )
     error = np.hypot(array_stats.mcse(a), array_stats.mcse(b))
     return float((np.abs(a.mean((1, 2)) - b.mean((1, 2))) / error).max())
+
+
+def converged(contender: "partial[Run]") -> Run:
+    """A run with R-hat under the limit, if doubling its length gets there. Only the last counts."""
+    for doublings in range(MAX_DOUBLINGS + 1):
+        run = contender(draws=contender.keywords["draws"] * 2**doublings)
+        if run.r_hat < MAX_R_HAT:
+            break
+    return run
+
+
+def compare(
+    task: str, peer: str, theirs: "partial[Run]", ours: dict[str, "partial[Run]"]
+) -> list[float]:
+    """Print a row for each contender. Returns our ratios, or 0 where a run is not valid."""
+    reference = converged(theirs)
+    print(f"| {task} | {peer} | {reference} | | |", flush=True)
+    ratios = []
+    for name, contender in ours.items():
+        run = converged(contender)
+        ratio = (run.ess / run.seconds) / (reference.ess / reference.seconds)
+        gap = disagreement(run, reference)
+        print(f"| {task} | {name} | {run} | {ratio:.1f} | {gap:.1f} |", flush=True)
+        ratios.append(ratio * (max(run.r_hat, reference.r_hat) < MAX_R_HAT and gap < MAX_GAP))
+    return ratios

@@ -19,6 +19,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, required=True)
     parser.add_argument("--observed", type=int, default=OBSERVED)
     parser.add_argument("--enlarge", type=int, default=1, help="repeat each pixel this many times")
+    parser.add_argument("--dtype", choices=("float32", "float64"))
     options = parser.parse_args()
     model, image = dgm.pretrained("mnist-vae"), digit(options.digit)
     mask = np.arange(784) < options.observed
@@ -41,6 +42,7 @@ def main() -> None:
             draws=options.draws,
             warmup=options.warmup,
             seed=options.seed,
+            dtype=options.dtype and getattr(torch, options.dtype),
             progress=False,
         )["z"].numpy()
 

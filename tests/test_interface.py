@@ -18,7 +18,7 @@ SIGNATURES = {
     "pretrained": "(name)",
     "condition": "(generator, observed, *, output='x', mask=None, operator=None, noise=None, "
     "likelihood='gaussian')",
-    "sample": "(problem, sampler=None, *, chains=None, draws=500, warmup=None, seed=None, "
+    "sample": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, seed=None, "
     "init=None, device=None, dtype=None, progress=True)",
     "HMC": "(*, step_size=None, steps=None)",
     "ConstrainedHMC": "(*, step_size=None, steps=None, inner_steps=1, splitting='gaussian', "
@@ -27,7 +27,7 @@ SIGNATURES = {
 FLAGS = "--out --model --sampler --region --mask --noise --chains --draws --seed --device --quiet"
 LAYERS = [
     {"errors"},
-    {"batch", "randomness"},
+    {"batch", "randomness", "replay"},
     {"generators"},
     {"geometry"},
     {"problems"},

@@ -13,7 +13,7 @@ from dgm_infer.problems.probe import probe
 from dgm_infer.run.settle import settle
 from dgm_infer.samplers import projection
 from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
-from dgm_infer.samplers.leapfrog import Leapfrog
+from dgm_infer.samplers.leapfrog import Leapfrog, differentiated
 from dgm_infer.samplers.transition import Failure, Phase, transition
 
 
@@ -25,7 +25,7 @@ def prepared(problem, kind, chains=24):
     posterior = Posterior(problem, problem.home().widest())
     inputs = torch.randn(chains, posterior.input_dim, dtype=torch.float64, generator=rng())
     if kind == "leapfrog":
-        dynamics = Leapfrog(posterior.energy, torch.ones_like(inputs[0]))
+        dynamics = Leapfrog(differentiated(posterior.energy), torch.ones_like(inputs[0]))
         return dynamics, dynamics.point, inputs
     manifold = Manifold(posterior, probe(posterior))
     project = projection.Projector(manifold, "quasi-newton")

@@ -2,7 +2,6 @@
 
 import math
 
-TARGET = 0.75
 SMALLEST = 1e-12
 
 
@@ -13,17 +12,18 @@ class StepSize:
     averaging on one chain takes hundreds.
     """
 
-    def __init__(self, initial: float, largest: float) -> None:
-        self.value, self._largest = min(initial, largest), largest
+    def __init__(self, initial: float, largest: float, target: float) -> None:
+        self.value, self._largest, self._target = min(initial, largest), largest, target
         self._error, self._crossings = 0.0, 0
         self._history: list[float] = []
 
     def update(self, acceptance: float) -> None:
         """Move towards the target. The gain falls only as the target is crossed (Kesten 1958)."""
-        error = acceptance - TARGET
+        # Scaled so that a step that is far too small grows equally fast at any target.
+        error = max((acceptance - self._target) / (1 - self._target), -3.0)
         self._crossings += error * self._error < 0
         self._error = error
-        change = math.exp(1.5 * error / math.sqrt(1 + self._crossings))
+        change = math.exp(0.375 * error / math.sqrt(1 + self._crossings))
         self.value = min(max(self.value * change, SMALLEST), self._largest)
         self._history.append(math.log(self.value))
 

@@ -5,10 +5,15 @@ import math
 import torch
 from torch import Tensor
 
+from dgm_infer.samplers.transition import MEAN_STEP
+
 MAX_STEPS = 512
 GOLDEN = (math.sqrt(5) - 1) / 2
 # Jumps understate what long trajectories do for slow directions, so near ties go to the longer.
 NEAR_BEST = 0.85
+# A curved valley or a pass between modes shows in no single input's jumps, only in their falling
+# short of a Gaussian's. Then longer trajectories do better than the jumps suggest.
+SLOW, MAX_STRETCH = 0.6, 3
 
 
 def jittered(steps: int, iteration: int) -> int:
@@ -26,17 +31,20 @@ class JumpProfile:
         self._size = inputs.shape[1]
         self._totals = inputs.new_zeros(steps, 2 * self._size)
         self._counts = [0] * steps
-        self.begin(inputs)
+        self._variance = inputs.new_zeros(self._size)
+        self._trajectories = 0
 
     def begin(self, position: Tensor) -> None:
         """Start a trajectory at `position`."""
         self._centre = position[:, : self._size].mean(0)
         self._origin, self._step = self._features(position), 0
+        self._variance += self._origin[:, self._size :].mean(0)
+        self._trajectories += 1
 
     def record(self, position: Tensor, acceptance: Tensor) -> None:
         """Add the next step."""
         jump = (self._features(position) - self._origin).square().nan_to_num(0.0, 0.0)
-        self._totals[self._step] += acceptance @ jump
+        self._totals[self._step] += acceptance @ jump / len(jump)
         self._counts[self._step] += 1
         self._step += 1
 
@@ -44,11 +52,17 @@ class JumpProfile:
         centred = position[:, : self._size] - self._centre
         return torch.cat([centred, centred.square()], dim=-1)
 
-    def best_steps(self, *, may_grow: bool) -> int:
-        """The count at which the slowest feature moves furthest for each step taken."""
+    def best_steps(self, step_size: float, slow_length: float, may_grow: bool) -> int:
+        """The count at which the slowest feature moves furthest for each step taken.
+
+        Where some input is slow, it is stretched towards a trajectory of `slow_length`.
+        """
         steps = len(self._counts)
         counts = torch.tensor(self._counts, device="cpu").clamp(min=1)
         jumps = self._totals.cpu().double() / counts[:, None]
+        turn = min(MEAN_STEP * step_size * steps, math.pi)
+        gaussian = 2 * (1 - math.cos(turn)) * self._variance.cpu() / self._trajectories
+        slow = (jumps[:, : self._size].amax(0) < SLOW * gaussian).any()
         # Against its own longest jump, not its variance, which separate modes would inflate.
         jumps = jumps[:, jumps.amax(0) > 0]
         if not jumps.numel():
@@ -59,4 +73,8 @@ class JumpProfile:
         mean_jump = (running[longest] - running[shortest - 1]).amin(-1) / (longest - shortest + 1)
         rate = mean_jump / (longest + shortest)
         best = int(longest[rate >= NEAR_BEST * rate.max()][-1])
-        return min(steps + (steps + 1) // 2, MAX_STEPS) if best == steps and may_grow else best
+        if best == steps and may_grow:
+            best += (steps + 1) // 2
+        if slow:
+            best = max(best, min(round(slow_length / step_size), MAX_STRETCH * best))
+        return min(best, MAX_STEPS)

@@ -7,6 +7,7 @@ observation. With `r` the residual in units of the noise, the constraint is `r(u
     |q|² / 2 + log |J Jᵀ| / 2 + Σ log noise(u).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from dgm_infer.geometry.jacobian import Jacobian, forward_jacobian, reverse_jaco
 from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.problems.posterior import Posterior, half_square
 from dgm_infer.problems.warp import fit_warp
+from dgm_infer.replay.record import Replayed
 
 
 class ManifoldPoint(NamedTuple):
@@ -48,6 +50,9 @@ class Manifold:
         # The size, in the data's units, of one unit of each constraint near the manifold.
         self.unit = posterior.unit / (1 if self._warp is None else self._warp.slope)
         self._jacobian = self._choose_jacobian(probes[:4])
+        self.constraint = Replayed(self._constraint)
+        self.linearise = Replayed(self._linearise)
+        self.point = Replayed(partial(self._point, jacobian=self._jacobian))
 
     def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """`r(u)`, `(chain, m)`, and `Σ log noise(u)`."""
@@ -58,13 +63,13 @@ class Manifold:
         with torch.no_grad():
             return torch.cat([inputs, -self.residual(inputs)[0][:, self._noisy]], dim=-1)
 
-    def constraint(self, position: Tensor) -> Tensor:
+    def _constraint(self, position: Tensor) -> Tensor:
         """`(chain, m)`, zero on the manifold."""
         with torch.no_grad():
             residual = self.residual(position[:, : self.input_dim])[0]
         return self._add_noise(residual, position)
 
-    def linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
+    def _linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The constraint, and the block `A` `(chain, m, d)` of its Jacobian."""
         with torch.no_grad():
             inputs = position[:, : self.input_dim].contiguous()
@@ -81,11 +86,8 @@ class Manifold:
         """The geometry alone, at about half the cost of `point`."""
         return self.factorise(self.linearise(position)[1])
 
-    def point(self, position: Tensor) -> ManifoldPoint:
-        """Geometry, energy and gradient at `position`."""
-        return self._point(position, self._jacobian)
-
     def _point(self, position: Tensor, jacobian: Jacobian) -> ManifoldPoint:
+        """Geometry, energy and gradient at `position`."""
         inputs = position[:, : self.input_dim].clone().requires_grad_()
         _, block, log_scale = jacobian(self.residual, inputs)
         geometry = self.factorise(block.detach())

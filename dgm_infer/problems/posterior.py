@@ -29,9 +29,14 @@ class Posterior:
         self._partly_exact = problem.exact_count > 0
 
     @property
+    def size(self) -> int:
+        """Inputs times outputs, as a rough measure of the model's cost."""
+        return self.input_dim * self.problem.predictor.output_size
+
+    @property
     def is_small(self) -> bool:
         """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
-        return self.input_dim * self.problem.predictor.output_size <= 2048
+        return self.size <= 2048
 
     def residual(
         self, inputs: Tensor, compare: Callable[[Tensor], Tensor] | None = None

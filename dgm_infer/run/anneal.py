@@ -15,7 +15,7 @@ from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.adaptation.step_size import StepSize
 from dgm_infer.errors import ModelError
 from dgm_infer.randomness import uniform
-from dgm_infer.samplers.leapfrog import Leapfrog
+from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog, differentiated
 from dgm_infer.samplers.transition import transition
 
 Energy = Callable[[Tensor], Tensor]
@@ -40,7 +40,13 @@ def anneal(
 ) -> Iterator[Stage]:
     """Yield stages of the energy `base + β misfit`, from particles at β = 0 towards `limit`."""
     beta, scale = 0.0, torch.ones_like(particles[0])
-    step_size = StepSize(0.5, largest=2.0)
+    step_size = StepSize(0.5, largest=2.0, target=0.75)
+    weight = particles.new_zeros(())
+    tempered = differentiated(lambda inputs, beta: base(inputs) + beta * misfit(inputs))
+
+    def locate(inputs: Tensor) -> InputPoint:
+        return tempered(inputs, weight)
+
     for _ in range(MAX_STAGES):
         with torch.no_grad():
             values = misfit(particles).cpu().double()
@@ -53,14 +59,11 @@ def anneal(
         increase = _increase(values[finite], limit - beta)
         beta = limit if increase == limit - beta else beta + increase
         particles = particles[resample((-increase * values).softmax(0), len(particles), rng)]
-
-        def energy(inputs: Tensor, beta: float = beta) -> Tensor:
-            return base(inputs) + beta * misfit(inputs)
-
-        point = Leapfrog(energy, scale).point(particles)
+        weight.fill_(beta)
+        point = locate(particles)
         for _ in range(MOVES):
             scale = fit_scale(point.position, point.gradient, scale)
-            point, info = transition(Leapfrog(energy, scale), point, step_size.value, STEPS, rng)
+            point, info = transition(Leapfrog(locate, scale), point, step_size.value, STEPS, rng)
             step_size.update(float(info.acceptance_rate.mean()))
         step_size.restart()
         particles = point.position

@@ -18,7 +18,7 @@ from dgm_infer.problems.posterior import Posterior
 from dgm_infer.run.settle import refusal, settle
 from dgm_infer.run.start import start_in_input_space, start_on_manifold
 from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
-from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
+from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog, differentiated
 from dgm_infer.samplers.projection import QUASI_NEWTON, Projector
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
 from dgm_infer.samplers.transition import Dynamics, Info, transition
@@ -31,6 +31,8 @@ class Chains:
     """What the sampling loop drives. A subclass supplies `start`, `dynamics` and `point`."""
 
     default_warmup: ClassVar[int]
+    default_draws: ClassVar[int]
+    slow_length: ClassVar[float]
     dynamics: Dynamics[Any]
     point: Any
     step_size: StepSize
@@ -49,6 +51,11 @@ class Chains:
     @property
     def largest_step(self) -> float:
         return self.settings.step_size or self.step_size.value
+
+    @property
+    def default_count(self) -> int:
+        """Enough chains that the time goes to arithmetic rather than to call overhead."""
+        raise NotImplementedError
 
     def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
         """Place `count` chains, at `init` if that is given."""
@@ -77,7 +84,8 @@ class Chains:
                 yield acceptance
             self.step_size.settle()
             if later := windows - 1 - window:
-                self.steps = self.settings.steps or profile.best_steps(may_grow=later > 1)
+                best = profile.best_steps(self.largest_step, self.slow_length, later > 1)
+                self.steps = self.settings.steps or best
                 self._retune(window)
                 self.step_size.restart()
 
@@ -91,20 +99,26 @@ class Chains:
 class InputChains(Chains):
     """`HMC`, which also tunes its metric."""
 
-    default_warmup = 200
+    default_warmup, default_draws = 70, 500
+    slow_length = 7.5
     settings: HMC
     dynamics: Leapfrog
     point: InputPoint
     MAX_HISTORY = 2**22  # Numbers kept for the metric.
+
+    @property
+    def default_count(self) -> int:
+        return 128 if self.posterior.size <= 2**16 else 32
 
     def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
         if init is None:
             init, _, scale, step_size = start_in_input_space(self.posterior, count, self.rng, bar)
         else:
             scale, step_size = torch.ones_like(init[0]), 0.1
-        self.dynamics = Leapfrog(self.posterior.energy, scale)
+        self.dynamics = Leapfrog(differentiated(self.posterior.energy), scale)
         self.point = self.dynamics.point(init)
-        self.step_size = StepSize(step_size, largest=2.0)
+        # A high target, because the chains that fall behind are those in the stiffest regions.
+        self.step_size = StepSize(step_size, largest=2.0, target=0.87)
         self._history: list[InputPoint] = []
 
     def _observe(self) -> None:
@@ -122,9 +136,14 @@ class InputChains(Chains):
 class ManifoldChains(Chains):
     """`ConstrainedHMC`, which also chooses its projection."""
 
-    default_warmup = 80
+    default_warmup, default_draws = 30, 200
+    slow_length = 4.5  # Shorter, because each step may fail to project.
     settings: ConstrainedHMC
     dynamics: Geodesic
+
+    @property
+    def default_count(self) -> int:
+        return 64 if self.posterior.is_small else 32 if self.posterior.size <= 2**16 else 8
 
     def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
         manifold, settings = Manifold(self.posterior, self.probes), self.settings
@@ -144,7 +163,7 @@ class ManifoldChains(Chains):
         )
         self.point = manifold.point(position)
         # A quarter turn of the Gaussian splitting already gives an independent draw.
-        self.step_size = StepSize(0.25, largest=math.pi / 2)
+        self.step_size = StepSize(0.25, largest=math.pi / 2, target=0.8)
 
     def _retune(self, window: int) -> None:
         if self.settings.projection == "auto" and window == 2:

@@ -14,27 +14,37 @@ TINY_NOISE = 0.02  # As a share of the output's spread under the prior.
 MAX_BYTES = 8 * 2**30
 
 
-def choose_sampler(posterior: Posterior, probes: Tensor) -> tuple[Hamiltonian, str]:
-    """The faster sampler that is exact for the problem, and the reason."""
+def is_sharp(posterior: Posterior, probes: Tensor) -> bool:
+    """Whether some noise may be tiny. Gram matrices square the ratio, so they then need float64."""
+    if posterior.problem.noise is None or posterior.problem.exact_count:
+        return True
+    return float(prior_spread(posterior.residual(probes)[0]).max()) * TINY_NOISE > 1
+
+
+def choose_sampler(
+    posterior: Posterior, probes: Tensor, wish: Hamiltonian | None
+) -> tuple[Hamiltonian, str]:
+    """`wish`, else the faster sampler that is exact for the problem; and the reason."""
     problem = posterior.problem
+    if wish is not None:
+        return wish, "it was asked for"
     if problem.exact_count:
         return ConstrainedHMC(), "the noise is zero, so the posterior lies on a manifold"
     if problem.noise is None:
         return HMC(), "the posterior has a density in the input space"
     if len(posterior.values) >= posterior.input_dim:
         return HMC(), "the observations are noisy and at least as many as the inputs"
-    if float(prior_spread(posterior.residual(probes)[0]).max()) * TINY_NOISE > 1:
+    if is_sharp(posterior, probes):
         return ConstrainedHMC(), "the noise is tiny and there are fewer observations than inputs"
     return HMC(), "the noise is wide enough to cross in the input space"
 
 
 def choose_placement(
     problem: Conditioned,
-    sampler: Hamiltonian | None,
     device: torch.device | str | None,
     dtype: torch.dtype | None,
 ) -> Placement:
-    """The model's own, but float64 on a manifold or where float32 cannot resolve the noise."""
+    """The model's own, but float64 where float32 cannot resolve the noise."""
     if dtype not in (None, torch.float32, torch.float64):
         raise ModelError(f"`dtype` is {dtype!r}. Pass torch.float32 or torch.float64.")
     placement = problem.home()
@@ -50,7 +60,7 @@ def choose_placement(
         return placement._replace(dtype=dtype)
     noise, values = problem.noise, problem.observation.values
     fine = noise is not None and bool((noise <= 1e-4 * values.abs()).any())
-    return placement.widest() if fine or isinstance(sampler, ConstrainedHMC) else placement
+    return placement.widest() if fine else placement
 
 
 def check_solvable(problem: Conditioned, sampler: Hamiltonian | None) -> None:

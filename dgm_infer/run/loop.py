@@ -15,7 +15,13 @@ from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import probe
 from dgm_infer.randomness import make_rng
 from dgm_infer.run.chains import Chains, InputChains, ManifoldChains
-from dgm_infer.run.choice import check_size, check_solvable, choose_placement, choose_sampler
+from dgm_infer.run.choice import (
+    check_size,
+    check_solvable,
+    choose_placement,
+    choose_sampler,
+    is_sharp,
+)
 from dgm_infer.run.diagnostics import complaints
 from dgm_infer.run.result import Result
 from dgm_infer.run.start import read_init
@@ -31,7 +37,7 @@ def sample(
     sampler: HMC | ConstrainedHMC | None = None,
     *,
     chains: int | None = None,
-    draws: int = 500,
+    draws: int | None = None,
     warmup: int | None = None,
     seed: int | None = None,
     init: Any = None,
@@ -46,14 +52,14 @@ def sample(
     Args:
         problem: What `condition` returned.
         sampler: `HMC()` or `ConstrainedHMC()`. `None` picks the faster that is exact.
-        chains: 64 by default, or 16 for `ConstrainedHMC` on a large model.
-        draws: Draws kept from each chain.
-        warmup: Tuning iterations: 200 for `HMC` and 80 for `ConstrainedHMC` by default.
+        chains: By default 128 for `HMC` and 32 or 64 for `ConstrainedHMC`; fewer for large models.
+        draws: Draws kept from each chain: 500 for `HMC` and 200 for `ConstrainedHMC` by default.
+        warmup: Tuning iterations: 70 for `HMC` and 30 for `ConstrainedHMC` by default.
         seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
         init: Standard-normal inputs, `(input_dim,)` or `(chains, input_dim)`, to start from in
             place of annealing from the prior.
         device: By default, the model's.
-        dtype: By default the model's, but float64 for `ConstrainedHMC` and for very small noise.
+        dtype: By default the model's, but float64 where the noise is zero or very small.
         progress: Whether to show the choice of sampler and progress bars, on standard error.
 
     >>> from dgm_infer import Simulator, condition
@@ -63,30 +69,25 @@ def sample(
     True
     """
     _check_types(problem, sampler)
-    draws = whole_number("draws", draws, 1)
+    draws = None if draws is None else whole_number("draws", draws, 1)
     chains = None if chains is None else whole_number("chains", chains, 1)
     warmup = None if warmup is None else whole_number("warmup", warmup, 0)
     check_solvable(problem, sampler)
     with derivatives_enabled():
-        posterior = Posterior(problem, choose_placement(problem, sampler, device, dtype))
+        posterior = Posterior(problem, choose_placement(problem, device, dtype))
         probes = probe(posterior)
-        settings: Hamiltonian
-        if sampler is None:
-            settings, reason = choose_sampler(posterior, probes)
-            placement = choose_placement(problem, settings, device, dtype)
-            if placement != posterior.placement:
-                posterior, probes = Posterior(problem, placement), placement.put(probes)
-            if progress:
-                tqdm.write(f"Using {type(settings).__name__}: {reason}.", file=sys.stderr)
-        else:
-            settings, reason = sampler, "it was asked for"
-        if chains is None:
-            chains = 64 if isinstance(settings, HMC) or posterior.is_small else 16
-        check_size(posterior, settings, chains, draws)
-        inputs = None if init is None else read_init(init, chains, posterior)
+        settings, reason = choose_sampler(posterior, probes, sampler)
+        if dtype is None and isinstance(settings, ConstrainedHMC) and is_sharp(posterior, probes):
+            posterior = Posterior(problem, posterior.placement.widest())
+            probes = posterior.placement.put(probes)
+        if progress and sampler is None:
+            tqdm.write(f"Using {type(settings).__name__}: {reason}.", file=sys.stderr)
         rng = make_rng(seed, posterior.placement.device)
         batch = CHAINS[type(settings)](settings, posterior, probes, rng)
+        chains, draws = chains or batch.default_count, draws or batch.default_draws
         warmup = batch.default_warmup if warmup is None else warmup
+        check_size(posterior, settings, chains, draws)
+        inputs = None if init is None else read_init(init, chains, posterior)
         trace = _run(batch, chains, inputs, warmup, draws, progress)
         variables = Variables(problem.generator, posterior.placement, trace.inputs())
         result = Result(problem, variables, trace.stats(), settings, reason)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dgm_infer.replay.record import Replayed
 from dgm_infer.samplers.transition import Phase
 
 
@@ -17,21 +18,26 @@ class InputPoint(NamedTuple):
     gradient: Tensor
 
 
+def differentiated(energy: Callable[..., Tensor]) -> Callable[..., InputPoint]:
+    """From `energy(position, *tensors)`, a function that also gives its gradient."""
+
+    def point(position: Tensor, *tensors: Tensor) -> InputPoint:
+        inputs = position.detach().requires_grad_()
+        value = energy(inputs, *tensors)
+        (gradient,) = torch.autograd.grad(value.sum(), inputs)
+        return InputPoint(position, value.detach(), gradient)
+
+    return Replayed(point)
+
+
 class Leapfrog(NamedTuple):
     """The Störmer–Verlet integrator.
 
     `scale` is a symmetric square root of the inverse metric: `(d, d)`, or `(d,)` if diagonal.
     """
 
-    energy: Callable[[Tensor], Tensor]
+    point: Callable[[Tensor], InputPoint]
     scale: Tensor
-
-    def point(self, position: Tensor) -> InputPoint:
-        """Evaluate the energy and its gradient."""
-        inputs = position.detach().requires_grad_()
-        energy = self.energy(inputs)
-        (gradient,) = torch.autograd.grad(energy.sum(), inputs)
-        return InputPoint(position, energy.detach(), gradient)
 
     def momentum(self, point: InputPoint, noise: Tensor) -> Tensor:
         return noise

@@ -12,6 +12,7 @@ from dgm_infer.problems.posterior import half_square
 from dgm_infer.randomness import normal, uniform
 
 DIVERGENCE = 1000.0
+MEAN_STEP = 5 / 6  # As a share of the largest.
 
 
 class Failure(IntEnum):
@@ -87,7 +88,7 @@ def transition(
     from a region that is too stiff for the rest.
     """
     chains, dtype = len(point.position), point.position.dtype
-    size = step_size * uniform((chains, 1), dtype, rng).add(1e-4).pow(1 / 3)
+    size = step_size * uniform((chains, 1), dtype, rng).add(1e-4).pow(1 / MEAN_STEP - 1)
     momentum = dynamics.momentum(point, normal(point.position.shape, dtype, rng))
     phase = Phase(point, momentum, momentum.new_zeros(chains, dtype=torch.int8))
     initial = phase.hamiltonian

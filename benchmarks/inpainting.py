@@ -1,0 +1,85 @@
+"""Effective samples per second against NumPyro and Mici, and memory, on MNIST in-painting.
+
+Run it on an idle Linux machine. It prints the tables of docs/benchmarks.md, and exits with 1 if a
+target is missed.
+"""
+
+import argparse
+import statistics
+from collections.abc import Callable
+from functools import partial
+
+from contest import Run, compare, run_ours, run_peer
+
+DIGITS = (3, 7, 2)  # The command's example, an easy posterior, and one with a rare stiff mode.
+NUMPYRO = partial(run_peer, "numpyro", warmup=1000, draws=15_000)
+MICI = partial(run_peer, "mici", warmup=100, draws=500)
+
+
+def default_sampler() -> bool:
+    """Both sides get about the same time, so that both spread their fixed costs alike."""
+    ratios = [
+        compare(
+            f"digit {digit}",
+            "NumPyro",
+            partial(NUMPYRO, digit=digit, seed=0),
+            {
+                "HMC, defaults": partial(run_ours, "default", digit=digit, seed=0, draws=500),
+                "HMC, 256 chains": partial(
+                    run_ours, "default", digit=digit, seed=1, draws=500, chains=256
+                ),
+            },
+        )[0]
+        for digit in DIGITS
+    ]
+    return _verdict("default sampler / NumPyro, median", statistics.median(ratios), 3)
+
+
+def constrained_sampler() -> bool:
+    """Mici works in float64, so that is measured beside the model's own float32."""
+    ours = partial(run_ours, "constrained", digit=DIGITS[0], draws=320)
+    ratios = compare(
+        f"digit {DIGITS[0]}",
+        "Mici",
+        partial(MICI, digit=DIGITS[0], seed=0),
+        {
+            "ConstrainedHMC": partial(ours, seed=0),
+            "ConstrainedHMC, float64": partial(ours, seed=1, dtype="float64"),
+        },
+    )
+    return _verdict("ConstrainedHMC / Mici", ratios[0], 5)
+
+
+def memory() -> bool:
+    """Peak resident memory as chains, and then observed pixels, grow to five and ten times."""
+    met = True
+    for sampler, chains, draws, warmup in (("default", 128, 20, 10), ("constrained", 32, 2, 2)):
+        run: Callable[..., Run] = partial(
+            run_ours, sampler, digit=DIGITS[0], seed=0, chains=chains, draws=draws, warmup=warmup
+        )
+        base = run().megabytes
+        for option, unit in (("chains", chains), ("enlarge", 1)):
+            five, ten = (run(**{option: factor * unit}).megabytes for factor in (5, 10))
+            print(f"| {sampler} | {option} | {base:.0f} | {five:.0f} | {ten:.0f} |", flush=True)
+            # Linear growth adds 9/4 as much by ten times as by five, and quadratic growth 33/8.
+            met &= ten < 2000 and ten - base < 3 * max(five - base, 25)
+    print(f"memory: {'met' if met else 'MISSED'}\n")
+    return met
+
+
+def _verdict(name: str, ratio: float, target: float) -> bool:
+    print(f"{name}: {ratio:.1f}, {'met' if ratio >= target else 'MISSED'}\n", flush=True)
+    return ratio >= target
+
+
+def main() -> int:
+    parts = {"default": default_sampler, "constrained": constrained_sampler, "memory": memory}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    outcomes = [part() for name, part in parts.items() if only in (None, name)]
+    return int(not all(outcomes))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

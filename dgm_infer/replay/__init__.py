@@ -1,0 +1,1 @@
+"""Run a much-repeated function as a recorded list of tensor operations."""

@@ -1,0 +1,114 @@
+"""Record a pure function once, and replay it without autograd, `vmap` or module calls.
+
+On small models those cost more than the arithmetic. Anything that cannot be recorded faithfully
+goes on running as it was written.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor, fx
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+
+from dgm_infer.replay.simplify import simplify
+
+Output = TypeVar("Output")
+
+# Recording costs about this many calls. Counting, not timing, keeps seeded runs repeatable.
+PATIENCE = 50
+MAX_RECORDINGS = 12
+ESCAPES = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
+DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+class Replayed(Generic[Output]):
+    """`function`, from tensors to tensors or tuples of them, none of which need gradients.
+
+    Each set of input shapes is recorded once it has proved common. The recording is used only if
+    it agrees with `function` on the next inputs, which it has not seen.
+    """
+
+    def __init__(self, function: Callable[..., Output]) -> None:
+        self.function = function
+        self.verified: dict[object, Callable[..., Output]] = {}
+        self._untried: dict[object, Callable[..., Output]] = {}
+        self._calls: Counter[object] = Counter()
+        self._recordings = 0
+
+    def __call__(self, *arguments: Tensor) -> Output:
+        key = tuple(argument.shape for argument in arguments)
+        if key in self.verified:
+            return self.verified[key](*arguments)
+        output = self.function(*arguments)
+        self._calls[key] += 1
+        try:
+            if key in self._untried:
+                replay = self._untried.pop(key)
+                if all(map(_agree, tree_leaves(replay(*arguments)), tree_leaves(output))):
+                    self.verified[key] = replay
+            elif self._calls[key] == PATIENCE and self._recordings < MAX_RECORDINGS:
+                self._recordings += 1
+                self._untried[key] = _record(self.function, arguments, output)
+        except Exception:  # Recording fails in many ways, and the function is always right.
+            self._recordings = MAX_RECORDINGS
+        return output
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    """Whether most chains are equal to half the digits. A diverging one magnifies rounding."""
+    if not expected.numel():
+        return found.shape == expected.shape
+    found, expected = (x.nan_to_num().reshape(len(x), -1) for x in (found, expected))
+    allowed = torch.finfo(expected.dtype).eps ** 0.5 * expected.abs().amax(-1)
+    return bool(((found - expected).abs().amax(-1) <= allowed).float().mean() >= 0.75)
+
+
+class _NoEscape(TorchFunctionMode):
+    """Refuses to let values leave torch, because what came back would be recorded as constant."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(func, "__name__", "") in ESCAPES:
+            raise RuntimeError("a value leaves torch")
+        return func(*args, **(kwargs or {}))
+
+
+def _record(
+    function: Callable[..., Output], arguments: tuple[Tensor, ...], example: Output
+) -> Callable[..., Output]:
+    # Imported here because it takes a second, which short runs never need.
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    def flat(*inputs: Tensor) -> list[Tensor]:
+        with _NoEscape():
+            return tree_leaves(function(*inputs))
+
+    arguments = tuple(argument.contiguous() for argument in arguments)
+    with warnings.catch_warnings(action="ignore"):
+        graph = make_fx(flat)(*arguments)
+        if any(map(_depends_on_values, graph.graph.nodes)):
+            raise RuntimeError("shapes or branches depend on the values")
+        with torch.no_grad():
+            if _mutates(graph):
+                graph = make_fx(torch.func.functionalize(graph))(*arguments)
+            if _mutates(graph):
+                raise RuntimeError("the function changes its inputs or its weights")
+            forward = simplify(graph, arguments)
+    layout = tree_flatten(example)[1]
+    return lambda *inputs: tree_unflatten(forward(*(x.contiguous() for x in inputs)), layout)
+
+
+def _mutates(graph: fx.GraphModule) -> bool:
+    schemas = (getattr(node.target, "_schema", None) for node in graph.graph.nodes)
+    return any(schema is not None and schema.is_mutable for schema in schemas)
+
+
+def _depends_on_values(node: fx.Node) -> bool:
+    if node.target is torch.ops.aten.index.Tensor:  # Tagged for masks, but integers are safe.
+        return any(source.meta["val"].dtype == torch.bool for source in node.all_input_nodes)
+    return bool(DATA_DEPENDENT & set(getattr(node.target, "tags", ())))

@@ -1,0 +1,72 @@
+"""A replayed function gives what the function gives, whether or not it can be recorded."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from dgm_infer.replay import record
+from dgm_infer.samplers.leapfrog import differentiated
+
+RNG = torch.Generator().manual_seed(0)
+WEIGHTS = torch.randn(128, 128, generator=RNG) / 11
+STEPS = {
+    "layer": lambda x: torch.addmm(WEIGHTS[0], x, WEIGHTS).tanh(),
+    "transpose": lambda x: (x.permute(1, 0) * 2).T + x @ WEIGHTS.T,
+    "in place": lambda x: torch.zeros_like(x).add_(x).mul_(0.5),
+    "assign": lambda x: x.clone().index_fill_(1, torch.tensor([3]), 1.0),
+    "repeat": lambda x: x.sin() * x.sin() + x.roll(1, 1) - x.roll(2, 1),
+    "look up": lambda x: x * WEIGHTS[0][(x > 0).long()],
+    "slice": lambda x: torch.cat([x[:, 64:], x[:, :64].clone()], 1)[:, :].view(-1, 128),
+    "vmap": torch.func.vmap(lambda row: row * row.cos().mean()),
+}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def impatient():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(record, "PATIENCE", 1)
+        yield
+
+
+def replays(function):
+    """Check `function`'s energy and gradient on fresh inputs, and say if it was replayed."""
+    point = differentiated(lambda x: function(x).square().mean(-1))
+    rng = torch.Generator().manual_seed(1)
+    for shift in (0.0, 0.0, 0.0, 1.0, -1.0):
+        inputs = torch.randn(64, 128, generator=rng) + shift
+        assert_close(point(inputs), point.function(inputs), rtol=1e-4, atol=1e-4)
+    return bool(point.verified)
+
+
+@given(st.lists(st.sampled_from(sorted(STEPS)), min_size=1, max_size=4))
+def test_any_composition_is_replayed(names):
+    def function(x):
+        for name in names:
+            x = STEPS[name](x)
+        return x
+
+    assert replays(function)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.exp() if x.mean() > 0.5 else x,
+        lambda x: x * float(x.detach().numpy().mean() > 0.5) + x,
+        lambda x: x * (x.detach().mean().tolist() > 0.5) + x,
+        lambda x: x * len(x[x > 0]) / x.numel(),
+    ],
+    ids=["branch", "numpy", "list", "mask"],
+)
+def test_what_depends_on_values_is_not_replayed(function):
+    assert not replays(function)
+
+
+def test_a_recording_that_disagrees_is_dropped():
+    calls = iter(range(100))
+    drifting = record.Replayed(lambda x: x + next(calls))
+    outputs = [float(drifting(torch.zeros(1))) for _ in range(4)]
+    assert outputs == sorted(set(outputs))
+    assert not drifting.verified
