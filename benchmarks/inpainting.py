@@ -11,7 +11,7 @@ from functools import partial
 
 from contest import Run, compare, run_ours, run_peer
 
-DIGITS = (3, 7, 2)  # The command's example, an easy posterior, and one with a rare stiff mode.
+DIGITS = (3, 7, 2)  # A curved posterior, an easy one, and one with a rare stiff mode.
 NUMPYRO = partial(run_peer, "numpyro", warmup=1000, draws=15_000)
 MICI = partial(run_peer, "mici", warmup=100, draws=500)
 
