@@ -23,12 +23,7 @@ def default_sampler() -> bool:
             f"digit {digit}",
             "NumPyro",
             partial(NUMPYRO, digit=digit, seed=0),
-            {
-                "HMC, defaults": partial(run_ours, "default", digit=digit, seed=0, draws=500),
-                "HMC, 256 chains": partial(
-                    run_ours, "default", digit=digit, seed=1, draws=500, chains=256
-                ),
-            },
+            {"HMC": partial(run_ours, "default", digit=digit, seed=0, draws=500)},
         )[0]
         for digit in DIGITS
     ]
@@ -53,7 +48,7 @@ def constrained_sampler() -> bool:
 def memory() -> bool:
     """Peak resident memory as chains, and then observed pixels, grow to five and ten times."""
     met = True
-    for sampler, chains, draws, warmup in (("default", 128, 20, 10), ("constrained", 32, 2, 2)):
+    for sampler, chains, draws, warmup in (("default", 256, 20, 10), ("constrained", 32, 2, 2)):
         run: Callable[..., Run] = partial(
             run_ours, sampler, digit=DIGITS[0], seed=0, chains=chains, draws=draws, warmup=warmup
         )

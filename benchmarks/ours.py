@@ -1,6 +1,7 @@
 """One run of dgm-infer on the in-painting task, with nothing tuned by hand."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,8 @@ def main() -> None:
             progress=False,
         )["z"].numpy()
 
+    # The driver judges R-hat itself, and its memory runs are too short to mix.
+    warnings.simplefilter("ignore", dgm.ConvergenceWarning)
     record(options.out, run)
 
 

@@ -48,7 +48,7 @@ def parser() -> argparse.ArgumentParser:
     )
     region.add_argument("--mask", type=Path, help="a picture that is white where observed")
     add("--noise", type=float, default=NOISE, help="sd of an observed pixel (default: %(default)s)")
-    add("--chains", type=int, help="default: 128, or 32 for the constrained sampler")
+    add("--chains", type=int, help="default: 256, or 32 for the constrained sampler")
     add("--draws", type=int, default=300, help="for each chain (default: %(default)s)")
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--device", default="cpu", help="such as cuda (default: %(default)s)")
@@ -70,7 +70,7 @@ def region_mask(region: str, seed: int) -> Tensor:
 
 def example_digit() -> Tensor:
     """The built-in example, from MNIST's test set."""
-    return load_file(shipped_file("mnist-digits.safetensors"))["images"][3] / 255
+    return load_file(shipped_file("mnist-digits.safetensors"))["images"][8] / 255
 
 
 def _check_writable(out: Path, *inputs: Path | None) -> None:

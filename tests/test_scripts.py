@@ -23,7 +23,7 @@ def test_the_readme_example():
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     names = {"image": cli.example_digit(), "known": cli.region_mask("top-quarter", 0)}
     exec(code.replace("sample(problem", "sample(problem, seed=0"), names)
-    assert names["result"].completed().shape == (128, 500, 28, 28)
+    assert names["result"].completed().shape == (256, 500, 28, 28)
 
 
 @pytest.mark.slow

@@ -108,7 +108,7 @@ class InputChains(Chains):
 
     @property
     def default_count(self) -> int:
-        return 128 if self.posterior.size <= 2**16 else 32
+        return 128 if self.posterior.is_small else 256 if self.posterior.size <= 2**16 else 32
 
     def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
         if init is None:

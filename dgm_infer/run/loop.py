@@ -52,7 +52,7 @@ def sample(
     Args:
         problem: What `condition` returned.
         sampler: `HMC()` or `ConstrainedHMC()`. `None` picks the faster that is exact.
-        chains: By default 128 for `HMC` and 32 or 64 for `ConstrainedHMC`; fewer for large models.
+        chains: By default from 32 to 256 for `HMC` and 8 to 64 for `ConstrainedHMC`, by size.
         draws: Draws kept from each chain: 500 for `HMC` and 200 for `ConstrainedHMC` by default.
         warmup: Tuning iterations: 70 for `HMC` and 30 for `ConstrainedHMC` by default.
         seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
