@@ -24,6 +24,7 @@ SAMPLERS: dict[str, dgm.HMC | dgm.ConstrainedHMC | None] = {
     "hmc": dgm.HMC(),
     "constrained": dgm.ConstrainedHMC(),
 }
+HMC_RUN = (64, 800)  # Few long chains, because a digit's readings are slow to exchange.
 NOISE = 0.1  # About the error with which the models reproduce a real digit.
 
 
@@ -48,8 +49,8 @@ def parser() -> argparse.ArgumentParser:
     )
     region.add_argument("--mask", type=Path, help="a picture that is white where observed")
     add("--noise", type=float, default=NOISE, help="sd of an observed pixel (default: %(default)s)")
-    add("--chains", type=int, help="default: 256, or 32 for the constrained sampler")
-    add("--draws", type=int, default=300, help="for each chain (default: %(default)s)")
+    add("--chains", type=int, help="default: 64, or 32 for the constrained sampler")
+    add("--draws", type=int, help="default: 800, or 200 for the constrained sampler")
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--device", default="cpu", help="such as cuda (default: %(default)s)")
     add("--quiet", action="store_true", help="show no progress bars")
@@ -90,13 +91,14 @@ def _inpaint(options: argparse.Namespace) -> None:
         mask = region_mask(options.region or "half", options.seed)
     _check_writable(options.out, options.image, options.mask)
     problem = dgm.condition(dgm.pretrained(options.model), image, mask=mask, noise=options.noise)
+    chains, draws = (None, None) if options.sampler == "constrained" else HMC_RUN
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", dgm.ConvergenceWarning)
         result = dgm.sample(
             problem,
             SAMPLERS[options.sampler],
-            chains=options.chains,
-            draws=options.draws,
+            chains=chains if options.chains is None else options.chains,
+            draws=draws if options.draws is None else options.draws,
             seed=options.seed,
             device=options.device,
             progress=not options.quiet,
