@@ -18,7 +18,11 @@ def is_sharp(posterior: Posterior, probes: Tensor) -> bool:
     """Whether some noise may be tiny. Gram matrices square the ratio, so they then need float64."""
     if posterior.problem.noise is None or posterior.problem.exact_count:
         return True
-    return float(prior_spread(posterior.residual(probes)[0]).max()) * TINY_NOISE > 1
+    return _relative_noise(posterior, probes) < TINY_NOISE
+
+
+def _relative_noise(posterior: Posterior, probes: Tensor) -> float:
+    return 1 / float(prior_spread(posterior.residual(probes)[0]).max())
 
 
 def choose_sampler(
@@ -34,7 +38,8 @@ def choose_sampler(
         return HMC(), "the posterior has a density in the input space"
     if len(posterior.values) >= posterior.input_dim:
         return HMC(), "the observations are noisy and at least as many as the inputs"
-    if is_sharp(posterior, probes):
+    # HMC's steps shrink with the noise, and a constrained step costs more with each observation.
+    if _relative_noise(posterior, probes) < TINY_NOISE / len(posterior.values):
         return ConstrainedHMC(), "the noise is tiny and there are fewer observations than inputs"
     return HMC(), "the noise is wide enough to cross in the input space"
 

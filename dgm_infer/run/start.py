@@ -83,7 +83,7 @@ def start_on_manifold(
 
 
 def _prior(posterior: Posterior, chains: int, rng: torch.Generator) -> Tensor:
-    count = max(chains, 4096 if posterior.is_small else 256)
+    count = max(chains, min(max(2**23 // posterior.size, 256), 4096))
     return normal((count, posterior.input_dim), posterior.placement.dtype, rng)
 
 
