@@ -1,6 +1,6 @@
-"""One chain of NumPyro or Mici on the in-painting task. `inpainting.py` runs one on each core.
+"""One chain of NumPyro or Mici. `contest.py` runs one on each core.
 
-Both get the decoder with its last layer cut to the observed rows, and jitted derivatives.
+For in-painting both get jitted derivatives, and a last layer cut to the observed rows.
 """
 
 import argparse
@@ -11,7 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from mici_chain import mici_chain
+from pose_jax import pose_model
 from safetensors.numpy import load_file
+from scipy.optimize import minimize
 from task import LATENTS, NOISE, OBSERVED, SHIPPED, digit, record
 
 
@@ -47,77 +50,51 @@ def numpyro_chain(options: argparse.Namespace) -> Callable[[], np.ndarray]:
     return run
 
 
-def mici_chain(options: argparse.Namespace) -> Callable[[], np.ndarray]:
-    """Constrained NUTS in float64, with derivatives that use the noise's structure."""
-    import mici
-    from scipy.optimize import minimize
-
+def mici_inpainting(options: argparse.Namespace) -> Callable[[], np.ndarray]:
+    """A short descent comes first: from a raw prior draw, warm-up wastes its time on tiny steps."""
     jax.config.update("jax_enable_x64", True)
     decode, data = decoder(), digit(options.digit)[:OBSERVED]
-    noise_block = NOISE * np.eye(OBSERVED)
-    constraint = jax.jit(lambda q: decode(q[:LATENTS]) + NOISE * q[LATENTS:] - data)
-    block = jax.jit(lambda q: (jax.jacfwd(decode)(q[:LATENTS]), constraint(q)))
-    pull_back = jax.jit(lambda z, m: jax.vjp(jax.jacfwd(decode), z)[1](m)[0])
     energy = jax.jit(
         jax.value_and_grad(lambda z: (z @ z + jnp.sum(((decode(z) - data) / NOISE) ** 2)) / 2)
     )
 
-    def jacobian(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        columns, value = block(q)
-        return np.hstack([np.asarray(columns), noise_block]), np.asarray(value)
-
-    def hessian_product(q: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda m: np.pad(np.asarray(pull_back(q[:LATENTS], m[:, :LATENTS])), (0, OBSERVED))
-
     def run() -> np.ndarray:
-        rng = np.random.default_rng(options.seed)
-        # A short descent first: from a raw prior draw, warm-up wastes its time on tiny steps.
-        z = minimize(
-            energy,
-            rng.standard_normal(LATENTS),
-            jac=True,
-            method="L-BFGS-B",
-            options={"maxiter": 20},
-        ).x
-        system = mici.systems.DenseConstrainedEuclideanMetricSystem(
-            neg_log_dens=lambda q: q @ q / 2,
-            grad_neg_log_dens=lambda q: q.copy(),
-            constr=lambda q: np.asarray(constraint(q)),
-            jacob_constr=jacobian,
-            mhp_constr=hessian_product,
-            dens_wrt_hausdorff=False,
-        )
-        solver = getattr(mici.solvers, f"solve_projection_onto_manifold_{options.solver}")
-        integrator = mici.integrators.ConstrainedLeapfrogIntegrator(
-            system, projection_solver=solver
-        )
-        outputs = mici.samplers.DynamicMultinomialHMC(system, integrator, rng).sample_chains(
-            options.warmup,
-            options.draws,
-            [np.concatenate([z, (data - np.asarray(decode(z))) / NOISE])],
-            adapters=[
-                mici.adapters.DualAveragingStepSizeAdapter(
-                    options.accept, log_step_size_reg_coefficient=0.1
-                )
-            ],
-            trace_funcs=[lambda state: {"z": state.pos[:LATENTS]}],
-            display_progress=False,
-        )
-        return np.asarray(outputs.traces["z"])
+        z = np.random.default_rng(options.seed).standard_normal(LATENTS)
+        z = minimize(energy, z, jac=True, method="L-BFGS-B", options={"maxiter": 20}).x
+        return mici_chain(decode, data, NOISE, z, options)
 
     return run
 
 
+def mici_pose(options: argparse.Namespace) -> Callable[[], np.ndarray]:
+    """It is given a posterior draw to start from, for free."""
+    jax.config.update("jax_enable_x64", True)
+    scene = dict(np.load(options.scene))
+    model, starts = pose_model(scene), scene["starts"]
+    np.testing.assert_allclose(model(starts[0])[0], scene["expected"], atol=0.01)
+
+    def run() -> np.ndarray:
+        start = starts[options.seed % len(starts)]
+        inputs = mici_chain(lambda u: model(u)[0], scene["data"], scene["noise"], start, options)
+        return np.asarray(jax.jit(jax.vmap(lambda u: model(u)[1]))(inputs[0]))[None]
+
+    return run
+
+
+PEERS = {"numpyro": numpyro_chain, "mici": mici_inpainting, "mici-pose": mici_pose}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("peer", choices=("numpyro", "mici"))
+    parser.add_argument("peer", choices=PEERS)
     parser.add_argument("out", type=Path)
     for name in ("--digit", "--seed", "--warmup", "--draws"):
-        parser.add_argument(name, type=int, required=True)
+        parser.add_argument(name, type=int)
+    parser.add_argument("--scene", type=Path)
     parser.add_argument("--accept", type=float, default=0.8)
     parser.add_argument("--solver", choices=("newton", "quasi_newton"), default="newton")
     options = parser.parse_args()
-    record(options.out, (numpyro_chain if options.peer == "numpyro" else mici_chain)(options))
+    record(options.out, PEERS[options.peer](options))
 
 
 if __name__ == "__main__":

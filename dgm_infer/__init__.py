@@ -8,6 +8,7 @@ from dgm_infer.generators.base import Generator
 from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.simulator import Simulator
 from dgm_infer.models.pretrained import pretrained
+from dgm_infer.pose.inference import Pose, infer_pose
 from dgm_infer.problems.conditioned import condition
 from dgm_infer.run.loop import sample
 from dgm_infer.run.result import Result
@@ -21,9 +22,11 @@ __all__ = [
     "Decoder",
     "Generator",
     "ModelError",
+    "Pose",
     "Result",
     "Simulator",
     "condition",
+    "infer_pose",
     "pretrained",
     "sample",
 ]

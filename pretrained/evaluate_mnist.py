@@ -48,17 +48,17 @@ def describe(name: str, images: Tensor, test: Split, classifier: nn.Sequential) 
     )
 
 
-def describe_fit(vae: dgm.Decoder, images: Tensor) -> None:
+def describe_fit(vae: dgm.Generator, images: Tensor) -> None:
     """The evidence bound, reconstruction error and latents in use."""
     mean, scale = vae.get_submodule("encoder")(images)
     posterior = Normal(mean, scale)
     divergence = torch.distributions.kl_divergence(posterior, Normal(0.0, 1.0))
-    fit = Normal(vae.module(posterior.sample()), VAE_NOISE).log_prob(images).sum((1, 2))
+    fit = Normal(vae(posterior.sample())["x"], VAE_NOISE).log_prob(images).sum((1, 2))
     bound = fit - divergence.sum(1)
     print(
         f"evidence bound {bound.mean():.1f} ± {bound.std() / math.sqrt(len(bound)):.1f} nats; "
         f"KL {divergence.sum(1).mean():.1f}; active latents {(divergence.mean(0) > 0.1).sum()}; "
-        f"reconstruction RMSE {(vae.module(mean) - images).square().mean().sqrt():.3f}"
+        f"reconstruction RMSE {(vae(mean)['x'] - images).square().mean().sqrt():.3f}"
     )
 
 

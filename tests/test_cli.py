@@ -6,9 +6,10 @@ import torch
 from PIL import Image, ImageOps
 
 from dgm_infer import cli, images
+from dgm_infer.cli import inpaint
 
 QUICK = ["--chains", "4", "--draws", "8", "--quiet"]
-DIGIT = cli.example_digit()
+DIGIT = inpaint.example_digit()
 PICTURE = Image.fromarray((255 * DIGIT).round().byte().numpy())
 
 
@@ -16,7 +17,7 @@ PICTURE = Image.fromarray((255 * DIGIT).round().byte().numpy())
 def test_inpaint_draws_a_picture(model, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     PICTURE.save("digit.png")
-    Image.fromarray(cli.region_mask("top-quarter", 0).numpy()).save("mask.png")
+    Image.fromarray(inpaint.region_mask("top-quarter", 0).numpy()).save("mask.png")
     assert cli.main(["inpaint", "digit.png", "--mask", "mask.png", "--model", model, *QUICK]) == 0
     printed = capsys.readouterr()
     assert f"{model}, HMC, 196 pixels observed" in printed.out
@@ -25,10 +26,10 @@ def test_inpaint_draws_a_picture(model, tmp_path, capsys, monkeypatch):
 
 
 def test_regions():
-    counts = [int(cli.region_mask(name, 0).sum()) for name in ("top-quarter", "half", "box")]
+    counts = [int(inpaint.region_mask(name, 0).sum()) for name in ("top-quarter", "half", "box")]
     assert counts == [196, 392, 640]
-    assert 50 < cli.region_mask("random", 0).sum() < 110
-    assert not torch.equal(cli.region_mask("random", 0), cli.region_mask("random", 1))
+    assert 50 < inpaint.region_mask("random", 0).sum() < 110
+    assert not torch.equal(inpaint.region_mask("random", 0), inpaint.region_mask("random", 1))
 
 
 @pytest.mark.parametrize(

@@ -20,11 +20,17 @@ SIGNATURES = {
     "likelihood='gaussian')",
     "sample": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, seed=None, "
     "init=None, device=None, dtype=None, progress=True)",
+    "infer_pose": "(keypoints, *, person=None, second=None, second_person=None, focal_length=None, "
+    "centre=None, rig=None, noise=None, sampler=None, **options)",
     "HMC": "(*, step_size=None, steps=None)",
     "ConstrainedHMC": "(*, step_size=None, steps=None, inner_steps=1, splitting='gaussian', "
     "projection='auto')",
 }
-FLAGS = "--out --model --sampler --region --mask --noise --chains --draws --seed --device --quiet"
+SHARED = "--out --sampler --noise --chains --draws --seed --device --quiet"
+FLAGS = {
+    "inpaint": f"{SHARED} --model --region --mask",
+    "pose": f"{SHARED} --person --samples --second --second-person --focal-length --centre --rig",
+}
 LAYERS = [
     {"errors"},
     {"batch", "randomness", "replay"},
@@ -35,18 +41,20 @@ LAYERS = [
     {"adaptation"},
     {"run"},
     {"models"},
-    {"images", "plotting"},
+    {"images", "plotting", "pose"},
     {"cli"},
     {"__init__", "__main__"},
 ]
 
 
 def test_the_public_names_are_pinned_and_documented():
-    assert set(dgm.__all__) == {*SIGNATURES, "Result", "ModelError", "ConvergenceWarning"}
+    assert set(dgm.__all__) == {*SIGNATURES, "Pose", "Result", "ModelError", "ConvergenceWarning"}
     members = {name for name in vars(dgm.Result) if not name.startswith("_")}
     assert members == {"completed", "failures", "inputs", "keys", "summary"}
-    manual = (ROOT / "docs" / "interface.md").read_text()
-    assert not [name for name in [*dgm.__all__, *members, *FLAGS.split()] if name not in manual]
+    assert {name for name in vars(dgm.Pose) if name[0] != "_"} == {"joint_names", "plot", "save"}
+    manual = "".join((ROOT / "docs" / page).read_text() for page in ("interface.md", "pose.md"))
+    flags = " ".join(FLAGS.values()).split()
+    assert not [name for name in [*dgm.__all__, *members, *flags] if name not in manual]
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
@@ -56,10 +64,12 @@ def test_signatures(name):
     assert str(bare) == SIGNATURES[name]
 
 
-def test_flags(capsys):
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command, capsys):
     with pytest.raises(SystemExit):
-        cli.main(["inpaint", "--help"])
-    assert set(re.findall(r"--[a-z]+", capsys.readouterr().out)) == {"--help", *FLAGS.split()}
+        cli.main([command, "--help"])
+    found = re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.MULTILINE)
+    assert set(found) == set(FLAGS[command].split())
 
 
 def test_imports_point_down():

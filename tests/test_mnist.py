@@ -6,7 +6,7 @@ from exact import mean_and_error, quietly
 from safetensors.torch import load_file
 
 import dgm_infer as dgm
-from dgm_infer.models.pretrained import NAMES, shipped_file
+from dgm_infer.models.pretrained import MNIST, shipped_file
 
 DIGITS = load_file(shipped_file("mnist-digits.safetensors"))["images"] / 255
 TOP = torch.arange(784).view(28, 28) < 196
@@ -16,7 +16,7 @@ def pool(images):
     return torch.nn.functional.avg_pool2d(images[..., None, :, :], 7)[..., 0, :, :]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", MNIST)
 def test_samples_have_the_ink_and_variety_of_digits(name):
     images = dgm.pretrained(name).simulate(500, seed=0)["x"]
     assert shipped_file(f"{name}.safetensors").stat().st_size < 5e6

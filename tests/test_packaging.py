@@ -60,3 +60,4 @@ def test_an_installed_copy_inpaints(source, repository, tmp_path):
         assert run(sys.executable, "-c", locate, cwd=folder, env=environment).startswith(str(home))
         run(*command, *QUICK, cwd=folder, env=environment)
         assert Image.open(folder / "inpainting.png").width > 1000
+    assert (site / "dgm_infer" / "_pretrained" / "pose-example.csv").is_file()

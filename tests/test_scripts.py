@@ -11,8 +11,9 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from dgm_infer import cli
-from dgm_infer.models.pretrained import NAMES, shipped_file
+import dgm_infer as dgm
+from dgm_infer.cli import inpaint
+from dgm_infer.models.pretrained import MNIST, pose_body, shipped_file
 
 ROOT = Path(__file__).resolve().parents[1]
 DIGITS = np.tile(load_file(shipped_file("mnist-digits.safetensors"))["images"].numpy(), (2, 1, 1))
@@ -21,7 +22,7 @@ LABELS = np.arange(20, dtype=np.uint8) % 10
 
 def test_the_readme_example():
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    names = {"image": cli.example_digit(), "known": cli.region_mask("top-quarter", 0)}
+    names = {"image": inpaint.example_digit(), "known": inpaint.region_mask("top-quarter", 0)}
     exec(code.replace("sample(problem", "sample(problem, seed=0"), names)
     assert names["result"].completed().shape == (256, 500, 28, 28)
 
@@ -32,7 +33,7 @@ def test_examples_converge(path):
     assert runpy.run_path(path)["result"].summary()["r_hat"].max() < 1.05
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", MNIST)
 def test_training_writes_weights_like_the_shipped_ones(name, tmp_path, monkeypatch):
     data, out = tmp_path / "data.npz", tmp_path / "weights.safetensors"
     np.savez(data, train_x=DIGITS, train_y=LABELS, test_x=DIGITS, test_y=LABELS)
@@ -56,3 +57,19 @@ def test_training_reads_a_torchvision_folder(tmp_path, monkeypatch):
     for split in importlib.import_module("mnist_data").load_mnist(tmp_path):
         np.testing.assert_allclose(split.images, DIGITS / 255, rtol=1e-6)
         np.testing.assert_array_equal(split.labels, LABELS)
+
+
+def test_pose_training_recovers_angles_and_writes_like_weights(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "pretrained")
+    mocap, script = (importlib.import_module(name) for name in ("mocap", "train_pose"))
+    skeleton, drawn = pose_body().skeleton, dgm.pretrained("pose").simulate(50, seed=0)
+    angles, lengths = drawn["angles"].T, drawn["bone_lengths"].T
+    padded = torch.cat([angles, 0 * angles[:1]])[skeleton._slots].view(3, 19, -1)
+    axes = skeleton.frames(padded).permute(1, 3, 2, 0).double().numpy()
+    positions = skeleton(angles, lengths).permute(2, 1, 0).double().numpy()
+    frames = mocap.Frames(positions, axes[0], axes[1][:, 0], np.repeat(["a", "b"], 25))
+    found = torch.tensor(mocap.joint_angles(frames, skeleton.rest.double().numpy())[0]).float()
+    assert (skeleton(found.T, lengths) - skeleton(angles, lengths)).abs().mean() < 1e-3
+    trained = script.train(frames, lengths.T.numpy(), steps=2).state_dict()
+    shipped = load_file(shipped_file("pose.safetensors"))
+    assert {k: v.shape for k, v in trained.items()} == {k: v.shape for k, v in shipped.items()}

@@ -1,15 +1,20 @@
 """`pretrained`: the models that ship with the library."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from safetensors.torch import load_file
 
 from dgm_infer.errors import ModelError, one_of
+from dgm_infer.generators.base import Generator
 from dgm_infer.generators.decoder import Decoder
+from dgm_infer.generators.placement import Module
 from dgm_infer.models.mnist import GAN_WIDTHS, VAE_NOISE, VAE_WIDTHS, Encoder, image_network
+from dgm_infer.models.pose import Body, PoseModel
 
-NAMES = ("mnist-vae", "mnist-gan")
+MNIST = ("mnist-vae", "mnist-gan")
+NAMES = (*MNIST, "pose")
 
 
 def shipped_file(name: str) -> Path:
@@ -21,23 +26,44 @@ def shipped_file(name: str) -> Path:
     raise ModelError(f"The shipped file {name} is missing. Reinstall dgm-infer.")
 
 
-def pretrained(name: str) -> Decoder:
-    """Load a shipped model, on the CPU. Its `x` is an image `(28, 28)` with values in (0, 1).
+def pretrained(name: str) -> Generator:
+    """Load a shipped model, on the CPU.
 
-    - `"mnist-vae"`: 50 latents and noise 0.1. Its `encoder(images)` gives the mean and the standard
-      deviation of `z`.
-    - `"mnist-gan"`: 64 latents and no noise of its own.
+    - `"mnist-vae"`: a `Decoder` of 50 latents to images `(28, 28)` in (0, 1), with noise 0.1. Its
+      `encoder(images)` gives the mean and the standard deviation of `z`.
+    - `"mnist-gan"`: the same with 64 latents, no encoder and no noise of its own.
+    - `"pose"`: a body's `joints` `(19, 3)` in metres, and their pixels `x` `(19, 2)` in a picture
+      about 1000 across. `infer_pose` fits its camera's prior to real keypoints.
 
     >>> pretrained("mnist-vae").simulate(2, seed=0)["x"].shape
     torch.Size([2, 28, 28])
     """
     one_of("name", name, NAMES)
-    # Built without storage, so that no initial weights are drawn from the global generator.
-    with torch.inference_mode(False), torch.device("meta"):
-        if name == "mnist-vae":
-            model = Decoder(image_network(VAE_WIDTHS), VAE_WIDTHS[0], noise=VAE_NOISE)
-            model.encoder = Encoder()
-        else:
-            model = Decoder(image_network(GAN_WIDTHS), GAN_WIDTHS[0])
-    model.load_state_dict(load_file(shipped_file(f"{name}.safetensors")), assign=True)
+    if name == "pose":
+        with torch.inference_mode(False):
+            return PoseModel(pose_body()).eval()
+    return _loaded(name, _mnist_vae if name == "mnist-vae" else _mnist_gan)
+
+
+def pose_body() -> Body:
+    """The learnt part of `"pose"`."""
+    return _loaded("pose", Body)
+
+
+def _mnist_vae() -> Decoder:
+    model = Decoder(image_network(VAE_WIDTHS), VAE_WIDTHS[0], noise=VAE_NOISE)
+    model.encoder = Encoder()
+    return model
+
+
+def _mnist_gan() -> Decoder:
+    return Decoder(image_network(GAN_WIDTHS), GAN_WIDTHS[0])
+
+
+def _loaded(name: str, build: Callable[[], Module]) -> Module:
+    with torch.inference_mode(False):
+        # Built without storage, so that no initial weights are drawn from the global generator.
+        with torch.device("meta"):
+            model = build()
+        model.load_state_dict(load_file(shipped_file(f"{name}.safetensors")), assign=True)
     return model.eval().requires_grad_(False)

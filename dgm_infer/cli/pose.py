@@ -1,0 +1,55 @@
+"""Infer a 3D pose from 2D keypoints, and draw the posterior."""
+
+import argparse
+from pathlib import Path
+
+import dgm_infer as dgm
+from dgm_infer.cli.options import add_shared, check_picture, check_writable, sampling
+from dgm_infer.models.pretrained import shipped_file
+
+SCENE = ("person", "second", "second_person", "focal_length", "centre", "rig", "noise")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "keypoints",
+        nargs="?",
+        type=Path,
+        help="OpenPose or COCO JSON, or CSV (default: an example)",
+    )
+    add("--person", type=int, metavar="N", help="which of the file's people, from 0")
+    add("--samples", type=Path, metavar="FILE.npz", help="also save the 3D joints")
+    add("--second", type=Path, metavar="KEYPOINTS", help="another view at the same moment")
+    add("--second-person", type=int, metavar="N", help="which of its people")
+    add("--focal-length", type=float, metavar="PIXELS", help="default: inferred")
+    add("--centre", type=float, nargs=2, metavar=("X", "Y"), help="the pixel on the lens's axis")
+    add(
+        "--rig",
+        type=float,
+        nargs="+",
+        metavar="NUMBER",
+        help="the metres that the second camera stands to the right, or the 12 numbers of "
+        "OpenCV's [R | t] row by row (default: inferred)",
+    )
+    add("--noise", type=float, metavar="PIXELS", help="a sure keypoint's error (default: 2 cm)")
+    add_shared(parser, out="pose.png")
+
+
+def run(options: argparse.Namespace) -> None:
+    check_picture(options.out, options.keypoints, options.second)
+    if options.samples:
+        if options.samples.suffix.lower() != ".npz":
+            raise dgm.ModelError(f"Cannot save as {options.samples}. End `--samples` in .npz.")
+        check_writable(options.samples, options.keypoints, options.second)
+    pose = dgm.infer_pose(
+        options.keypoints or shipped_file("pose-example.csv"),
+        **{name: getattr(options, name) for name in SCENE},
+        **sampling(options),
+    )
+    print(pose)
+    if options.samples:
+        pose.save(options.samples)
+        print(f"Wrote {options.samples}")
+    pose.plot().savefig(options.out, dpi=100)
+    print(f"Wrote {options.out}")
