@@ -129,7 +129,7 @@ class Skeleton(nn.Module):
 class _Kinematics(torch.autograd.Function):
     """Angles `(3, joint, batch)` and lengths `(joint, batch)` to positions.
 
-    Derivatives go by statics: a pull on the joints is a torque about each axis and a tension in each
+    Derivatives go by statics: a pull on the joints is a torque about each axis and a tension in a
     bone. That spares each row of a Jacobian the way back through every rotation matrix.
     """
 
