@@ -32,14 +32,12 @@ class JumpProfile:
         self._totals = inputs.new_zeros(steps, 2 * self._size)
         self._counts = [0] * steps
         self._variance = inputs.new_zeros(self._size)
-        self._trajectories = 0
 
     def begin(self, position: Tensor) -> None:
         """Start a trajectory at `position`."""
         self._centre = position[:, : self._size].mean(0)
         self._origin, self._step = self._features(position), 0
         self._variance += self._origin[:, self._size :].mean(0)
-        self._trajectories += 1
 
     def record(self, position: Tensor, acceptance: Tensor) -> None:
         """Add the next step."""
@@ -61,7 +59,7 @@ class JumpProfile:
         counts = torch.tensor(self._counts, device="cpu").clamp(min=1)
         jumps = self._totals.cpu().double() / counts[:, None]
         turn = min(MEAN_STEP * step_size * steps, math.pi)
-        gaussian = 2 * (1 - math.cos(turn)) * self._variance.cpu() / self._trajectories
+        gaussian = 2 * (1 - math.cos(turn)) * self._variance.cpu() / self._counts[0]
         slow = (jumps[:, : self._size].amax(0) < SLOW * gaussian).any()
         # Against its own longest jump, not its variance, which separate modes would inflate.
         jumps = jumps[:, jumps.amax(0) > 0]

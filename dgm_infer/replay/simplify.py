@@ -1,6 +1,8 @@
 """Shorten a recorded graph that has fixed shapes and no in-place operations."""
 
 from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -29,9 +31,7 @@ def simplify(graph: fx.GraphModule, arguments: tuple[Tensor, ...]) -> Callable[.
     namespace = dict(code.globals)
     exec(code.src, namespace)
     used = {str(node.target) for node in rewriter.new.find_nodes(op="get_attr")}
-    return type(
-        "Replay", (), {k: rewriter.held[k] for k in used} | {"run": namespace["forward"]}
-    )().run
+    return partial(namespace["forward"], SimpleNamespace(**{k: rewriter.held[k] for k in used}))
 
 
 class _Rewriter(fx.Interpreter):

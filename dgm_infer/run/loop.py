@@ -77,9 +77,10 @@ def sample(
         posterior = Posterior(problem, choose_placement(problem, device, dtype))
         probes = probe(posterior)
         settings, reason = choose_sampler(posterior, probes, sampler)
-        if dtype is None and isinstance(settings, ConstrainedHMC) and is_sharp(posterior, probes):
-            posterior = Posterior(problem, posterior.placement.widest())
-            probes = posterior.placement.put(probes)
+        widest = posterior.placement.widest()
+        may_widen = dtype is None and widest != posterior.placement
+        if may_widen and isinstance(settings, ConstrainedHMC) and is_sharp(posterior, probes):
+            posterior, probes = Posterior(problem, widest), widest.put(probes)
         if progress and sampler is None:
             tqdm.write(f"Using {type(settings).__name__}: {reason}.", file=sys.stderr)
         rng = make_rng(seed, posterior.placement.device)
