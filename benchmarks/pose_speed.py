@@ -21,7 +21,8 @@ MILLIMETRES = 20.0
 def export(problem: Conditioned, starts: Any, path: Path) -> None:
     """Write what `pose_jax.py` needs, with one output of the torch model to check itself by."""
     model: Any = problem.generator
-    rows = problem.observation.rows
+    observation = problem.observations[0]
+    rows = observation.rows
     arrays = dict(model.named_parameters()) | dict(model.named_buffers())
     arrays |= {
         "splits": np.cumsum(model._sizes)[:-1],
@@ -30,8 +31,8 @@ def export(problem: Conditioned, starts: Any, path: Path) -> None:
         "focal_length": FOCAL_LENGTH,
         "scored": SCORED,
         "rows": rows,
-        "data": problem.observation.values,
-        "noise": problem.noise,
+        "data": observation.values,
+        "noise": observation.noise,
         "starts": starts.double(),
         "expected": model(starts[0].float())["x"].flatten()[rows],
     }

@@ -1,8 +1,9 @@
 """Condition generative models and simulators on observations: describe, condition, sample.
 
-The names below are the whole public interface. Submodules are internal.
+The names below are the whole public interface. Other submodules than `operators` are internal.
 """
 
+from dgm_infer import operators
 from dgm_infer.errors import ConvergenceWarning, ModelError
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.decoder import Decoder
@@ -10,6 +11,7 @@ from dgm_infer.generators.simulator import Simulator
 from dgm_infer.models.pretrained import pretrained
 from dgm_infer.pose.inference import Pose, infer_pose
 from dgm_infer.problems.conditioned import condition
+from dgm_infer.run.check import check
 from dgm_infer.run.loop import sample
 from dgm_infer.run.result import Result
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC
@@ -25,8 +27,10 @@ __all__ = [
     "Pose",
     "Result",
     "Simulator",
+    "check",
     "condition",
     "infer_pose",
+    "operators",
     "pretrained",
     "sample",
 ]

@@ -1,6 +1,9 @@
-"""Operations along the leading chain axis of tensors and of nested named tuples of them."""
+"""Operations along the leading chain axis of tensors and of nested tuples of them.
 
-from collections.abc import Callable
+The chains of several problems share that axis, in equal blocks, one problem after another.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -12,12 +15,22 @@ Record = TypeVar("Record")
 def _each_tensor(function: Callable[..., Tensor], first: Any, *rest: Any) -> Any:
     if isinstance(first, Tensor):
         return function(first, *rest)
-    return type(first)(*(_each_tensor(function, *row) for row in zip(first, *rest, strict=True)))
+    fields = [_each_tensor(function, *row) for row in zip(first, *rest, strict=True)]
+    return tuple(fields) if type(first) is tuple else type(first)(*fields)
 
 
-def take(record: Record, chains: Tensor) -> Record:
+def take(record: Record, chains: Tensor | slice) -> Record:
     """The chains of `record` at the indices `chains`."""
+    if isinstance(chains, slice):
+        return _each_tensor(lambda field: field[chains], record)
     return _each_tensor(lambda field: field.index_select(0, chains), record)
+
+
+def join(records: Sequence[Record]) -> Record:
+    """The chains of all `records`, in order."""
+    if len(records) == 1:
+        return records[0]
+    return _each_tensor(lambda *fields: torch.cat(fields), *records)
 
 
 def select(mask: Tensor, if_true: Record, if_false: Record) -> Record:
@@ -32,3 +45,46 @@ def select(mask: Tensor, if_true: Record, if_false: Record) -> Record:
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """`A v` for each chain: `(chain, m, n)` and `(chain, n)` give `(chain, m)`."""
     return torch.bmm(vectors.unsqueeze(1), matrices.mT).squeeze(1)
+
+
+def by_problem(values: Tensor, problems: int) -> Tensor:
+    """`(problem × chain, ...)` as `(problem, chain, ...)`."""
+    return values.unflatten(0, (problems, -1))
+
+
+def chains_of(problems: Tensor, count: int) -> Tensor:
+    """The indices of the `count` chains of each of `problems`."""
+    return (problems[:, None] * count + torch.arange(count, device=problems.device)).flatten()
+
+
+def for_each_chain(values: Sequence[float], like: Tensor) -> Tensor:
+    """One number for each problem as `(chain,)`, in the dtype and on the device of `like`."""
+    if len(values) == 1:
+        return like.new_full(like.shape[:1], values[0])
+    on_host = torch.tensor(values, dtype=like.dtype, device="cpu")
+    return on_host.to(like.device, non_blocking=True).repeat_interleave(len(like) // len(values))
+
+
+def tables_for(tables: Record, chains: Tensor, total: int) -> Record:
+    """Tables with a row for each problem of `total` chains, as rows for each of `chains`."""
+    problems = len(tables[0])  # type: ignore[index]
+    return tables if problems == 1 else take(tables, chains // (total // problems))
+
+
+def in_chunks(function: Callable[[Tensor, Any], Record], limit: int) -> Callable[..., Record]:
+    """`function(positions, tables)`, called on at most `limit` chains at a time."""
+
+    def chunked(positions: Tensor, tables: Any) -> Record:
+        total = len(positions)
+        if total <= limit:
+            return function(positions, tables)
+        count = total // len(tables[0])
+        if count > limit:
+            rows = torch.arange(total, device=positions.device).split(limit)
+            return join([function(positions[r], tables_for(tables, r, total)) for r in rows])
+        problems = limit // count
+        parts = (take(tables, slice(p, p + problems)) for p in range(0, total // count, problems))
+        pairs = zip(positions.split(problems * count), parts, strict=True)
+        return join([function(*pair) for pair in pairs])
+
+    return chunked

@@ -22,3 +22,15 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse a `value` that is not among `choices`."""
     if value not in choices:
         raise ModelError(f"`{name}` is {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+def listed(messages: dict[int, str], batch: bool) -> str:
+    """One message from one for each of some problems: their indices, and the first in full."""
+    first = min(messages)
+    if not batch:
+        return messages[first]
+    if len(messages) == 1:
+        return f"Problem {first}: {messages[first]}"
+    return (
+        f"Problems {', '.join(map(str, sorted(messages)))}. In problem {first}: {messages[first]}"
+    )

@@ -11,14 +11,18 @@ from torch import Tensor
 from dgm_infer.errors import ModelError
 
 MAX_PIXELS = 50_000_000
+FAINT = 0.9  # Strokes that never reach this are brightened.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 
 
 def read_digit(path: Path, shape: tuple[int, int]) -> Tensor:
-    """A picture as light strokes on black, in [0, 1], padded to a square and resized to `shape`."""
+    """A picture as white strokes on black, in [0, 1], padded to a square and resized to `shape`."""
     grey = _read_grey(path)
-    border = np.concatenate([grey[0], grey[-1], grey[:, 0], grey[:, -1]])
-    return _resized(1 - grey if np.median(border) > 0.5 else grey, shape)
+    paper = np.median(np.concatenate([grey[0], grey[-1], grey[:, 0], grey[:, -1]]))
+    # The ink is on whichever side of the paper's shade the picture strays further.
+    ink = paper - grey if paper - grey.min() > grey.max() - paper else grey - paper
+    digit = _resized(ink.clip(0, 1), shape)
+    return digit / digit.max() if 0 < digit.max() < FAINT else digit
 
 
 def read_mask(path: Path, shape: tuple[int, int]) -> Tensor:
@@ -45,7 +49,7 @@ def _read_grey(path: Path) -> np.ndarray:
                 return _grey(ImageOps.exif_transpose(image))
     except Image.DecompressionBombError:
         pass
-    except (OSError, ValueError, SyntaxError) as error:
+    except Exception as error:  # The decoders of corrupt files fail in many ways.
         raise ModelError(
             f"Cannot read {path} as a picture ({error}). Give the path of a PNG or JPEG file."
         ) from error
@@ -54,8 +58,8 @@ def _read_grey(path: Path) -> np.ndarray:
 
 def _grey(image: Image.Image) -> np.ndarray:
     if image.mode.startswith("I") or image.mode == "F":
-        values = np.asarray(image, dtype=np.float32)
-        return (values / (1 if image.mode == "F" else 65535)).clip(0, 1)
+        values = np.nan_to_num(np.asarray(image, dtype=np.float32), posinf=0, neginf=0).clip(0)
+        return values / max(1 if image.mode == "F" else 65535, values.max())
     grey, alpha = (
         np.asarray(image.convert("RGBA").convert("LA"), np.float32).transpose(2, 0, 1) / 255
     )

@@ -8,12 +8,20 @@ import torch
 from scipy import stats
 
 import dgm_infer as dgm
+from dgm_infer.generators.modes import derivatives_enabled
+from dgm_infer.problems.manifold import Manifold
+from dgm_infer.run.plan import make_plan
 
 
 def quietly(problem, sampler=None, **options):
     """Sample for a test that judges the draws itself, such as one with many short chains."""
     with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
         return dgm.sample(problem, sampler, **{"seed": 0, "progress": False, **options})
+
+
+def manifold_of(problem, dtype=torch.float64):
+    plan = make_plan(problem, dgm.ConstrainedHMC(), 1, 1, 0, None, dtype)
+    return Manifold(plan.posterior, plan.probes, plan.derivatives)
 
 
 def mean_and_error(draws):
@@ -92,3 +100,30 @@ def small_network(inputs, outputs, seed=0):
     for parameter in network.parameters():
         torch.nn.init.normal_(parameter, std=0.5, generator=rng)
     return network
+
+
+def assert_true_geometry(problem, reference=None):
+    """The log-determinant and its force equal those from finite differences of `reference`.
+
+    That maps inputs to outputs in float64, and is by default the problem's own model.
+    """
+    reference = reference or (lambda z: manifold.posterior.predict(z)["mean"])
+    with derivatives_enabled():
+        manifold = manifold_of(problem)
+        size, noise = manifold.input_dim, problem.observations[0].noise
+        inputs = torch.randn(3, size, generator=torch.Generator().manual_seed(5)).double()
+        point = manifold.point(manifold.lift(inputs))
+        steps = torch.eye(size, dtype=torch.float64)
+
+        def half_log_det(z, h=1e-5):
+            with torch.no_grad():
+                block = (reference(z + h * steps) - reference(z - h * steps)) / (2 * h * noise)
+            return (block @ block.T + steps).logdet() / 2
+
+        expected = torch.stack([half_log_det(z) for z in inputs])
+        slopes = [half_log_det(inputs[0] + e) - half_log_det(inputs[0] - e) for e in 1e-4 * steps]
+    torch.testing.assert_close(point.geometry.half_log_det, expected, rtol=0, atol=1e-6)
+    if not manifold.derivatives.kinked or manifold.derivatives.route.force != "differences":
+        force = torch.stack(slopes) / 2e-4
+        torch.testing.assert_close(point.gradient[0, :size], force, rtol=1e-3, atol=1e-4)
+    return manifold.derivatives

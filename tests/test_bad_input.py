@@ -57,7 +57,7 @@ def test_a_transposed_image_is_a_mismatch():
         (lambda z: z + (z - z).sqrt(), "gradient is NaN.*offset"),
         (lambda z: z + torch.randn_like(z), "own random numbers.*eval"),
         (lambda z: z - z.mean(0), "affect one another"),
-        (lambda z: (z, z), "returned tuple.*wrap it"),
+        (lambda z: z.sum(), r"returned \(\) for 3 latents.*wrap it"),
         (nn.Linear(5, 3), "failed on a batch.*Check the shapes"),
     ],
 )
@@ -115,9 +115,9 @@ def test_hmc_needs_noise():
         quietly(dgm.condition(NETWORK, DATA, noise=0), dgm.HMC())
 
 
-def test_the_manifold_needs_second_derivatives():
-    model = dgm.Decoder(lambda z: nn.functional.hardsigmoid(z).sum(-1), 3)
-    with pytest.raises(dgm.ModelError, match=r"(?s)twice differentiable.*HMC\(\)"):
+def test_the_manifold_needs_a_true_gradient():
+    model = dgm.Decoder(lambda z: (z + z.detach()).sum(-1), 3)
+    with pytest.raises(dgm.ModelError, match=r"off by 50%.*`detach`.*HMC\(\)"):
         quietly(dgm.condition(model, 1.5))
 
 

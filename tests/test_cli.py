@@ -1,11 +1,11 @@
-"""The command, and the pictures that it reads."""
+"""The in-painting command."""
 
 import numpy as np
 import pytest
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 
-from dgm_infer import cli, images
+from dgm_infer import cli
 from dgm_infer.cli import inpaint
 
 QUICK = ["--chains", "4", "--draws", "8", "--quiet"]
@@ -55,34 +55,13 @@ def test_mistakes_get_a_message(arguments, message, tmp_path, capsys, monkeypatc
     assert not (tmp_path / "inpainting.png").exists()
 
 
-def ink_on_nothing(colour):
-    picture = Image.new("RGBA", PICTURE.size, colour)
-    picture.putalpha(PICTURE)
-    return picture
-
-
 @pytest.mark.parametrize(
-    "picture",
+    ("arguments", "expected"),
     [
-        PICTURE.convert("RGB"),
-        PICTURE.convert("P"),
-        ImageOps.invert(PICTURE),
-        PICTURE.resize((280, 280), Image.Resampling.NEAREST),
-        PICTURE.crop((2, 0, 26, 28)),
-        Image.fromarray(np.asarray(PICTURE).astype(np.uint16) * 257),
-        ink_on_nothing("black"),
-        ink_on_nothing("white"),
+        (["--region", "box"], "HMC, 640 pixels"),
+        (["--region", "random", "--sampler", "constrained", "--draws", "2"], "ConstrainedHMC"),
     ],
-    ids=["rgb", "palette", "inverted", "large", "narrow", "16-bit", "dark-ink", "light-ink"],
 )
-def test_pictures_read_alike(picture, tmp_path):
-    picture.save(tmp_path / "digit.png")
-    found = images.read_digit(tmp_path / "digit.png", (28, 28))
-    torch.testing.assert_close(found, DIGIT, rtol=0, atol=0.005)
-
-
-def test_an_oversized_picture_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(images, "MAX_PIXELS", 700)
-    PICTURE.save(tmp_path / "digit.png")
-    with pytest.raises(ValueError, match="Shrink"):
-        images.read_digit(tmp_path / "digit.png", (28, 28))
+def test_other_regions_and_samplers(arguments, expected, tmp_path, capsys):
+    assert cli.main(["inpaint", *QUICK, *arguments, "--out", str(tmp_path / "out.png")]) == 0
+    assert expected in capsys.readouterr().out

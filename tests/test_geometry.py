@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from exact import small_network
+from exact import manifold_of, small_network
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
@@ -11,11 +11,9 @@ from torch.testing import assert_close
 import dgm_infer as dgm
 from dgm_infer.geometry.base import solve
 from dgm_infer.geometry.dense import DenseGeometry
-from dgm_infer.geometry.jacobian import forward_jacobian, reverse_jacobian
+from dgm_infer.geometry.jacobian import DIFFERENCES, RECOMPUTED, Route
 from dgm_infer.geometry.low_rank import LowRankGeometry
-from dgm_infer.problems.manifold import Manifold
-from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.probe import probe
+from dgm_infer.geometry.mixed import MixedGeometry
 
 
 def draw(seed, *shapes):
@@ -23,13 +21,16 @@ def draw(seed, *shapes):
     return [torch.randn(shape, dtype=torch.float64, generator=rng) for shape in shapes]
 
 
-@given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 1000))
-def test_both_geometries_equal_the_textbook_formulae(m, d, seed):
-    block, change, residual, vector = draw(seed, (3, m, d), (3, m, d), (3, m, 1), (3, m + d, 1))
-    other, identity = block + 0.1 * change, torch.eye(m, dtype=torch.float64)
-    jacobian, moved = (torch.cat([a, identity.expand(3, m, m)], -1) for a in (block, other))
+@given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 3), st.integers(0, 1000))
+def test_the_geometries_equal_the_textbook_formulae(m, d, exact, seed):
+    exact = min(exact, m - 1, d - 1)
+    shapes = (3, m, d), (3, m, d), (3, m, 1), (3, m + d - exact, 1)
+    block, change, residual, vector = draw(seed, *shapes)
+    other, identity = block + 0.1 * change, torch.eye(m, dtype=torch.float64)[:, exact:]
+    jacobian, moved = (torch.cat([a, identity.expand(3, -1, -1)], -1) for a in (block, other))
     gram = jacobian @ jacobian.mT
-    for geometry in (DenseGeometry.of(block, identity), LowRankGeometry.of(block)):
+    structured = MixedGeometry.of(block, exact) if exact else LowRankGeometry.of(block)
+    for geometry in (DenseGeometry.of(block, identity), structured):
         assert_close(geometry.half_log_det, gram.logdet() / 2)
         assert_close(geometry.log_det_cotangent, gram.inverse() @ block)
         assert_close(
@@ -57,14 +58,24 @@ def test_large_systems_are_solved():
     assert_close((matrices @ solve(matrices, vectors)[..., None])[..., 0], vectors)
 
 
-@pytest.mark.parametrize("route", [forward_jacobian, reverse_jacobian])
-def test_jacobians_equal_those_of_single_chains(route):
-    network, (inputs,) = small_network(3, 5), draw(0, (4, 3))
-    values, block, _ = route(lambda z: (network(z), z.sum(-1)), inputs)
-    assert_close(values, network(inputs))
-    assert_close(
-        block, torch.stack([torch.autograd.functional.jacobian(network, z) for z in inputs])
-    )
+@given(
+    st.builds(Route, st.booleans(), st.booleans(), st.integers(1, 6)),
+    st.sampled_from([RECOMPUTED, DIFFERENCES]),
+    st.sampled_from([(3, 5), (5, 3)]),
+)
+def test_every_route_equals_autograd_on_single_chains(route, force, sizes):
+    network, (d, m) = small_network(*sizes), sizes
+    inputs, cotangent = draw(0, (4, d), (4, m, d))
+
+    def function(z):
+        return network(z), z.sum(-1)
+
+    points = inputs.clone().requires_grad_()
+    expected = torch.stack([torch.autograd.functional.jacobian(network, z, True) for z in points])
+    values, block, _ = route.jacobian(function, inputs)
+    assert_close((values, block), (network(inputs), expected))
+    found = route._replace(force=force, width=1e-5).pull_back(function, inputs, cotangent)
+    assert_close(found, torch.autograd.grad(expected, points, cotangent)[0])
 
 
 @pytest.mark.parametrize("layer", [nn.Identity(), nn.LayerNorm(8), nn.Tanh()], ids=str)
@@ -72,8 +83,7 @@ def test_jacobians_equal_those_of_single_chains(route):
 def test_energy_and_force_equal_their_definitions(layer, outputs, noise):
     network = small_network(4, outputs).insert(1, layer.double())
     problem = dgm.condition(dgm.Decoder(network, 4), torch.zeros(outputs), noise=noise)
-    posterior = Posterior(problem, problem.home())
-    manifold = Manifold(posterior, probe(posterior))
+    manifold = manifold_of(problem)
     assert manifold.low_rank == (outputs > 4)
 
     def half_log_det(z):

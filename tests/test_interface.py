@@ -17,7 +17,9 @@ SIGNATURES = {
     "Simulator": "(fn, inputs)",
     "pretrained": "(name)",
     "condition": "(generator, observed, *, output='x', mask=None, operator=None, noise=None, "
-    "likelihood='gaussian')",
+    "likelihood='gaussian', batch=False)",
+    "check": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, device=None, "
+    "dtype=None)",
     "sample": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, seed=None, "
     "init=None, device=None, dtype=None, progress=True)",
     "infer_pose": "(keypoints, *, person=None, second=None, second_person=None, focal_length=None, "
@@ -25,6 +27,12 @@ SIGNATURES = {
     "HMC": "(*, step_size=None, steps=None)",
     "ConstrainedHMC": "(*, step_size=None, steps=None, inner_steps=1, splitting='gaussian', "
     "projection='auto')",
+}
+OPERATORS = {
+    "Blur": "(sigma)",
+    "Downsample": "(factor)",
+    "Greyscale": "(*args, **kwargs)",
+    "RandomProjection": "(shape, count, *, seed=0)",
 }
 SHARED = "--out --sampler --noise --chains --draws --seed --device --quiet"
 FLAGS = {
@@ -40,7 +48,7 @@ LAYERS = [
     {"samplers"},
     {"adaptation"},
     {"run"},
-    {"models"},
+    {"models", "operators"},
     {"images", "plotting", "pose"},
     {"cli"},
     {"__init__", "__main__"},
@@ -48,20 +56,24 @@ LAYERS = [
 
 
 def test_the_public_names_are_pinned_and_documented():
-    assert set(dgm.__all__) == {*SIGNATURES, "Pose", "Result", "ModelError", "ConvergenceWarning"}
+    others = {"Pose", "Result", "ModelError", "ConvergenceWarning", "operators"}
+    assert set(dgm.__all__) == {*SIGNATURES, *others}
+    assert set(dgm.operators.__all__) == set(OPERATORS)
     members = {name for name in vars(dgm.Result) if not name.startswith("_")}
-    assert members == {"completed", "failures", "inputs", "keys", "summary"}
+    assert members == {"completed", "failures", "inputs", "keys", "problem", "summary"}
     assert {name for name in vars(dgm.Pose) if name[0] != "_"} == {"joint_names", "plot", "save"}
     manual = "".join((ROOT / "docs" / page).read_text() for page in ("interface.md", "pose.md"))
     flags = " ".join(FLAGS.values()).split()
-    assert not [name for name in [*dgm.__all__, *members, *flags] if name not in manual]
+    assert not [name for name in [*dgm.__all__, *OPERATORS, *members, *flags] if name not in manual]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
+@pytest.mark.parametrize("name", SIGNATURES | OPERATORS)
 def test_signatures(name):
-    parameters = inspect.signature(getattr(dgm, name)).parameters.values()
+    parameters = inspect.signature(
+        getattr(dgm.operators if name in OPERATORS else dgm, name)
+    ).parameters.values()
     bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
-    assert str(bare) == SIGNATURES[name]
+    assert str(bare) == (SIGNATURES | OPERATORS)[name]
 
 
 @pytest.mark.parametrize("command", FLAGS)

@@ -1,6 +1,7 @@
 """What a user sees of a run."""
 
 import copy
+import re
 import signal
 
 import numpy as np
@@ -70,10 +71,12 @@ def test_shapes_and_completion():
 def test_large_variables_are_decoded_by_the_model_as_it_was(monkeypatch):
     monkeypatch.setattr(variables, "KEPT_BYTES", 0)
     module = small_network(3, 6).append(nn.Unflatten(-1, (2, 3)))
-    copied, enclosed = (quietly(image_problem(m), **SHORT) for m in (module, lambda z: module(z)))
-    before = copied["x"]
+    bare = module[0].weight.detach()[0]
+    models = module, lambda z: module(z), lambda z: module(z) + bare
+    copied, borrowed, enclosed = (quietly(image_problem(m), **SHORT) for m in models)
+    before = [copied["x"], borrowed["x"]]
     nn.init.zeros_(module[0].weight)
-    assert torch.equal(copied["x"], before)
+    assert all(map(torch.equal, [copied["x"], borrowed["x"]], before))
     with pytest.raises(dgm.ModelError, match="changed since sampling"):
         enclosed["x"]
 
@@ -93,7 +96,7 @@ def test_summary_of_a_known_posterior():
 
 
 def test_one_chain_can_be_diagnosed():
-    result = dgm.sample(image_problem(), chains=1, draws=1500, seed=0, progress=False)
+    result = dgm.sample(image_problem(), chains=1, draws=6000, seed=0, progress=False)
     assert result.summary()["r_hat"].max() < 1.02
 
 
@@ -124,8 +127,9 @@ def test_no_progress_is_silent(capsys):
     ],
 )
 def test_untrustworthy_runs_warn(problem, sampler, options, message):
-    with pytest.warns(dgm.ConvergenceWarning, match=message):
+    with pytest.warns(dgm.ConvergenceWarning) as caught:
         dgm.sample(problem, sampler, seed=0, warmup=50, progress=False, **options)
+    assert any(re.search(message, str(each.message)) for each in caught)
 
 
 def interrupt_at(monkeypatch, call):

@@ -29,7 +29,8 @@ def test_the_readme_example():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_examples_converge(path):
+def test_examples_converge(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert runpy.run_path(path)["result"].summary()["r_hat"].max() < 1.05
 
 

@@ -2,18 +2,16 @@
 
 import pytest
 import torch
-from exact import FOLDED, assert_mean, quietly, small_network
+from exact import FOLDED, assert_mean, manifold_of, quietly, small_network
 from scipy import stats
 from torch.testing import assert_close
 
 import dgm_infer as dgm
-from dgm_infer.problems.manifold import Manifold
 from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.probe import probe
 from dgm_infer.run.settle import settle
 from dgm_infer.samplers import projection
 from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
-from dgm_infer.samplers.leapfrog import Leapfrog, differentiated
+from dgm_infer.samplers.leapfrog import Leapfrog
 from dgm_infer.samplers.transition import Failure, Phase, transition
 
 
@@ -25,10 +23,11 @@ def prepared(problem, kind, chains=24):
     posterior = Posterior(problem, problem.home().widest())
     inputs = torch.randn(chains, posterior.input_dim, dtype=torch.float64, generator=rng())
     if kind == "leapfrog":
-        dynamics = Leapfrog(differentiated(posterior.energy), torch.ones_like(inputs[0]))
+        scale = torch.ones_like(inputs[:1])
+        dynamics = Leapfrog.of(lambda x, *data: posterior.energy(x), posterior.data, scale, chains)
         return dynamics, dynamics.point, inputs
-    manifold = Manifold(posterior, probe(posterior))
-    project = projection.Projector(manifold, "quasi-newton")
+    manifold = manifold_of(problem)
+    project = projection.Projector("quasi-newton")
     position, landed = settle(manifold, manifold.lift(inputs))
     return Geodesic(manifold, SPLITTINGS[kind], project, 2), manifold.point, position[landed]
 
@@ -66,9 +65,9 @@ def test_the_integrator_is_reversible_and_of_second_order(kind):
 def test_a_chain_that_goes_nan_leaves_the_rest_untouched(kind):
     dynamics, point_at, position = prepared(network_problem(), kind)
     point = point_at(position)
-    clean, _ = transition(dynamics, point, 0.1, 5, rng())
+    clean, _ = transition(dynamics, point, [0.1], [5], rng())
     poisoned = point._replace(gradient=point.gradient.index_fill(0, torch.tensor(3), torch.nan))
-    moved, info = transition(dynamics, poisoned, 0.1, 5, rng())
+    moved, info = transition(dynamics, poisoned, [0.1], [5], rng())
     others = torch.arange(len(position)) != 3
     assert info.failure[3] == Failure.NON_FINITE
     assert torch.equal(moved.position[3], position[3])

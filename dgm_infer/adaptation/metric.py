@@ -7,38 +7,45 @@ LARGEST_DENSE = 512
 
 
 def fit_scale(positions: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
-    """A symmetric root of the inverse metric, from draws and gradients `(n, d)`.
+    """A symmetric root of each inverse metric, from draws and gradients `(problem, n, d)`.
 
     The inverse metric is the matrix geometric mean of the draws' covariance and the inverse of the
     gradients' covariance. For a Gaussian both equal the posterior covariance, and their sampling
     errors cancel. Otherwise it lies between the posterior's width and its curvature. The result
-    is `(d, d)`; `(d,)` with too few draws or too many dimensions; or `previous` if degenerate.
+    is `(problem, d, d)`, or `(problem, d)` with too few draws or too many dimensions. A problem
+    whose draws are degenerate keeps `previous`.
     """
-    finite = gradients.isfinite().all(-1)
+    _, count, size = positions.shape
+    dense = size <= LARGEST_DENSE and count >= 2 * size
+    if count < 4 or (previous.ndim == 3 and not dense):
+        return previous
     # On the CPU, because not every device has float64, and this is rare and small.
-    x, g = (values[finite].cpu().double() for values in (positions, gradients))
-    count, size = x.shape
-    if count < 4:
-        return previous
-    x, g = x - x.mean(0), g - g.mean(0)
-    scale = (x.norm(dim=0) / g.norm(dim=0)).sqrt()
-    if not (scale.isfinite() & (scale > 0)).all():
-        return previous
-    if size <= LARGEST_DENSE and count >= 2 * size:
-        x, g = x / scale, g * scale
-        root = _power(_moment(g), 0.5)
-        inverse_root = torch.linalg.inv(root)
-        mean = inverse_root @ _power(root @ _moment(x) @ root, 0.5) @ inverse_root
-        scale = _power(scale[:, None] * mean * scale, 0.5)
-    return scale.to(previous)
+    finite = gradients.isfinite().all(-1, keepdim=True).cpu()
+    x, g = (_centred(values.cpu().double(), finite) for values in (positions, gradients))
+    scale = (x.norm(dim=1, keepdim=True) / g.norm(dim=1, keepdim=True)).sqrt()
+    usable = (scale.isfinite() & (scale > 0)).all(-1)[:, 0]
+    fitted = (previous.diag_embed() if dense and previous.ndim == 2 else previous).clone()
+    x, g, scale = x[usable], g[usable], scale[usable]
+    if dense:
+        root, inverse_root = _powers(_moment(g * scale), 0.5, -0.5)
+        (middle,) = _powers(root @ _moment(x / scale) @ root, 0.5)
+        (scale,) = _powers(scale.mT * (inverse_root @ middle @ inverse_root) * scale, 0.5)
+    fitted[usable.to(fitted.device)] = (scale if dense else scale[:, 0]).to(fitted)
+    return fitted
+
+
+def _centred(values: Tensor, finite: Tensor) -> Tensor:
+    mean = values.where(finite, 0.0).sum(1, keepdim=True) / finite.sum(1, keepdim=True)
+    return (values - mean).where(finite, 0.0)
 
 
 def _moment(centred: Tensor) -> Tensor:
     # The same ridge on both sides leaves unexplored directions at the diagonal estimate.
-    moment = centred.T @ centred / len(centred)
-    return moment + torch.diag(1e-7 * moment.diagonal())
+    moment = centred.mT @ centred / centred.shape[1]
+    return moment + (1e-7 * moment.diagonal(dim1=1, dim2=2)).diag_embed()
 
 
-def _power(matrix: Tensor, exponent: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(min=1e-16 * values[-1]).pow(exponent) @ vectors.T
+def _powers(matrices: Tensor, *exponents: float) -> list[Tensor]:
+    values, vectors = torch.linalg.eigh(matrices)
+    values = values.clamp(min=1e-16 * values[:, -1:])[:, None]
+    return [vectors * values.pow(exponent) @ vectors.mT for exponent in exponents]

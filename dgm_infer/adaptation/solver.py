@@ -3,6 +3,8 @@
 Work is counted rather than timed, so that a seed gives the same draws on a busy machine.
 """
 
+from collections.abc import Sequence
+
 import torch
 
 from dgm_infer.problems.manifold import ManifoldPoint
@@ -17,7 +19,7 @@ TRIAL_STEPS = 3
 
 
 def cheaper_solver(
-    dynamics: Geodesic, point: ManifoldPoint, step_size: float, rng: torch.Generator
+    dynamics: Geodesic, point: ManifoldPoint, step_size: Sequence[float], rng: torch.Generator
 ) -> Geodesic:
     """`dynamics` with the cheaper solver. The fallback lets both take the same step size."""
     manifold = dynamics.manifold
@@ -27,9 +29,9 @@ def cheaper_solver(
     state, trials = rng.get_state(), []
     for method in (QUASI_NEWTON, NEWTON):
         rng.set_state(state)
-        project = Projector(manifold, method)
+        project = Projector(method)
         trial = dynamics._replace(project=project)
-        transition(trial, point, step_size, TRIAL_STEPS, rng)
+        transition(trial, point, step_size, [TRIAL_STEPS] * len(step_size), rng)
         rounds = project.rounds[QUASI_NEWTON] + NEWTON_OVERHEAD * project.rounds[NEWTON]
         work = project.work[QUASI_NEWTON] + jacobian * project.work[NEWTON]
         trials.append((overhead * rounds + work, trial))

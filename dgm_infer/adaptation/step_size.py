@@ -1,6 +1,11 @@
 """The step size, from the acceptance rate across chains."""
 
 import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from dgm_infer.batch import by_problem
 
 SMALLEST = 1e-12
 
@@ -35,3 +40,12 @@ class StepSize:
         """Take the average over the later part of the run since the last restart."""
         if recent := self._history[len(self._history) // 4 :]:
             self.value = math.exp(sum(recent) / len(recent))
+
+
+def update_all(step_sizes: Sequence[StepSize], acceptance: Tensor, steps: Sequence[int]) -> float:
+    """Update each problem that took `steps`, from its own chains. Returns the mean acceptance."""
+    rates = by_problem(acceptance, len(step_sizes)).mean(1).tolist()
+    for step_size, rate, taken in zip(step_sizes, rates, steps, strict=True):
+        if taken:
+            step_size.update(rate)
+    return sum(rates) / len(rates)

@@ -8,14 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from dgm_infer.errors import ModelError, whole_number
-from dgm_infer.generators.placement import (
-    CPU,
-    Placed,
-    Placement,
-    placement_of,
-    tensors_of,
-    working_copy,
-)
+from dgm_infer.generators.modes import plain_execution
+from dgm_infer.generators.placed import Placed
+from dgm_infer.generators.placement import CPU, Placement, placement_of, tensors_of, working_copy
 from dgm_infer.randomness import make_rng, normal
 
 Variables = dict[str, Tensor]
@@ -51,11 +46,15 @@ class Generator(nn.Module):
 
     def simulate(self, n: int = 1, *, seed: int | None = None) -> Variables:
         """Draw `n` times from the prior, without observation noise, on the model's device."""
-        placement = locate(self)
-        shape = (whole_number("n", n, 1), self.input_dim)
-        inputs = normal(shape, placement.dtype, make_rng(seed, placement.device))
-        with torch.no_grad():
+        with plain_execution(), torch.no_grad():
+            placement = locate(self)
+            shape = (whole_number("n", n, 1), self.input_dim)
+            inputs = normal(shape, placement.dtype, make_rng(seed, placement.device))
             return place(working_copy(self, placement), placement)(inputs)
+
+    def _advice(self) -> str:
+        """What to try when the model fails on its first call."""
+        return "Check the shapes of its inputs, and that it is written in torch operations."
 
 
 def probe_inputs(count: int, input_dim: int, placement: Placement) -> Tensor:
@@ -75,7 +74,7 @@ def place(generator: Generator, placement: Placement) -> Placed[Variables]:
     except Exception as error:
         raise ModelError(
             f"The model failed on a batch of 3 draws with {type(error).__name__}: {error}\n"
-            "Check the shapes of its inputs, and that it is written in torch operations."
+            + generator._advice()
         ) from error
     variables = placed.example_output
     if not isinstance(variables, Mapping) or not variables:

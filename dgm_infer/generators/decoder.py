@@ -6,9 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, Variables, as_shape
+from dgm_infer.generators.outputs import AmbiguousAxis, named_outputs
 
 
 class Function(nn.Module):
@@ -40,9 +42,11 @@ class Decoder(Generator):
     """A network from standard-normal latents `z` to data `x`.
 
     Args:
-        module: Any callable from latents `(batch, *latent_shape)` to a tensor `(batch, ...)`.
+        module: Any callable from latents `(batch, *latent_shape)` to a tensor `(batch, ...)`,
+            alone or in a tuple, dict, wrapper object, or Normal or Bernoulli distribution.
         latent_shape: The shape of one latent.
-        noise: The standard deviation of observations about `x`; the default for `condition`.
+        noise: The standard deviation of observations about `x`; the default for `condition`,
+            which takes the same values.
 
     >>> Decoder(nn.Linear(2, 5), (2,), noise=0.1).simulate(3, seed=0)["x"].shape
     torch.Size([3, 5])
@@ -50,10 +54,10 @@ class Decoder(Generator):
 
     def __init__(
         self,
-        module: Callable[[Tensor], Tensor],
+        module: Callable[[Tensor], Any],
         latent_shape: int | Sequence[int],
         *,
-        noise: float | Tensor | None = None,
+        noise: float | Tensor | str | Distribution | None = None,
     ) -> None:
         self.latent_shape = as_shape("latent_shape", latent_shape)
         super().__init__(math.prod(self.latent_shape))
@@ -61,17 +65,27 @@ class Decoder(Generator):
         self.noise = noise
 
     def forward(self, inputs: Tensor) -> Variables:
-        batch = inputs.shape[:-1]
         latents = inputs.reshape(-1, *self.latent_shape)
-        # A copy, because a module may begin with an in-place operation.
-        outputs = self.module(latents.clone())
-        if not isinstance(outputs, torch.Tensor) or outputs.shape[:1] != latents.shape[:1]:
-            found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
-            raise ModelError(
-                f"The decoder returned {found} for {len(latents)} latents. It must return one "
-                "tensor with a row for each: wrap it, as in `lambda z: model(z)[0]`."
-            )
+        try:
+            outputs = self._outputs(latents)
+        except AmbiguousAxis:
+            longer = self._outputs(torch.cat([latents, latents[:1]]))
+            outputs = {name: value[:-1] for name, value in longer.items()}
         return {
-            "z": latents.reshape(batch + self.latent_shape),
-            "x": outputs.reshape(batch + outputs.shape[1:]),
+            name: value.reshape(inputs.shape[:-1] + value.shape[1:])
+            for name, value in ({"z": latents} | outputs | {"z": latents}).items()
         }
+
+    def _outputs(self, latents: Tensor) -> Variables:
+        # A copy, because a module may begin with an in-place operation.
+        return named_outputs(self.module(latents.clone()), len(latents))
+
+    def _advice(self) -> str:
+        for part in ("decode", "decoder", "generator"):
+            if callable(getattr(self.module, part, None)):
+                return f"This looks like a whole model. Pass its decoding part, `model.{part}`."
+        return (
+            f"Check the shapes: it was given latents `(3, *{self.latent_shape})`. A convolutional "
+            "generator may need a `latent_shape` such as (100, 1, 1). Bind other arguments in a "
+            "function, as in `lambda z: model(z, label.expand(len(z)))`."
+        )

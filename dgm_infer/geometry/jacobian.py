@@ -1,40 +1,119 @@
-"""Each chain's Jacobian of a batched function, from `torch.func`.
+"""Each chain's Jacobian of a batched function, and gradients through that Jacobian.
 
 Chains do not affect one another, so one basis vector, given to every chain at once, yields one
-column or row of all their Jacobians. The function itself runs once, outside `vmap`.
+column or row of all their Jacobians. The function itself runs outside `vmap`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.func import vjp, vmap
 
 # From inputs (chain, d): values (chain, m), and a by-product that is not differentiated here.
+# Given several consecutive rows for each chain, it treats each as that chain's.
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]
-# From a function and its inputs: the values, the Jacobians (chain, m, d) and the by-product.
-Jacobian = Callable[[Function, Tensor], tuple[Tensor, Tensor, Tensor]]
+Linear = Callable[[Tensor], Tensor]
+
+RETAINED, RECOMPUTED, DIFFERENCES = "retained", "recomputed", "differences"
 
 
-def _basis(like: Tensor) -> Tensor:
-    chains, size = like.shape
-    return torch.eye(size, dtype=like.dtype, device=like.device)[:, None].expand(-1, chains, -1)
+class Route(NamedTuple):
+    """One way to differentiate a model twice.
 
-
-def forward_jacobian(function: Function, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """One pass for each input.
-
-    The pull-back is linear, so its own pull-back is the push-forward. That is faster than
-    `torch.func.jvp`, which spends milliseconds on the zero tangents of the weights.
+    Attributes:
+        forward: One pass for each input, or else one for each output.
+        batched: By `torch.func`, or else by a loop of plain autograd calls.
+        passes: How many passes run at once, which bounds the memory.
+        force: How to differentiate the Jacobian: through its `RETAINED` graph; `RECOMPUTED` by
+            reverse mode twice; or by central `DIFFERENCES` of first derivatives.
+        width: Half the interval of those differences.
     """
-    values, pull_back, *extra = vjp(function, inputs, has_aux=True)
-    push_forward = vjp(lambda cotangent: pull_back(cotangent)[0], torch.zeros_like(values))[1]
-    (columns,) = vmap(push_forward)(_basis(inputs))
-    return values, columns.transpose(0, 1).contiguous().mT, extra[0]
+
+    forward: bool
+    batched: bool
+    passes: int
+    force: str = RETAINED
+    width: float = 0.0
+
+    def jacobian(self, function: Function, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The values, the Jacobians `(chain, m, d)` and the by-product."""
+        values, linear, extra = self._vjp(function, inputs)
+        if self.forward:
+            # The pull-back is linear, so its own pull-back is the push-forward. That is faster
+            # than `torch.func.jvp`, which spends milliseconds on the zero tangents of the weights.
+            pull_back = linear
+            linear = self._vjp(lambda w: (pull_back(w), extra), torch.zeros_like(values))[1]
+        like = inputs if self.forward else values
+        parts = [self._map(linear, _basis(like, some)) for some in self._chunks(like.shape[1])]
+        block = (parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(0, 1).contiguous()
+        return values, block.mT if self.forward else block, extra
+
+    def pull_back(self, function: Function, inputs: Tensor, cotangent: Tensor) -> Tensor:
+        """The gradient `(chain, d)` of `Σ cotangent ∘ Jacobian`, without the Jacobian's graph."""
+        gradient = torch.zeros_like(inputs)
+        pairs = self._rank_one_terms(cotangent)
+        if self.force == DIFFERENCES:
+            for left, right in pairs:
+                gradient = gradient + _differences(function, inputs, left, right, self.width)
+            # Any force is valid but a NaN, which would put this position out of reach.
+            return gradient.nan_to_num(0.0, 0.0, 0.0)
+        points = inputs.clone().requires_grad_()
+        linear = self._vjp(function, points)[1]
+        for left, right in pairs:
+            gradient = gradient + gradient_of((self._map(linear, left) * right).sum(), points)
+        return gradient
+
+    def _rank_one_terms(self, matrix: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """`(k, chain, m)` and unit `(k, chain, d)`, whose outer products add up to `matrix`."""
+        _, rows, columns = matrix.shape
+        for some in self._chunks(min(rows, columns)):
+            if columns <= rows:
+                yield matrix[..., some].permute(2, 0, 1), _basis(matrix[:, 0], some)
+            else:
+                right = matrix[:, some].transpose(0, 1)
+                length = right.norm(dim=-1, keepdim=True).clamp(min=1e-30)
+                yield _basis(matrix[..., 0], some) * length, right / length
+
+    def _chunks(self, count: int) -> list[slice]:
+        return [slice(k, min(k + self.passes, count)) for k in range(0, count, self.passes)]
+
+    def _map(self, linear: Linear, vectors: Tensor) -> Tensor:
+        return vmap(linear)(vectors) if self.batched else torch.stack([linear(v) for v in vectors])
+
+    def _vjp(self, function: Function, inputs: Tensor) -> tuple[Tensor, Linear, Tensor]:
+        if self.batched:
+            found: Any = vjp(function, inputs, has_aux=True)
+            return found[0], lambda cotangent: found[1](cotangent)[0], found[2]
+        points = inputs if inputs.requires_grad else inputs.detach().requires_grad_()
+        with torch.enable_grad():
+            values, extra = function(points)
+
+        def pull_back(cotangent: Tensor) -> Tensor:
+            return torch.autograd.grad(values, points, cotangent, True, torch.is_grad_enabled())[0]
+
+        return values.detach(), pull_back, extra.detach()
 
 
-def reverse_jacobian(function: Function, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """One pass for each output."""
-    values, pull_back, *extra = vjp(function, inputs, has_aux=True)
-    (rows,) = vmap(pull_back)(_basis(values))
-    return values, rows.transpose(0, 1).contiguous(), extra[0]
+def gradient_of(total: Tensor, inputs: Tensor) -> Tensor:
+    """The gradient of a scalar, which is zero if it does not depend on `inputs`."""
+    if not total.requires_grad:
+        return torch.zeros_like(inputs)
+    return torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)[0]
+
+
+def _basis(like: Tensor, some: slice) -> Tensor:
+    """Some unit vectors `(k, chain, size)`. All of them at once might not fit."""
+    positions = torch.arange(like.shape[1], device=like.device)
+    return (positions[some, None] == positions).to(like.dtype)[:, None].expand(-1, len(like), -1)
+
+
+def _differences(
+    function: Function, inputs: Tensor, left: Tensor, right: Tensor, width: float
+) -> Tensor:
+    """`Σ ∇²(left · function) right`, from gradients at `inputs ± width × right`."""
+    offsets, weights = (torch.cat([x, -x]).transpose(0, 1) for x in (right, left))
+    points = (inputs[:, None] + width * offsets).flatten(0, 1).requires_grad_()
+    (slopes,) = torch.autograd.grad(function(points)[0], points, weights.flatten(0, 1))
+    return slopes.unflatten(0, offsets.shape[:2]).sum(1) / (2 * width)

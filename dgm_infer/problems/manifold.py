@@ -7,20 +7,29 @@ observation. With `r` the residual in units of the noise, the constraint is `r(u
     |q|² / 2 + log |J Jᵀ| / 2 + Σ log noise(u).
 """
 
-from functools import partial
-from typing import NamedTuple
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from dgm_infer.errors import ModelError
+from dgm_infer.batch import by_problem, in_chunks, tables_for, take
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.geometry.dense import DenseGeometry
-from dgm_infer.geometry.jacobian import Jacobian, forward_jacobian, reverse_jacobian
+from dgm_infer.geometry.jacobian import RETAINED, gradient_of
 from dgm_infer.geometry.low_rank import LowRankGeometry
+from dgm_infer.geometry.mixed import MixedGeometry
+from dgm_infer.problems.data import Data
 from dgm_infer.problems.posterior import Posterior, half_square
-from dgm_infer.problems.warp import fit_warp
+from dgm_infer.problems.probe import Probes
+from dgm_infer.problems.routes import Derivatives, plain_attention
+from dgm_infer.problems.warp import fit_warp, warp_slope
 from dgm_infer.replay.record import Replayed
+
+Output = TypeVar("Output")
 
 
 class ManifoldPoint(NamedTuple):
@@ -33,111 +42,134 @@ class ManifoldPoint(NamedTuple):
 
 
 class Manifold:
-    """The constraint, geometry and energy of a problem with Gaussian or zero noise."""
+    """The constraint, geometry and energy of problems with Gaussian or zero noise."""
 
-    def __init__(self, posterior: Posterior, probes: Tensor) -> None:
-        self.posterior = posterior
-        self.input_dim = posterior.input_dim
-        self.constraints = len(posterior.values)
-        self._noisy = (~posterior.exact).nonzero()[:, 0]
-        self.size = self.input_dim + len(self._noisy)
-        self.low_rank = self.input_dim < self.constraints == len(self._noisy)
-        self._noise_block: Tensor | None = None
-        if not self.low_rank:
-            rows = torch.arange(self.constraints, device=probes.device)
-            self._noise_block = (rows[:, None] == self._noisy).to(probes.dtype)
-        self._warp = fit_warp(posterior, probes)
-        # The size, in the data's units, of one unit of each constraint near the manifold.
-        self.unit = posterior.unit / (1 if self._warp is None else self._warp.slope)
-        self._jacobian = self._choose_jacobian(probes[:4])
-        self.constraint = Replayed(self._constraint)
-        self.linearise = Replayed(self._linearise)
-        self.point = Replayed(partial(self._point, jacobian=self._jacobian))
+    def __init__(self, posterior: Posterior, probes: Probes, derivatives: Derivatives) -> None:
+        self.input_dim, self.constraints = posterior.input_dim, posterior.observed_count
+        self.exact_count, self.derivatives = posterior.exact_count, derivatives
+        self.size = self.input_dim + self.constraints - self.exact_count
+        self.low_rank = self.input_dim < self.constraints
+        data = posterior.data
+        if self.exact_count:
+            data = fit_warp(data, self.exact_count, probes.predicted)
+        self._warped = bool((data.near_zero | data.near_one).any())
+        self.posterior = posterior.given(*data)
+        self._constraints = self._fast(Manifold._constraint, posterior.chunk)
+        self._linearised = self._fast(Manifold._linearise, derivatives.chunk)
+        self._points = self._fast(Manifold._point, derivatives.chunk)
+
+    def _fast(
+        self, method: Callable[["Manifold", Tensor], Output], chunk: int
+    ) -> Callable[[Tensor, Data], Output]:
+        def plain(position: Tensor, *tables: Tensor) -> Output:
+            with plain_attention():
+                return method(self.given(*tables), position)
+
+        replayed = Replayed(plain)
+        return in_chunks(lambda position, data: replayed(position, *data), chunk)
+
+    def given(self, *tables: Tensor) -> "Manifold":
+        """The same for other rows of the posterior's `data`."""
+        twin = copy.copy(self)
+        vars(twin).pop("_tolerance", None)
+        twin.posterior = self.posterior.given(*tables)
+        return twin
+
+    def for_problems(self, problems: Tensor) -> "Manifold":
+        """The manifolds of some of the problems."""
+        return self.given(*take(self.posterior.data, problems))
+
+    def for_chains(self, chains: Tensor, total: int) -> "Manifold":
+        """The manifolds of some of `total` chains."""
+        data = self.posterior.data
+        return self if len(data.values) == 1 else self.given(*tables_for(data, chains, total))
+
+    @property
+    def unit(self) -> Tensor:
+        """The size, in the data's units, of one unit of each constraint. `(problem, m)`."""
+        data = self.posterior.data
+        return 1 / (data.weight.masked_fill(data.weight == 0, 1.0) * warp_slope(data))
+
+    @cached_property
+    def _tolerance(self) -> Tensor:
+        """1e-9 in the data's units, or what rounding leaves at the data's size and dtype."""
+        size = self.posterior.data.values.abs()
+        rounding = 100 * torch.finfo(size.dtype).eps * (size + size.mean(-1, keepdim=True) + 1)
+        return (rounding.clamp(min=1e-9) / self.unit)[:, None]
+
+    def holds(self, constraint: Tensor) -> Tensor:
+        """Whether each chain's `constraint` is as near zero as can be asked."""
+        tolerance = self._tolerance
+        return (by_problem(constraint, len(tolerance)).abs() <= tolerance).all(-1).flatten()
 
     def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """`r(u)`, `(chain, m)`, and `Σ log noise(u)`."""
-        return self.posterior.residual(inputs, self._warp.difference if self._warp else None)
+        return self.posterior.residual(inputs, self._warped)
+
+    def residual_at(self, inputs: Tensor) -> Tensor:
+        """`r(u)` without gradients, within the working memory."""
+        return self.posterior.evaluate(lambda part, x: part.residual(x, self._warped)[0], inputs)
 
     def lift(self, inputs: Tensor) -> Tensor:
         """Positions whose noise variables absorb the noisy residuals at `inputs`."""
-        with torch.no_grad():
-            return torch.cat([inputs, -self.residual(inputs)[0][:, self._noisy]], dim=-1)
+        return torch.cat([inputs, -self.residual_at(inputs)[:, self.exact_count :]], dim=-1)
 
-    def _constraint(self, position: Tensor) -> Tensor:
+    def constraint(self, position: Tensor) -> Tensor:
         """`(chain, m)`, zero on the manifold."""
-        with torch.no_grad():
-            residual = self.residual(position[:, : self.input_dim])[0]
-        return self._add_noise(residual, position)
+        return self._constraints(position, self.posterior.data)
 
-    def _linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The constraint, and the block `A` `(chain, m, d)` of its Jacobian."""
-        with torch.no_grad():
-            inputs = position[:, : self.input_dim].contiguous()
-            residual, block, _ = self._jacobian(self.residual, inputs)
-        return self._add_noise(residual, position), block
+        return self._linearised(position, self.posterior.data)
 
-    def factorise(self, block: Tensor) -> Geometry:
-        """The geometry that works in the smaller of the two dimensions."""
-        if self._noise_block is None:
-            return LowRankGeometry.of(block)
-        return DenseGeometry.of(block, self._noise_block)
+    def point(self, position: Tensor) -> ManifoldPoint:
+        """Geometry, energy and gradient at `position`."""
+        return self._points(position, self.posterior.data)
 
     def geometry(self, position: Tensor) -> Geometry:
         """The geometry alone, at about half the cost of `point`."""
         return self.factorise(self.linearise(position)[1])
 
-    def _point(self, position: Tensor, jacobian: Jacobian) -> ManifoldPoint:
-        """Geometry, energy and gradient at `position`."""
-        inputs = position[:, : self.input_dim].clone().requires_grad_()
-        _, block, log_scale = jacobian(self.residual, inputs)
+    def factorise(self, block: Tensor) -> Geometry:
+        """The geometry that works in the smaller of the two dimensions."""
+        if not self.low_rank:
+            identity = torch.eye(self.constraints, dtype=block.dtype, device=block.device)
+            return DenseGeometry.of(block, identity[:, self.exact_count :])
+        if self.exact_count:
+            return MixedGeometry.of(block, self.exact_count)
+        return LowRankGeometry.of(block)
+
+    def _constraint(self, position: Tensor) -> Tensor:
+        with torch.no_grad():
+            residual = self.residual(position[:, : self.input_dim])[0]
+        return self._add_noise(residual, position)
+
+    def _linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            inputs = position[:, : self.input_dim].contiguous()
+            residual, block, _ = self.derivatives.route.jacobian(self.residual, inputs)
+        return self._add_noise(residual, position), block
+
+    def _point(self, position: Tensor) -> ManifoldPoint:
+        route, inputs = self.derivatives.route, position[:, : self.input_dim].contiguous()
+        points = inputs.clone().requires_grad_()
+        with torch.set_grad_enabled(route.force == RETAINED):
+            _, block, log_scale = route.jacobian(self.residual, points)
         geometry = self.factorise(block.detach())
         # One pull-back through the Jacobian, rather than through its factorisation
-        # (Graham 2018, section 4.9.3). A linear model has nothing to pull back.
-        pairs = [(block, geometry.log_det_cotangent), (log_scale, torch.ones_like(log_scale))]
-        gradient = torch.zeros_like(position)
-        if live := [pair for pair in pairs if pair[0].requires_grad]:
-            outputs, cotangents = zip(*live, strict=True)
-            gradient[:, : self.input_dim] = torch.autograd.grad(
-                outputs, inputs, cotangents, materialize_grads=True
-            )[0]
+        # (Graham 2018, section 4.9.3).
+        cotangent = geometry.log_det_cotangent
+        if route.force == RETAINED:
+            gradient = gradient_of((block * cotangent).sum() + log_scale.sum(), points)
+        else:
+            gradient = route.pull_back(self.residual, inputs, cotangent)
+            if self.posterior.problem.predictor.noise_name is not None:
+                gradient = gradient + gradient_of(self.residual(points)[1].sum(), points)
         energy = half_square(position) + geometry.half_log_det + log_scale.detach()
-        return ManifoldPoint(position, geometry, energy, gradient)
+        return ManifoldPoint(
+            position, geometry, energy, pad(gradient, (0, self.size - self.input_dim))
+        )
 
     def _add_noise(self, residual: Tensor, position: Tensor) -> Tensor:
         noise = position[:, self.input_dim :]
-        if noise.shape == residual.shape:
-            return residual + noise
-        return residual.index_add(1, self._noisy, noise)
-
-    def _choose_jacobian(self, inputs: Tensor) -> Jacobian:
-        """The mode with fewer passes, unless it fails or its second derivatives are wrong."""
-        routes: list[Jacobian] = [reverse_jacobian, forward_jacobian]
-        if self.input_dim < self.constraints:
-            routes.reverse()
-        position, cause = self.lift(inputs), None
-        for route in routes:
-            try:
-                self._point(position, route)
-                if route is reverse_jacobian or self._forward_mode_agrees(inputs):
-                    return route
-            except RuntimeError as error:
-                cause = cause or error
-        raise ModelError(
-            f"ConstrainedHMC needs the model to be twice differentiable by `torch.func`: {cause}\n"
-            "Replace that operation with a smooth one, or give a positive `noise` and use `HMC()`."
-        ) from cause
-
-    def _forward_mode_agrees(self, inputs: Tensor) -> bool:
-        """Compare the modes on one output: through LayerNorm, forward mode is silently wrong."""
-
-        def total(points: Tensor) -> tuple[Tensor, Tensor]:
-            residual, extra = self.residual(points)
-            return residual.square().sum(-1, keepdim=True), extra
-
-        curvatures = []
-        for route in (forward_jacobian, reverse_jacobian):
-            points = inputs.clone().requires_grad_()
-            slope = route(total, points)[1]
-            curvatures.append(torch.autograd.grad(slope.sum(), points)[0].nan_to_num())
-        forward, reverse = curvatures
-        return bool((forward - reverse).norm() <= 1e-3 * reverse.norm())
+        return residual + (pad(noise, (self.exact_count, 0)) if self.exact_count else noise)

@@ -11,15 +11,21 @@ from dgm_infer.generators.placement import CPU
 
 
 class Observation(NamedTuple):
-    """The data on the CPU in float64, and the flat indices `(m,)` of its known entries."""
+    """One problem's data, on the CPU in float64."""
 
     data: Tensor
-    rows: Tensor
+    rows: Tensor  # The flat indices of the known entries, (m,)
+    noise: Tensor | None  # (m,), for a Gaussian likelihood whose noise is not a variable
 
     @property
     def values(self) -> Tensor:
         """The known entries, `(m,)`."""
         return self.data.flatten()[self.rows]
+
+    @property
+    def exact_count(self) -> int:
+        """How many values are observed without noise."""
+        return 0 if self.noise is None else int((self.noise == 0).sum())
 
 
 def as_numbers(name: str, value: Any) -> Tensor:
@@ -27,6 +33,8 @@ def as_numbers(name: str, value: Any) -> Tensor:
     try:
         if isinstance(value, Tensor) and not value.is_complex():
             return value.detach().to(CPU).to(torch.float64, copy=True)
+        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+            return torch.stack([as_numbers(name, item) for item in value])
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(np.float64), np.nan)
         if value is None or np.iscomplexobj(value):
@@ -44,52 +52,76 @@ def same_layout(a: torch.Size, b: torch.Size) -> bool:
     return a.numel() == b.numel() and (long_a == long_b or min(len(long_a), len(long_b)) == 1)
 
 
+def _fits(own: torch.Size, shape: torch.Size) -> bool:
+    sizes = zip(reversed(own), reversed(shape), strict=False)
+    return same_layout(own, shape) or (
+        len(own) <= len(shape) and all(a in (1, b) for a, b in sizes)
+    )
+
+
 def spread_over(name: str, value: Tensor, shape: torch.Size) -> Tensor:
     """`value` as a flat tensor with one entry for each entry of an observation of `shape`."""
-    if same_layout(value.shape, shape):
-        return value.flatten()
-    try:
-        return value.expand(shape).flatten()
-    except RuntimeError:
+    if not _fits(value.shape, shape):
         raise ModelError(
             f"`{name}` has shape {tuple(value.shape)} but `observed` has shape {tuple(shape)}. "
             "Give it the same shape, or one that broadcasts to it."
-        ) from None
+        )
+    return (value if same_layout(value.shape, shape) else value.expand(shape)).flatten()
 
 
-def read_observation(observed: Any, mask: Any) -> Observation:
-    """Combine the data's NaNs with the mask."""
-    data = as_numbers("observed", observed)
+def for_each_problem(name: str, value: Tensor | None, shape: torch.Size) -> list[Tensor | None]:
+    """A mask or noise for each problem of a batch of `shape`, from one for each or one for all."""
+    count, one = shape[0], shape[1:]
+    if value is None:
+        return [None] * count
+    if value.ndim and len(value) in (1, count) and _fits(value.shape[1:], one):
+        if len(value) > 1 and value.ndim < len(shape) and _fits(value.shape, one):
+            raise ModelError(
+                f"`{name}` has shape {tuple(value.shape)}, which could be one for each of the "
+                f"{count} problems or one for all. Give it {len(shape)} axes, as `observed` has: "
+                f"`{name}[None]` is one for all."
+            )
+        return list(value.expand(count, *value.shape[1:]))
+    if not _fits(value.shape, one):
+        raise ModelError(
+            f"`{name}` has shape {tuple(value.shape)} but `observed` has shape {tuple(shape)}. "
+            "Give it the same shape, or that of one problem."
+        )
+    return [value] * count
+
+
+def read_mask(mask: Any) -> Tensor:
+    """Booleans, from booleans, 0 and 1, or 0 and 255."""
+    flags = as_numbers("mask", mask)
+    if not any(((flags == 0) | (flags == true)).all() for true in (1, 255)):
+        raise ModelError(
+            "`mask` has values other than 0 and 1, or 0 and 255. Pass booleans that are true "
+            "where observed, such as `mask > 127`."
+        )
+    return flags != 0
+
+
+def read_observation(data: Tensor, mask: Tensor | None, noise: Tensor | None) -> Observation:
+    """Combine the data's NaNs with the mask, and give each known entry its noise."""
     known = ~data.isnan().flatten()
     if mask is not None:
-        flags = as_numbers("mask", mask)
-        if not ((flags == 0) | (flags == 1)).all():
-            raise ModelError(
-                "`mask` has values other than 0 and 1. Pass booleans that are true where "
-                "observed, such as `mask > 0`."
-            )
-        known &= spread_over("mask", flags, data.shape) == 1
+        known &= spread_over("mask", mask, data.shape)
     if not known.any():
         raise ModelError(
             "Nothing is observed: the mask is empty, or `observed` is NaN wherever it is true. "
             "Set `mask` true where observed, or draw from the prior with `generator.simulate(n)`."
         )
-    observation = Observation(data, known.nonzero()[:, 0])
-    if infinite := int(observation.values.isinf().sum()):
+    rows = known.nonzero()[:, 0]
+    if infinite := int(data.flatten()[rows].isinf().sum()):
         raise ModelError(
             f"`observed` has {infinite} infinite value(s). Correct them, or mark them as missing "
             "with NaN or with `mask`."
         )
-    return observation
-
-
-def read_noise(noise: Any, observation: Observation) -> Tensor:
-    """A standard deviation `(m,)` for each known entry."""
-    scale = spread_over("noise", as_numbers("noise", noise), observation.data.shape)
-    scale = scale[observation.rows]
-    if not (scale.isfinite() & (scale >= 0)).all():
-        raise ModelError(
-            "`noise` is negative, infinite or NaN. It is a standard deviation: pass a positive "
-            "number, or 0 for exact conditioning."
-        )
-    return scale
+    if noise is not None:
+        noise = spread_over("noise", noise, data.shape)[rows]
+        if not (noise.isfinite() & (noise >= 0)).all():
+            raise ModelError(
+                "`noise` is negative, infinite or NaN. It is a standard deviation: pass a "
+                "positive number, or 0 for exact conditioning."
+            )
+    return Observation(data, rows, noise)

@@ -1,32 +1,66 @@
 """A conditioned generator as energies on its inputs (Graham & Storkey 2017, equation 8)."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 from torch.nn.functional import softplus
 
+from dgm_infer.batch import by_problem, in_chunks
+from dgm_infer.generators.base import probe_inputs
+from dgm_infer.generators.cost import measure
 from dgm_infer.generators.placement import Placement
 from dgm_infer.problems.conditioned import Conditioned
+from dgm_infer.problems.data import Data, tabulate
+from dgm_infer.problems.warp import warped_difference
 
 
 class Posterior:
-    """A problem on one device and dtype. Methods take inputs `(chain, d)`; energies are `(chain,)`.
+    """Problems on one device and dtype. Methods take inputs `(chain, d)`; energies are `(chain,)`.
 
-    Energies are negative log densities, up to a constant.
+    The chains are in equal blocks, one for each row of `data`. Energies are negative log
+    densities, up to a constant.
+
+    Attributes:
+        indices: The problems' places in their batch.
+        exact_count: How many values each observes without noise. Problems that differ in this are
+            sampled apart.
+        chunk: The most chains whose gradients fit the working memory at once.
     """
 
     def __init__(self, problem: Conditioned, placement: Placement) -> None:
         self.problem, self.placement = problem, placement
         self.predict = problem.predictor.placed(placement)
         self.input_dim = problem.generator.input_dim
-        self.values = placement.put(problem.observation.values)
-        noise = torch.ones_like(self.values) if problem.noise is None else problem.noise
-        self.exact = placement.put(noise == 0)
-        # Noisy residuals count in standard deviations; exact ones keep the data's units.
-        self.unit = placement.put(noise).masked_fill(self.exact, 1.0)
-        self._partly_exact = problem.exact_count > 0
+        example = probe_inputs(3, self.input_dim, placement)
+        self.cost = measure(self.predict, example)
+        self.predict.repair_in_place(example[:2])
+        self.chunk = self.cost.chunk(placement.device)
+        self._tabulate(list(problem.observations))
+
+    def _tabulate(self, indices: Sequence[int]) -> None:
+        observations, rows = self.problem.observations, self.problem.predictor.rows
+        self.indices, self.observations = list(indices), [observations[k] for k in indices]
+        self.data = tabulate(self.observations, rows, self.placement)
+        self.exact_count = max(each.exact_count for each in self.observations)
+        self.observed_count = self.data.values.shape[1]
+        self._gathers = 0 < self.exact_count < self.observed_count or any(
+            len(each.rows) < len(rows) for each in self.observations
+        )
+
+    def only(self, indices: Sequence[int]) -> "Posterior":
+        """The problems at `indices` of the batch."""
+        part = copy.copy(self)
+        part._tabulate(indices)
+        return part
+
+    def given(self, *tables: Tensor) -> "Posterior":
+        """The same for other rows of `data`."""
+        twin = copy.copy(self)
+        twin.data = Data(*tables)
+        return twin
 
     @property
     def size(self) -> int:
@@ -36,38 +70,54 @@ class Posterior:
     @property
     def is_small(self) -> bool:
         """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
-        return self.size <= 2048
+        return self.size <= 2048 and not self.cost.is_heavy
 
-    def residual(
-        self, inputs: Tensor, compare: Callable[[Tensor], Tensor] | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def evaluate(self, function: Callable[["Posterior", Tensor], Tensor], inputs: Tensor) -> Tensor:
+        """`function(self, inputs)` without gradients, within the working memory."""
+        with torch.no_grad():
+            chunked = in_chunks(lambda x, data: function(self.given(*data), x), self.chunk)
+            return chunked(inputs, self.data)
+
+    def residual(self, inputs: Tensor, warped: bool = False) -> tuple[Tensor, Tensor]:
         """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.
 
-        `compare(prediction)` stands in for the subtraction.
+        An exact observation keeps the data's units, or if `warped` those of `warp`.
         """
         predicted = self.predict(inputs)
-        difference = compare(predicted["mean"]) if compare else predicted["mean"] - self.values
-        if "scale" in predicted:
-            return difference / predicted["scale"], predicted["scale"].log().sum(-1)
-        return difference / self.unit, inputs.new_zeros(len(inputs))
+        mean = self._known(predicted["mean"])
+        values, weight, _, low, high = (table[:, None] for table in self.data)
+        residual = weight * (
+            warped_difference(mean, values, low, high) if warped else mean - values
+        )
+        if "scale" not in predicted:
+            return residual.flatten(0, 1), inputs.new_zeros(len(inputs))
+        scale = self._known(predicted["scale"])
+        return (residual / scale).flatten(0, 1), (weight * scale.log()).sum(-1).flatten()
 
     def misfit(self, inputs: Tensor) -> Tensor:
         """The negative log likelihood of the noisy observations."""
         likelihood = self.problem.likelihood
         if likelihood == "gaussian":
             residual, log_scale = self.residual(inputs)
-            if self._partly_exact:
-                residual = residual.masked_fill(self.exact, 0.0)
-            return log_scale + half_square(residual)
-        mean = self.predict(inputs)["mean"]
-        if callable(likelihood):
-            log_densities = vmap(likelihood, in_dims=(0, None))(mean, self.values)
+            return log_scale + half_square(residual[:, self.exact_count :])
+        mean, values = self._known(self.predict(inputs)["mean"]), self.data.values
+        if callable(likelihood):  # Such problems share a batch only if none needs padding.
+            log_densities = vmap(vmap(likelihood, in_dims=(0, None)))(mean, values)
             return -log_densities.reshape(len(inputs), -1).sum(-1)
-        return (softplus(mean) - self.values * mean).sum(-1)
+        terms = softplus(mean) - values[:, None] * mean
+        return (self.data.weight[:, None] * terms).sum(-1).flatten()
 
     def energy(self, inputs: Tensor) -> Tensor:
         """The standard-normal prior's energy plus `misfit`."""
         return half_square(inputs) + self.misfit(inputs)
+
+    def _known(self, predicted: Tensor) -> Tensor:
+        """Each problem's own entries, `(problem, chain, m)`."""
+        columns = self.data.columns
+        blocks = by_problem(predicted, len(columns))
+        if not self._gathers:
+            return blocks
+        return blocks.gather(2, columns[:, None].expand(-1, blocks.shape[1], -1))
 
 
 def half_square(vectors: Tensor) -> Tensor:

@@ -2,19 +2,28 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
 from torch.func import vmap
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, place, probe_inputs
-from dgm_infer.generators.decoder import Decoder, as_module
-from dgm_infer.generators.placement import Placed, Placement, working_copy
+from dgm_infer.generators.decoder import Decoder, Function, as_module
+from dgm_infer.generators.noise import WithNoise
+from dgm_infer.generators.placed import Placed
+from dgm_infer.generators.placement import CPU, Placement, working_copy
 from dgm_infer.generators.pruning import pruned
-from dgm_infer.problems.observation import Observation, same_layout, spread_over
+from dgm_infer.problems.observation import same_layout, spread_over
+from dgm_infer.problems.reach import Reach
+
+MANY_OUTPUTS = 4096
 
 
 class Predictor(nn.Module):
-    """Inputs `(chain, d)` to `mean` `(chain, m)` and, where noise is a variable, its `scale`."""
+    """Inputs `(chain, d)` to `mean` `(chain, m)` and, where noise is a variable, its `scale`.
+
+    Its `m` entries are the flat `rows` of an observation of `shape` that any problem knows.
+    """
 
     rows: Tensor
 
@@ -24,15 +33,15 @@ class Predictor(nn.Module):
         output: str,
         operator: Callable[[Tensor], Tensor] | None,
         noise_name: str | None,
-        observation: Observation,
+        shape: torch.Size,
     ) -> None:
         super().__init__()
         self.generator, self.output, self.noise_name = generator, output, noise_name
         self.operator = None if operator is None else as_module(operator)
         self.operator_takes_batch = False
         self.output_size = 0  # Before the operator and the mask. `check` measures it.
-        self.shape = observation.data.shape
-        self.register_buffer("rows", observation.rows)
+        self.shape = shape
+        self.register_buffer("rows", torch.arange(shape.numel(), device=CPU))
 
     def forward(self, inputs: Tensor) -> dict[str, Tensor]:
         variables = self.generator(inputs)
@@ -41,13 +50,19 @@ class Predictor(nn.Module):
             mean = mean.index_select(1, self.rows)
         if self.noise_name is None:
             return {"mean": mean}
-        scale = vmap(lambda one: spread_over("noise", one, self.shape))(variables[self.noise_name])
+        noise = variables[self.noise_name]
+        if noise.numel() == len(inputs):
+            return {"mean": mean, "scale": noise.reshape(-1, 1).expand_as(mean)}
+        scale = vmap(lambda one: spread_over("noise", one, self.shape))(noise)
         return {"mean": mean, "scale": scale.index_select(1, self.rows)}
 
     def _measure(self, outputs: Tensor) -> Tensor:
         if self.operator is None:
             return outputs
         return vmap(self.operator)(outputs[:, None] if self.operator_takes_batch else outputs)
+
+    def _measured(self, placement: Placement, outputs: Tensor) -> Tensor:
+        return Placed[Tensor](Function(self._measure), placement, outputs).example_output
 
     def check(self, placement: Placement) -> None:
         """Refuse unknown names and wrong shapes, and find which shape the operator takes."""
@@ -66,7 +81,9 @@ class Predictor(nn.Module):
         for takes_batch in (False, True):
             self.operator_takes_batch = trial.operator_takes_batch = takes_batch
             try:
-                shape = Placed(trial._measure, placement, outputs).example_output.shape[1:]
+                shape = trial._measured(placement, outputs).shape[1:]
+            except ModelError:  # A ready operator, which takes one draw and says what is wrong.
+                raise
             except Exception as error:
                 findings.append(f"fails with {type(error).__name__}: {error}")
                 continue
@@ -77,19 +94,36 @@ class Predictor(nn.Module):
         if self.operator is not None:
             source = f"`operator` of {source}, one draw of shape {tuple(outputs.shape[1:])},"
             remedy = "correct the operator"
+        elif sorted(self.shape) == sorted(outputs.shape[1:]):
+            remedy = "reorder its axes: pictures load with the channel last"
+        elif self.shape and same_layout(self.shape[1:], outputs.shape[1:]):
+            remedy = "pass `batch=True` if its leading axis lists separate observations"
         raise ModelError(
             f"`observed` has shape {tuple(self.shape)}, but {source} {findings[0]}. "
             f"Give `observed` the shape of what is measured, or {remedy}."
         )
 
+    def reach(self, placement: Placement) -> Reach:
+        """The range of what is measured."""
+        count, rows = (128, 128) if self.output_size <= MANY_OUTPUTS else (8, 2)
+        predict = self.placed(placement)
+        inputs = probe_inputs(count, self.generator.input_dim, placement)
+        return Reach.of(lambda chunk: predict(chunk)["mean"], inputs, rows)
+
     def placed(self, placement: Placement) -> Placed[dict[str, Tensor]]:
         """A working copy at `placement` that skips unobserved outputs where it can."""
         working = working_copy(self, placement)
-        generator = working.generator
-        example = probe_inputs(8, generator.input_dim, placement)
-        plain = self.operator is None and self.noise_name is None and self.output == "x"
-        if plain and type(generator) is Decoder and len(self.rows) < self.shape.numel():
-            latents = example.reshape(-1, *generator.latent_shape)
-            if (short := pruned(generator.module, working.rows, latents)) is not None:
-                generator.module = short
-        return Placed(working, placement, example)
+        decoder, plain = working.generator, self.operator is None and self.output == "x"
+        example = probe_inputs(3, decoder.input_dim, placement)
+        if isinstance(decoder, WithNoise):
+            decoder = decoder.generator
+        elif self.noise_name is not None:
+            plain = False
+        whole = Placed[dict[str, Tensor]](working, placement, example)
+        partial = len(self.rows) < self.shape.numel()
+        if plain and partial and type(decoder) is Decoder and not whole.stand_ins.modules:
+            latents = example[:, : decoder.input_dim].reshape(-1, *decoder.latent_shape)
+            if (short := pruned(decoder.module, working.rows, latents)) is not None:
+                decoder.module = short
+                return Placed(working, placement, example)
+        return whole

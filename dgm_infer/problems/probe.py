@@ -1,52 +1,84 @@
 """Try a model on prior draws, and refuse what gradient-based sampling would get wrong."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from dgm_infer.batch import take
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.problems.posterior import Posterior
 
-PROBES = 128
-MAX_PROBES = 4096
+PROBES, FEW_PROBES, ROUNDS = 128, 16, 32
 NOT_DIFFERENTIABLE = (
     "The model is not differentiable: {}. Write it and the operator in torch operations, without "
     "`detach`, `no_grad`, NumPy, rounding or `argmax` between the inputs and the observed values."
 )
 
 
-def probe(posterior: Posterior) -> Tensor:
-    """Check the model, and return prior draws `(n, d)` at which it is finite."""
+class Probes(NamedTuple):
+    """Prior draws `(n, d)` at which the model is finite, and its predictions `(n, m)` there."""
+
+    inputs: Tensor
+    predicted: Tensor
+
+    @property
+    def spread(self) -> Tensor:
+        """How much each prediction varies, `(m,)`."""
+        return prior_spread(self.predicted)
+
+
+def probe(posterior: Posterior) -> Probes:
+    """Check the model. Its gradient is tried on several problems, since one may be at fault."""
+    first = posterior.only(posterior.indices[:1])
     with torch.no_grad():
-        inputs, mean = _finite_draws(posterior)
+        probes = _finite_draws(first)
+        inputs, mean = take(probes, slice(max(2, posterior.chunk)))
         _check_pure(posterior, inputs, mean)
-        _check_likelihood(posterior, inputs, mean)
-    _check_gradient(posterior, inputs)
-    return inputs
+        _check_likelihood(first, inputs, mean)
+    inputs = inputs[: posterior.chunk]
+    problems = torch.arange(len(inputs), device=inputs.device) % len(posterior.indices)
+    _check_gradient(posterior.given(*take(posterior.data, problems)), inputs)
+    return probes
 
 
-def prior_spread(residual: Tensor) -> Tensor:
-    """A typical deviation `(m,)` of residuals `(n, m)` at prior draws, robust to overflow."""
-    residual = residual.detach().nan_to_num()
-    deviation = (residual - residual.median(0).values).abs()
-    spread = deviation.quantile(0.68, dim=0)
-    spread = torch.where(spread > 0, spread, deviation.amax(0))
+def prior_spread(values: Tensor) -> Tensor:
+    """A typical deviation `(..., m)` of `values` `(..., n, m)`, robust to overflow."""
+    values = values.detach().nan_to_num()
+    deviation = (values - values.median(-2, keepdim=True).values).abs()
+    spread = deviation.kthvalue(math.ceil(0.68 * values.shape[-2]), dim=-2).values
+    spread = torch.where(spread > 0, spread, deviation.amax(-2))
     return torch.where(spread > 0, spread, 1.0)
 
 
-def _finite_draws(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    for inputs in probe_inputs(MAX_PROBES, posterior.input_dim, posterior.placement).split(PROBES):
-        mean = posterior.predict(inputs)["mean"]
+def resolves_float64(posterior: Posterior, probes: Probes) -> bool:
+    """Whether a model that was given float64 computes in it, as TorchScript's casts may not."""
+    inputs = probes.inputs[: min(8, posterior.chunk)]
+    with torch.no_grad():
+        still, moved = (posterior.predict(inputs + step)["mean"] for step in (0.0, 1e-11))
+    return bool((still != moved).any(-1).float().mean() > 0.5)
+
+
+def _finite_draws(posterior: Posterior) -> Probes:
+    count = FEW_PROBES if posterior.cost.is_heavy else PROBES
+    for inputs in probe_inputs(ROUNDS * count, posterior.input_dim, posterior.placement).split(
+        count
+    ):
+        mean = posterior.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
         if (finite := mean.isfinite().all(-1)).any():
-            return inputs[finite], mean[finite]
+            return Probes(inputs[finite], mean[finite])
     raise ModelError(
-        f"The model gives NaN or infinite output on all of {MAX_PROBES} prior draws. Look at "
+        f"The model gives NaN or infinite output on all of {ROUNDS * count} prior draws. Look at "
         "`generator.simulate(4)`, then check its weights, and any log, root or division in it."
     )
 
 
 def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
+    # A thousandth of what the inputs do to the outputs, but more than rounding.
     size = mean.abs().amax(-1, keepdim=True) + mean.abs().median()
+    size = (mean - mean.median(0).values).abs().amax(-1, keepdim=True).clamp(0.02 * size, size)
 
     def differs(other: Tensor) -> bool:
         # Most rows must differ, since a chaotic model magnifies rounding in a few.
@@ -56,12 +88,14 @@ def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
     if differs(posterior.predict(inputs)["mean"]):
         raise ModelError(
             "The model draws its own random numbers: the same inputs gave different outputs. "
-            "Call `.eval()` on it, and take all other randomness from its inputs."
+            "It is run in eval mode, so look for `randn`, a `sample()`, or dropout that is always "
+            "on or was traced. Return the mean instead, or make those numbers part of its inputs."
         )
     if differs(posterior.predict(inputs[: 1 + len(inputs) // 16])["mean"]):
         raise ModelError(
-            "The model's draws affect one another within a batch. Call `.eval()` on it, and "
-            "reduce over the last axes only, never the first."
+            "The model's draws affect one another within a batch. It is run in eval mode, so "
+            "look for BatchNorm without running statistics, attention without `batch_first=True`, "
+            "or a mean over the first axis. Make each row depend on its own latent alone."
         )
 
 
@@ -91,7 +125,7 @@ def _check_gradient(posterior: Posterior, inputs: Tensor) -> None:
     inputs = inputs.clone().requires_grad_()
     try:
         total = posterior.misfit(inputs).sum()
-        if posterior.problem.exact_count:
+        if posterior.exact_count:
             total = total + posterior.residual(inputs)[0].square().sum()
         (gradient,) = torch.autograd.grad(total, inputs)
     except (RuntimeError, TypeError) as error:

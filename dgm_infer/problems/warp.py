@@ -6,47 +6,36 @@ difference is so far from linear that neither annealing nor projection gets ther
 changes by the constant `Π φ'(y)²`, so the posterior is the same.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.data import Data
 
 DECADES = 2  # The range, in distance from a bound, that calls for a logarithm.
 
 
-class Warp(NamedTuple):
-    """`φ(g) - φ(y)`, where φ is `g`, `log g`, `-log(1 - g)` or their logit, for each entry."""
-
-    values: Tensor  # y, (m,)
-    near_zero: Tensor
-    near_one: Tensor
-
-    def difference(self, mean: Tensor) -> Tensor:
-        # The inner `where`s keep the logarithms, and their gradients, finite where unused.
-        y, low, high = self
-        result = torch.where(low | high, 0.0, mean - y)
-        result = result + (torch.where(low, mean, 1.0) / torch.where(low, y, 1.0)).log()
-        return result - (torch.where(high, 1 - mean, 1.0) / torch.where(high, 1 - y, 1.0)).log()
-
-    @property
-    def slope(self) -> Tensor:
-        """φ'(y)."""
-        y, low, high = self
-        return torch.where(low, 1 / y, 0.0) + torch.where(high, 1 / (1 - y), 0.0) + ~(low | high)
+def warped_difference(mean: Tensor, y: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`φ(mean) - φ(y)`, where φ is `g`, `log g` if `low`, `-log(1 - g)` if `high`, or both."""
+    # The inner `where`s keep the logarithms, and their gradients, finite where unused.
+    result = torch.where(low | high, 0.0, mean - y)
+    result = result + (torch.where(low, mean, 1.0) / torch.where(low, y, 1.0)).log()
+    return result - (torch.where(high, 1 - mean, 1.0) / torch.where(high, 1 - y, 1.0)).log()
 
 
-def fit_warp(posterior: Posterior, probes: Tensor) -> Warp | None:
-    """The warp for exact outputs that crowd against 0 or 1 in prior draws, if there are any."""
-    with torch.no_grad():
-        mean = posterior.predict(probes)["mean"]
+def warp_slope(data: Data) -> Tensor:
+    """φ'(y)."""
+    y, low, high = data.values, data.near_zero, data.near_one
+    return torch.where(low, 1 / y, 0.0) + torch.where(high, 1 / (1 - y), 0.0) + ~(low | high)
+
+
+def fit_warp(data: Data, exact_count: int, predicted: Tensor) -> Data:
+    """`data`, marked where an exact output crowds against 0 or 1 in the `predicted` prior draws."""
+    exact = torch.arange(data.values.shape[1], device=predicted.device) < exact_count
 
     def crowds(gaps: Tensor, observed_gap: Tensor) -> Tensor:
-        near, far = gaps.quantile(0.1, dim=0), gaps.quantile(0.9, dim=0)
+        near, far, least = (gaps.quantile(q, dim=0)[data.columns] for q in (0.1, 0.9, 0.0))
         wide = far > 10**DECADES * torch.minimum(near, observed_gap)
-        return posterior.exact & (gaps >= 0).all(0) & (near > 0) & (observed_gap > 0) & wide
+        return exact & (least >= 0) & (near > 0) & (observed_gap > 0) & wide
 
-    values = posterior.values
-    near_zero, near_one = crowds(mean, values), crowds(1 - mean, 1 - values)
-    return Warp(values, near_zero, near_one) if (near_zero | near_one).any() else None
+    near_zero, near_one = crowds(predicted, data.values), crowds(1 - predicted, 1 - data.values)
+    return data._replace(near_zero=near_zero, near_one=near_one)

@@ -1,8 +1,8 @@
-"""A batch of running chains with its tuning, for each sampler."""
+"""The running chains of some problems, each problem with its own tuning, for each sampler."""
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,17 +10,17 @@ from tqdm.auto import tqdm
 
 from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.adaptation.solver import cheaper_solver
-from dgm_infer.adaptation.step_size import StepSize
+from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.adaptation.trajectory import JumpProfile, jittered
-from dgm_infer.errors import ModelError
+from dgm_infer.batch import by_problem, chains_of
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.problems.posterior import Posterior
-from dgm_infer.run.settle import refusal, settle
-from dgm_infer.run.start import start_in_input_space, start_on_manifold
+from dgm_infer.run.plan import Plan
+from dgm_infer.run.start import Start, land_near, start_at, start_in_input_space, start_on_manifold
 from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
-from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog, differentiated
+from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
 from dgm_infer.samplers.projection import QUASI_NEWTON, Projector
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC
 from dgm_infer.samplers.transition import Dynamics, Info, transition
 
 WINDOWS = 10
@@ -28,45 +28,52 @@ SHORTEST_WINDOW = 5
 
 
 class Chains:
-    """What the sampling loop drives. A subclass supplies `start`, `dynamics` and `point`."""
+    """What the sampling loop drives. A subclass supplies `start`, `dynamics` and `point`.
 
-    default_warmup: ClassVar[int]
-    default_draws: ClassVar[int]
-    slow_length: ClassVar[float]
+    Attributes:
+        indices: The problems' places in their batch. `start` moves some to `refused`.
+    """
+
+    slow_length: float
+    tunes_on_first_step = False
     dynamics: Dynamics[Any]
     point: Any
-    step_size: StepSize
+    step_sizes: list[StepSize]
 
-    def __init__(
-        self, settings: Hamiltonian, posterior: Posterior, probes: Tensor, rng: torch.Generator
-    ) -> None:
-        self.settings, self.posterior, self.probes, self.rng = settings, posterior, probes, rng
-        self.steps = settings.steps or 8
+    def __init__(self, plan: Plan, posterior: Posterior, rng: torch.Generator) -> None:
+        self.plan, self.settings, self.posterior, self.rng = plan, plan.settings, posterior, rng
+        self.indices, self.refused = posterior.indices, dict[int, str]()
 
     @property
     def inputs(self) -> Tensor:
-        """The generator's inputs, `(chain, d)`."""
+        """The generator's inputs, `(problem × chain, d)`."""
         return self.point.position[:, : self.posterior.input_dim]
 
     @property
-    def largest_step(self) -> float:
-        return self.settings.step_size or self.step_size.value
+    def largest_steps(self) -> list[float]:
+        return [self.settings.step_size or each.value for each in self.step_sizes]
 
-    @property
-    def default_count(self) -> int:
-        """Enough chains that the time goes to arithmetic rather than to call overhead."""
+    def start(self, init: Tensor | None, bar: tqdm) -> None:
+        """Place the chains, at `init` if that is given."""
         raise NotImplementedError
 
-    def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
-        """Place `count` chains, at `init` if that is given."""
-        raise NotImplementedError
+    def _survivors(self, start: Start) -> tuple[Tensor, Tensor]:
+        """Drop the problems that have no start. Returns the others' places and positions."""
+        self.refused = {self.indices[k]: reason for k, reason in start.refused.items()}
+        kept = [k for k in range(len(self.indices)) if k not in start.refused]
+        self.indices = [self.indices[k] for k in kept]
+        self.steps = [self.settings.steps or 8] * len(kept)
+        places = torch.tensor(kept, dtype=torch.int64, device=start.position.device)
+        return places, start.position[chains_of(places, self.plan.chains)]
 
-    def advance(self, iteration: int, profile: JumpProfile | None = None) -> tuple[Info, int]:
-        """Move every chain once. Returns what happened and the number of steps."""
-        steps = jittered(self.steps, iteration)
+    def advance(self, iteration: int, profile: JumpProfile | None = None) -> tuple[Info, list[int]]:
+        """Move every chain once. Returns what happened and each problem's number of steps."""
+        steps = [jittered(most, iteration) for most in self.steps]
+        if profile is not None:
+            profile.begin(self.inputs, steps)
         watch = None if profile is None else profile.record
         self.point, info = transition(
-            self.dynamics, self.point, self.largest_step, steps, self.rng, watch
+            self.dynamics, self.point, self.largest_steps, steps, self.rng, watch
         )
         return info, steps
 
@@ -74,20 +81,22 @@ class Chains:
         """Tune in windows, yielding each iteration's acceptance rate. The last tunes the step."""
         windows = max(1, min(WINDOWS, iterations // SHORTEST_WINDOW))
         for window in range(windows):
-            length = (iterations + window) // windows
             profile = JumpProfile(self.steps, self.inputs)
-            for iteration in range(length):
-                profile.begin(self.inputs)
-                acceptance = float(self.advance(iteration, profile)[0].acceptance_rate.mean())
-                self.step_size.update(acceptance)
+            for iteration in range((iterations + window) // windows):
+                info, steps = self.advance(iteration, profile)
                 self._observe()
-                yield acceptance
-            self.step_size.settle()
+                first, whole = profile.first_acceptance.flatten(), info.acceptance_rate
+                yield update_all(
+                    self.step_sizes, first if self.tunes_on_first_step else whole, steps
+                )
+            for step_size in self.step_sizes:
+                step_size.settle()
             if later := windows - 1 - window:
-                best = profile.best_steps(self.largest_step, self.slow_length, later > 1)
-                self.steps = self.settings.steps or best
+                if self.settings.steps is None:
+                    self.steps = profile.best_steps(self.largest_steps, self.slow_length, later > 1)
                 self._retune(window)
-                self.step_size.restart()
+                for step_size in self.step_sizes:
+                    step_size.restart()
 
     def _observe(self) -> None:
         """Note the state after a warm-up iteration."""
@@ -99,34 +108,45 @@ class Chains:
 class InputChains(Chains):
     """`HMC`, which also tunes its metric."""
 
-    default_warmup, default_draws = 70, 500
     slow_length = 7.5
     settings: HMC
     dynamics: Leapfrog
     point: InputPoint
     MAX_HISTORY = 2**22  # Numbers kept for the metric.
 
-    @property
-    def default_count(self) -> int:
-        return 128 if self.posterior.is_small else 256 if self.posterior.size <= 2**16 else 32
-
-    def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
+    def start(self, init: Tensor | None, bar: tqdm) -> None:
+        posterior = self.posterior
         if init is None:
-            init, _, scale, step_size = start_in_input_space(self.posterior, count, self.rng, bar)
+            start, stage = start_in_input_space(posterior, self.plan.chains, self.rng, bar)
+            scale, sizes = stage.scale, stage.step_size
         else:
-            scale, step_size = torch.ones_like(init[0]), 0.1
-        self.dynamics = Leapfrog(differentiated(self.posterior.energy), scale)
-        self.point = self.dynamics.point(init)
+            start, sizes = start_at(posterior, init), [0.1] * len(self.indices)
+            scale = init.new_ones(len(sizes), init.shape[1])
+        kept, position = self._survivors(start)
+        if not self.indices:
+            return
+
+        def energy(inputs: Tensor, *data: Tensor) -> Tensor:
+            return posterior.given(*data).energy(inputs)
+
+        dynamics = Leapfrog.of(energy, posterior.data, scale, posterior.chunk)
+        self.dynamics = dynamics.for_problems(kept)
+        self.point = self.dynamics.point(position)
         # A high target, because the chains that fall behind are those in the stiffest regions.
-        self.step_size = StepSize(step_size, largest=2.0, target=0.87)
+        self.step_sizes = [StepSize(sizes[k], largest=2.0, target=0.87) for k in kept.tolist()]
         self._history: list[InputPoint] = []
 
     def _observe(self) -> None:
         self._history.append(self.point)
-        del self._history[: -max(1, self.MAX_HISTORY // self.point.position.numel())]
+        size, count = self.posterior.input_dim, self.plan.chains
+        enough = min(8 * size // count, self.MAX_HISTORY // (size * count))
+        del self._history[: -max(1, enough, self.MAX_HISTORY // self.point.position.numel())]
 
     def _retune(self, window: int) -> None:
-        positions, _, gradients = (torch.cat(field) for field in zip(*self._history, strict=True))
+        positions, _, gradients = (
+            torch.cat([by_problem(each, len(self.indices)) for each in field], dim=1)
+            for field in zip(*self._history, strict=True)
+        )
         scale = fit_scale(positions, gradients, self.dynamics.scale)
         self.dynamics = self.dynamics._replace(scale=scale)
         # Earlier draws fade, in case the chains were still on their way in.
@@ -136,35 +156,37 @@ class InputChains(Chains):
 class ManifoldChains(Chains):
     """`ConstrainedHMC`, which also chooses its projection."""
 
-    default_warmup, default_draws = 30, 200
     slow_length = 4.5  # Shorter, because each step may fail to project.
     settings: ConstrainedHMC
     dynamics: Geodesic
 
-    @property
-    def default_count(self) -> int:
-        return 64 if self.posterior.is_small else 32 if self.posterior.size <= 2**16 else 8
-
-    def start(self, count: int, init: Tensor | None, bar: tqdm) -> None:
-        manifold, settings = Manifold(self.posterior, self.probes), self.settings
-        if init is None:
-            position = start_on_manifold(manifold, self.probes, count, self.rng, bar)
-        else:
-            position, landed = settle(manifold, manifold.lift(init))
-            if not landed.all():
-                cause = refusal(manifold, position[~landed], self.probes)
-                raise ModelError(f"No start was found near `init`; try without it. {cause}")
+    def start(self, init: Tensor | None, bar: tqdm) -> None:
+        plan, settings = self.plan, self.settings
+        assert plan.derivatives is not None
+        manifold = Manifold(self.posterior, plan.probes, plan.derivatives)
+        kept, position = self._survivors(
+            start_on_manifold(manifold, plan.probes, plan.chains, self.rng, bar)
+            if init is None
+            else land_near(manifold, plan.probes, init)
+        )
+        if not self.indices:
+            return
         method = QUASI_NEWTON if settings.projection == "auto" else settings.projection
         self.dynamics = Geodesic(
-            manifold,
+            manifold.for_problems(kept),
             SPLITTINGS[settings.splitting],
-            Projector(manifold, method),
+            Projector(method),
             settings.inner_steps,
         )
-        self.point = manifold.point(position)
+        self.point = self.dynamics.manifold.point(position)
+        target = 0.8
+        if plan.derivatives.kinked:
+            # The log-determinant jumps at each kink, so a trajectory's error depends on its length
+            # and no smaller step cures it. One step's error does shrink with the step.
+            self.tunes_on_first_step, self.slow_length, target = True, 3.0, 0.85
         # A quarter turn of the Gaussian splitting already gives an independent draw.
-        self.step_size = StepSize(0.25, largest=math.pi / 2, target=0.8)
+        self.step_sizes = [StepSize(0.25, math.pi / 2, target) for _ in self.indices]
 
     def _retune(self, window: int) -> None:
         if self.settings.projection == "auto" and window == 2:
-            self.dynamics = cheaper_solver(self.dynamics, self.point, self.largest_step, self.rng)
+            self.dynamics = cheaper_solver(self.dynamics, self.point, self.largest_steps, self.rng)

@@ -1,55 +1,77 @@
-"""Choose a sampler and a precision for a problem, and refuse what cannot be sampled."""
+"""Choose a sampler, a precision and a length of run for a problem."""
+
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.placement import Placement
 from dgm_infer.problems.conditioned import Conditioned
+from dgm_infer.problems.observation import Observation
 from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.probe import prior_spread
+from dgm_infer.problems.probe import Probes
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
 
 TINY_NOISE = 0.02  # As a share of the output's spread under the prior.
-MAX_BYTES = 8 * 2**30
+FEWEST_CHAINS, ENOUGH_TO_TUNE = 4, 16
 
 
-def is_sharp(posterior: Posterior, probes: Tensor) -> bool:
+class Defaults(NamedTuple):
+    """A sampler's run. There are enough chains that time goes to arithmetic, not call overhead."""
+
+    chains: tuple[int, int, int, int]  # For a small, a medium, a large and a heavy model.
+    warmup: int
+    draws: int
+
+    def chains_for(self, posterior: Posterior) -> int:
+        """For each problem."""
+        size = 0 if posterior.is_small else 1 if posterior.size <= 2**16 else 2
+        total = self.chains[3 if posterior.cost.is_heavy else size]
+        return max(FEWEST_CHAINS, total // posterior.problem.count)
+
+    def warmup_for(self, chains: int) -> int:
+        """Longer with few chains, which tell less in each iteration."""
+        return round(self.warmup * max(1.0, ENOUGH_TO_TUNE / chains) ** 0.5)
+
+
+DEFAULTS: dict[type[Hamiltonian], Defaults] = {
+    HMC: Defaults((128, 256, 32, 8), 70, 500),
+    ConstrainedHMC: Defaults((64, 32, 8, 4), 30, 200),
+}
+
+
+def is_sharp(posterior: Posterior, probes: Probes) -> bool:
     """Whether some noise may be tiny. Gram matrices square the ratio, so they then need float64."""
-    if posterior.problem.noise is None or posterior.problem.exact_count:
+    if posterior.problem.predictor.noise_name is not None or posterior.exact_count:
         return True
-    return _relative_noise(posterior, probes) < TINY_NOISE
+    return min(_relative_noise(posterior, probes)) < TINY_NOISE
 
 
-def _relative_noise(posterior: Posterior, probes: Tensor) -> float:
-    return 1 / float(prior_spread(posterior.residual(probes)[0]).max())
+def _relative_noise(posterior: Posterior, probes: Probes) -> list[float]:
+    data = posterior.data
+    return (1 / (probes.spread[data.columns] * data.weight).amax(-1)).tolist()
 
 
-def choose_sampler(
-    posterior: Posterior, probes: Tensor, wish: Hamiltonian | None
-) -> tuple[Hamiltonian, str]:
-    """`wish`, else the faster sampler that is exact for the problem; and the reason."""
-    problem = posterior.problem
-    if wish is not None:
-        return wish, "it was asked for"
-    if problem.exact_count:
+def choose_sampler(posterior: Posterior, probes: Probes) -> tuple[Hamiltonian, str]:
+    """The faster sampler that is exact for every problem, and the reason."""
+    if posterior.exact_count:
         return ConstrainedHMC(), "the noise is zero, so the posterior lies on a manifold"
-    if problem.noise is None:
+    if posterior.observations[0].noise is None:
         return HMC(), "the posterior has a density in the input space"
-    if len(posterior.values) >= posterior.input_dim:
+    counts = [len(each.rows) for each in posterior.observations]
+    if min(counts) >= posterior.input_dim:
         return HMC(), "the observations are noisy and at least as many as the inputs"
     # HMC's steps shrink with the noise, and a constrained step costs more with each observation.
-    if _relative_noise(posterior, probes) < TINY_NOISE / len(posterior.values):
+    pairs = zip(counts, _relative_noise(posterior, probes), strict=True)
+    if any(count < posterior.input_dim and noise < TINY_NOISE / count for count, noise in pairs):
         return ConstrainedHMC(), "the noise is tiny and there are fewer observations than inputs"
     return HMC(), "the noise is wide enough to cross in the input space"
 
 
 def choose_placement(
-    problem: Conditioned,
-    device: torch.device | str | None,
-    dtype: torch.dtype | None,
+    problem: Conditioned, device: torch.device | str | None, dtype: torch.dtype | None
 ) -> Placement:
-    """The model's own, but float64 where float32 cannot resolve the noise."""
+    """The model's own, unless the user chose."""
     if dtype not in (None, torch.float32, torch.float64):
         raise ModelError(f"`dtype` is {dtype!r}. Pass torch.float32 or torch.float64.")
     placement = problem.home()
@@ -61,44 +83,28 @@ def choose_placement(
             raise ModelError(
                 f"Cannot use `device={device!r}` ({error}). Leave it out to follow the model."
             ) from error
-    if dtype is not None:
-        return placement._replace(dtype=dtype)
-    noise, values = problem.noise, problem.observation.values
-    fine = noise is not None and bool((noise <= 1e-4 * values.abs()).any())
-    return placement.widest() if fine else placement
+    return placement if dtype is None else placement._replace(dtype=dtype)
 
 
-def check_solvable(problem: Conditioned, sampler: Hamiltonian | None) -> None:
-    """Refuse a problem that `sampler`, or every sampler, is unable to solve."""
-    exact, inputs = problem.exact_count, problem.generator.input_dim
+def is_fine(observation: Observation) -> bool:
+    """Whether float32 cannot resolve the noise."""
+    noise = observation.noise
+    return noise is not None and bool((noise <= 1e-4 * observation.values.abs()).any())
+
+
+def obstacle(observation: Observation, inputs: int, sampler: Hamiltonian | None) -> str | None:
+    """Why `sampler`, or every sampler, is unable to solve a problem."""
+    exact = observation.exact_count
     if exact and isinstance(sampler, HMC):
-        raise ModelError(
+        return (
             "HMC needs positive noise: with zero noise the posterior has no density in the input "
             "space. Use `ConstrainedHMC()`, or pass `noise` to `condition`."
         )
     if exact >= inputs:
         outcome = "no input reproduces them" if exact > inputs else "only isolated points remain"
-        raise ModelError(
+        return (
             f"Exact conditioning needs fewer observed values than inputs. With {exact} values "
             f"and {inputs} inputs, in general {outcome}. Pass a positive `noise` to `condition`, "
             "or observe fewer values."
         )
-    if problem.likelihood != "gaussian" and isinstance(sampler, ConstrainedHMC):
-        raise ModelError("ConstrainedHMC needs Gaussian or zero noise. Use `HMC()`.")
-
-
-def check_size(posterior: Posterior, sampler: Hamiltonian, chains: int, draws: int) -> None:
-    """Refuse a run whose draws, or whose Jacobians, would pass `MAX_BYTES`."""
-    inputs, observed = posterior.input_dim, len(posterior.values)
-    parts = {"draws": draws * (inputs + 8)}
-    if isinstance(sampler, ConstrainedHMC):
-        # About eight copies are alive at once. Mixed noise needs a column for each observation.
-        mixed = 0 < posterior.problem.exact_count < observed
-        parts["Jacobians"] = 8 * observed * (inputs + mixed * observed)
-    for part, numbers in parts.items():
-        if (size := chains * numbers * posterior.placement.dtype.itemsize) > MAX_BYTES:
-            raise ModelError(
-                f"The {part} of {chains} chains would take {size / 2**30:,.0f} GiB, past the limit "
-                f"of {MAX_BYTES / 2**30:.0f} GiB. Use fewer chains, or "
-                + ("fewer draws." if part == "draws" else "`HMC()` with positive noise.")
-            )
+    return None

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from dgm_infer.errors import listed
 from dgm_infer.run.result import Result
 from dgm_infer.run.summary import FEWEST_DRAWS, diagnose, labels_of
 from dgm_infer.samplers.settings import HMC
@@ -14,11 +15,19 @@ SUSPECTS = 3
 
 
 def complaints(result: Result) -> list[str]:
-    """Each reason not to trust `result`, with what to try."""
-    draws = result.inputs.shape[1]
-    if draws < 2 * FEWEST_DRAWS:
+    """A message on mixing and one on failures, where `result` should not be trusted for those."""
+    if (draws := result.inputs.shape[-2]) < 2 * FEWEST_DRAWS:
         return [f"{draws} draws are too few to judge convergence. Ask for more `draws`."]
-    found = _mixing(result)
+    problems = {k: result.problem(k) for k in result._known} if result._batch else {0: result}
+    found = [
+        {index: " ".join(lines) for index, each in problems.items() if (lines := judge(each))}
+        for judge in (_mixing, _failures)
+    ]
+    return [listed(messages, result._batch) for messages in found if messages]
+
+
+def _failures(result: Result) -> list[str]:
+    found, draws = [], result.inputs.shape[1]
     if stuck := int((~result.stats["accepted"].any(1)).sum()):
         found.append(f"{stuck} chain(s) never moved. Try a longer `warmup` or a smaller step.")
     shares = {cause: float(n.float().mean()) / draws for cause, n in result.failures.items()}

@@ -1,11 +1,14 @@
 """What `sample` returns."""
 
+import copy
 from collections.abc import Iterator, KeysView
 
+import torch
 from torch import Tensor
 
+from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.problems.conditioned import Conditioned
-from dgm_infer.run.summary import Summary, summarise
+from dgm_infer.run.summary import Summary, stack_summaries, summarise
 from dgm_infer.run.trace import CAUSES
 from dgm_infer.run.variables import Variables
 from dgm_infer.samplers.settings import Hamiltonian
@@ -14,10 +17,13 @@ from dgm_infer.samplers.settings import Hamiltonian
 class Result:
     """Posterior draws. `result[name]` is a CPU tensor `(chain, draw, ...)`.
 
+    Under `batch=True`, every tensor has a leading problem axis.
+
     Attributes:
         stats: Tensors `(chain, draw)` that describe each transition.
         sampler: The sampler that ran.
         reason: Why it was that one.
+        refused: The problems of a batch that could not be sampled, by index, with the reasons.
     """
 
     def __init__(
@@ -27,10 +33,13 @@ class Result:
         stats: dict[str, Tensor],
         sampler: Hamiltonian,
         reason: str,
+        refused: dict[int, str],
     ) -> None:
         self._variables, self._output = variables, problem.predictor.output
-        self._known = problem.observation if problem.predictor.operator is None else None
-        self.stats, self.sampler, self.reason = stats, sampler, reason
+        self._outputs, self._logits = problem.outputs, problem.likelihood == "bernoulli"
+        self._known = {k: each for k, each in problem.observations.items() if k not in refused}
+        self._is_measured, self._batch = problem.predictor.operator is not None, problem.batch
+        self.stats, self.sampler, self.reason, self.refused = stats, sampler, reason, refused
 
     def __getitem__(self, name: str) -> Tensor:
         return self._variables[name]
@@ -50,33 +59,56 @@ class Result:
     @property
     def failures(self) -> dict[str, Tensor]:
         """For each cause, the number of proposals that each chain lost to it, `(chain,)`."""
-        return {cause: self.stats[cause].sum(1) for cause in CAUSES}
+        return {cause: self.stats[cause].sum(-1) for cause in CAUSES}
+
+    def problem(self, index: int) -> "Result":
+        """One problem of a batch, as if it had been sampled alone."""
+        if not self._batch or whole_number("index", index, 0) >= len(self.inputs):
+            holds = f"{len(self.inputs)} problems, from 0" if self._batch else "no batch"
+            raise ModelError(f"There is no problem {index}: the result holds {holds}.")
+        if (index := int(index)) in self.refused:
+            raise ModelError(f"Problem {index} was not sampled. {self.refused[index]}")
+        one = copy.copy(self)
+        one._variables, one._known = self._variables.of_problem(index), {0: self._known[index]}
+        one.stats = {name: value[index] for name, value in self.stats.items()}
+        one._batch, one.refused = False, {}
+        return one
 
     def completed(self) -> Tensor:
         """The observed output `(chain, draw, *observed.shape)`, with the data where it is known.
 
-        Under an `operator` no entry of the output is known, so this is the output itself.
+        Logits become probabilities. Under an `operator` no entry of the output is known, so this
+        is the output itself.
         """
         output = self[self._output]
-        if self._known is None:
+        if self._is_measured:
             return output
         if self._variables.stored(self._output):
             output = output.clone()
-        flat = output.reshape(*output.shape[:2], -1)
-        flat[..., self._known.rows] = self._known.values.to(flat.dtype)
-        return flat.reshape(output.shape[:2] + self._known.data.shape)
+        leading = self.inputs.shape[:-1]
+        flat = (output.sigmoid_() if self._logits else output).reshape(
+            -1, *leading[-2:], output.shape[len(leading) :].numel()
+        )
+        for index, known in self._known.items():
+            flat[index, ..., known.rows] = known.values.to(flat.dtype)
+        return flat.reshape(leading + known.data.shape)
 
     def summary(self, *names: str) -> Summary:
         """Mean, sd, MCSE, ESS and R-hat of `names`; by default, all but the observed output."""
         names = names or self._unobserved() or (self._output,)
-        return summarise({name: self[name] for name in names}, repr(self))
+        if not self._batch:
+            return summarise({name: self[name] for name in names}, repr(self))
+        tables = {index: self.problem(index).summary(*names) for index in self._known}
+        return stack_summaries(tables, len(self.inputs), repr(self))
 
     def _unobserved(self) -> tuple[str, ...]:
-        return tuple(k for k in self if k != self._output and self._variables.stored(k))
+        return tuple(k for k in self if k not in self._outputs and self._variables.stored(k))
 
     def __repr__(self) -> str:
-        chains, draws = self.inputs.shape[:2]
+        chains, draws = self.inputs.shape[-3:-1]
+        problems = f"{len(self.inputs)} problems × " * self._batch
+        accepted = float(torch.nanmean(self.stats["acceptance_rate"]))
         return (
-            f"<{type(self.sampler).__name__}: {chains} chains × {draws} draws "
-            f"of {', '.join(self)}; {float(self.stats['acceptance_rate'].mean()):.0%} accepted>"
+            f"<{type(self.sampler).__name__}: {problems}{chains} chains × {draws} draws "
+            f"of {', '.join(self)}; {accepted:.0%} accepted>"
         )

@@ -3,47 +3,47 @@
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import select
-from dgm_infer.errors import ModelError
+from dgm_infer.batch import by_problem, select
 from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.problems.manifold import Manifold
-from dgm_infer.samplers.projection import Tolerance
+from dgm_infer.samplers.projection import REVERSAL, has_landed
 
 ITERATIONS = 60
 HALVINGS = 12
 THIN = 0.05  # In prior standard deviations, for each constraint.
-SAMPLED = 32
+SAMPLED, FEW = 32, 8
 
 
-def is_thin(manifold: Manifold, inputs: Tensor) -> bool:
-    """Whether most of `inputs` lie so near the manifold that it is flat at that distance.
+def is_thin(manifold: Manifold, inputs: Tensor) -> list[bool]:
+    """For each problem, whether most of its `inputs` lie so near the manifold that it is flat.
 
     From there, less noise no longer shifts weight along the manifold or between its pieces.
     """
-    posterior = manifold.posterior
-    rows = posterior.exact if posterior.problem.exact_count else ~posterior.exact
-    if (count := int(rows.sum())) >= manifold.input_dim:
-        return False
-    inputs = inputs[:: max(1, len(inputs) // SAMPLED)]
-    block = manifold.linearise(manifold.lift(inputs))[1][:, rows]
-    geometry = DenseGeometry.of(block, block.new_empty(count, 0))
-    with torch.no_grad():
-        first = geometry.least_norm(manifold.residual(inputs)[0][:, rows])
-        second = geometry.least_norm(manifold.residual(inputs - first.nan_to_num())[0][:, rows])
+    weight, count = manifold.posterior.data.weight, manifold.exact_count or manifold.constraints
+    if count >= manifold.input_dim:
+        return [False] * len(weight)
+    blocks = by_problem(inputs, len(weight))
+    sampled = FEW if manifold.posterior.cost.is_heavy else max(FEW, SAMPLED // len(weight))
+    inputs = blocks[:, :: max(1, blocks.shape[1] // sampled)].flatten(0, 1)
+    block = manifold.linearise(manifold.lift(inputs))[1][:, :count]
+    padding = (weight[:, :count] == 0).to(block).diag_embed()
+    geometry = DenseGeometry.of(block, padding.repeat_interleave(len(block) // len(weight), 0))
+    size = manifold.input_dim
+    first = geometry.least_norm(manifold.residual_at(inputs)[:, :count])[:, :size]
+    second = geometry.least_norm(manifold.residual_at(inputs - first.nan_to_num())[:, :count])
     distance = first.norm(dim=-1)
     thin = (distance < THIN * count**0.5) & (second.norm(dim=-1) < 0.25 * distance)
-    return bool(thin.float().mean() >= 0.85)
+    return (by_problem(thin, len(weight)).float().mean(1) >= 0.85).tolist()
 
 
 def settle(manifold: Manifold, position: Tensor) -> tuple[Tensor, Tensor]:
     """Damped Gauss–Newton. Returns positions, and which reached a regular point of the manifold."""
-    tolerance = Tolerance.of(manifold)
     stuck = torch.zeros_like(position[:, 0], dtype=torch.bool)
     for _ in range(ITERATIONS):
         residual, block = manifold.linearise(position)
         geometry = manifold.factorise(block)
         move = geometry.least_norm(residual)
-        landed = tolerance.met(residual, move.abs().amax(-1))
+        landed = has_landed(manifold, residual, move.abs().amax(-1))
         waiting = ~landed & ~stuck & move.isfinite().all(-1)
         if not waiting.any():
             break
@@ -61,34 +61,34 @@ def settle(manifold: Manifold, position: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _has_full_rank(manifold: Manifold, position: Tensor) -> Tensor:
-    if not manifold.posterior.problem.exact_count:
+    if not manifold.exact_count:
         return position.isfinite().all(-1)
-    block = manifold.linearise(position)[1][:, manifold.posterior.exact]
+    block = manifold.linearise(position)[1][:, : manifold.exact_count]
     # The Gram matrix squares the condition number, so half the digits are all there is.
     floor = 1e-7 if block.dtype == torch.float64 else 5e-4
     rows = (block / block.norm(dim=-1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
     regular = torch.linalg.svdvals(rows.cpu())[:, -1].to(rows.device) > floor
     # Where a row vanishes on the manifold itself, it differs altogether a hair's breadth away.
-    nudge = 10 * Tolerance.of(manifold).reversal * rows[:, 0]
+    nudge = 10 * REVERSAL[rows.dtype] * rows[:, 0]
     nearby = manifold.linearise(manifold.lift(position[:, : manifold.input_dim] + nudge))[1]
-    change = (nearby[:, manifold.posterior.exact] - block).norm(dim=-1)
+    change = (nearby[:, : manifold.exact_count] - block).norm(dim=-1)
     return regular & (change < 5 * block.norm(dim=-1)).all(-1)
 
 
-def refusal(manifold: Manifold, position: Tensor, probes: Tensor) -> ModelError:
-    """Why no start was found, given the `position`s that came nearest and some prior draws."""
+def refusal(manifold: Manifold, position: Tensor, probes: Tensor) -> str:
+    """Why one problem has no start, given its nearest `position`s and some prior draws."""
     residual = manifold.constraint(position)
     gap = float((residual * manifold.unit).abs().amax(-1).nan_to_num(torch.inf).min())
-    reached = (residual.abs() <= Tolerance.of(manifold).constraint).all(-1)
+    reached = manifold.holds(residual)
     singular = bool(reached.any()) and not _has_full_rank(manifold, position[reached]).any()
     if singular or not _has_full_rank(manifold, manifold.lift(probes[:SAMPLED])).any():
-        return ModelError(
+        return (
             "Exact conditioning cannot work: the Jacobian of the observed values is "
             "rank-deficient, so some of them repeat others or do not vary with the inputs. "
             "Mask those values, or give a positive `noise`."
         )
     precision = "" if residual.dtype == torch.float64 else " or `dtype=torch.float64`"
-    return ModelError(
+    return (
         f"The model cannot produce the observed data: the nearest draw found is off by {gap:.3g}. "
         f"Check the data's units and range, or give a positive `noise`{precision}."
     )

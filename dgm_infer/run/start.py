@@ -1,102 +1,182 @@
-"""Starting points in the posterior's typical set, with separate modes at their weights."""
+"""Starting points in each posterior's typical set, with separate modes at their weights."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from dgm_infer.batch import by_problem, for_each_chain, select
 from dgm_infer.errors import ModelError
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.problems.observation import as_numbers
 from dgm_infer.problems.posterior import Posterior, half_square
-from dgm_infer.problems.probe import prior_spread
+from dgm_infer.problems.probe import Probes, prior_spread
 from dgm_infer.randomness import normal
-from dgm_infer.run.anneal import Stage, anneal, resample
+from dgm_infer.run.anneal import Path, Stage, anneal, resample
 from dgm_infer.run.settle import is_thin, refusal, settle
 
 HOTTEST = 1e30  # The inverse temperature that stands for zero noise.
 STALLED = 1e6  # A residual a thousand times the annealed noise will not reach zero.
+FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
+
+
+class Start(NamedTuple):
+    """Positions for every problem, and why some, by their place in the posterior, have none."""
+
+    position: Tensor
+    refused: dict[int, str]
 
 
 def read_init(init: Any, chains: int, posterior: Posterior) -> Tensor:
-    """The user's starting inputs as `(chains, d)`."""
-    inputs, size = as_numbers("init", init), posterior.input_dim
-    if inputs.numel() != size and (inputs.numel() != chains * size or len(inputs) != chains):
-        raise ModelError(
-            f"`init` has shape {tuple(inputs.shape)}. Pass the generator's standard-normal "
-            f"inputs, as ({size},) or, for {chains} chains, ({chains}, {size})."
-        )
-    inputs = posterior.placement.put(inputs.reshape(-1, size)).expand(chains, size).contiguous()
-    with torch.no_grad():
-        if not posterior.energy(inputs).isfinite().all():
-            raise ModelError("The model is NaN or infinite at `init`. Change it or leave it out.")
-    return inputs
+    """The user's starting inputs, as `(problem, chains, d)` for the whole batch."""
+    inputs, size, problem = as_numbers("init", init), posterior.input_dim, posterior.problem
+    leading = [(chains,), *([(problem.count, chains), (problem.count, 1)] if problem.batch else [])]
+    for axes in [(), *leading]:
+        if inputs.shape[: len(axes)] == axes and inputs.shape[len(axes) :].numel() == size:
+            inputs = inputs.reshape(*axes, size).expand(problem.count, chains, size)
+            return posterior.placement.put(inputs.contiguous())
+    raise ModelError(
+        f"`init` has shape {tuple(inputs.shape)}. Pass the generator's standard-normal inputs, as "
+        f"({size},) or, for {chains} chains, {(*leading[problem.batch], size)}."
+    )
+
+
+def start_at(posterior: Posterior, inputs: Tensor) -> Start:
+    """The user's inputs, where the model is finite at them."""
+    finite = posterior.evaluate(Posterior.energy, inputs).isfinite()
+    usable = by_problem(finite, len(posterior.indices)).all(1).tolist()
+    message = "The model is NaN or infinite at `init`. Change it or leave it out."
+    return Start(inputs, {k: message for k, good in enumerate(usable) if not good})
 
 
 def start_in_input_space(
     posterior: Posterior, chains: int, rng: torch.Generator, bar: tqdm
-) -> Stage:
+) -> tuple[Start, Stage]:
     """Anneal from the prior to the posterior."""
-    stages = anneal(_prior(posterior, chains, rng), half_square, posterior.misfit, 1.0, rng)
-    stage = _follow(stages, bar, lambda stage: False)
-    return stage._replace(particles=_choose(stage.particles, chains, rng))
+    stage = _follow(anneal(_prior(posterior, chains, rng), _to_noise(posterior), rng), bar)
+    position = _choose(stage.particles, len(stage.beta), chains, rng)
+    return Start(position, _never_left(stage)), stage
 
 
 def start_on_manifold(
-    manifold: Manifold, probes: Tensor, chains: int, rng: torch.Generator, bar: tqdm
-) -> Tensor:
+    manifold: Manifold, probes: Probes, chains: int, rng: torch.Generator, bar: tqdm
+) -> Start:
     """Anneal until the noise is reached or the posterior hugs the manifold, then land on it."""
-    posterior = manifold.posterior
-    particles = _prior(posterior, chains, rng)
-    exact = posterior.problem.exact_count
+    posterior, exact = manifold.posterior, manifold.exact_count
+    particles, problems = _prior(posterior, chains, rng), len(posterior.indices)
+    refused: dict[int, str] = {}
     if exact < manifold.constraints:
-        may_stop = not exact and posterior.problem.noise is not None
-        stages = anneal(particles, half_square, posterior.misfit, 1.0, rng)
-        stage = _follow(stages, bar, lambda stage: may_stop and is_thin(manifold, stage.particles))
-        particles = stage.particles
-        if not exact and stage.beta == 1:
-            return _choose(manifold.lift(particles), chains, rng)
+        may_stop = not exact and posterior.problem.predictor.noise_name is None
+        thin = (lambda stage: is_thin(manifold, stage.particles)) if may_stop else None
+        stage = _follow(anneal(particles, _to_noise(posterior), rng, thin), bar)
+        particles, refused = stage.particles, _never_left(stage)
+        if not exact and (stage.beta == 1).all():
+            return Start(manifold.lift(_choose(particles, problems, chains, rng)), refused)
     if exact:
-        weight = posterior.exact / prior_spread(manifold.residual(probes)[0])
 
-        def misfit(inputs: Tensor) -> Tensor:
-            return half_square(manifold.residual(inputs)[0] * weight)
+        def finished(stage: Stage) -> list[bool]:
+            stalled = (stage.beta * stage.misfit > STALLED * exact).tolist()
+            return [
+                a or b for a, b in zip(stalled, is_thin(manifold, stage.particles), strict=True)
+            ]
 
-        def finished(stage: Stage) -> bool:
-            with torch.no_grad():
-                stalled = stage.beta * float(misfit(stage.particles).min()) > STALLED * exact
-            return stalled or is_thin(manifold, stage.particles)
-
-        base = half_square if exact == manifold.constraints else posterior.energy
-        particles = _follow(anneal(particles, base, misfit, HOTTEST, rng), bar, finished).particles
+        stage = _follow(anneal(particles, _to_zero(manifold, probes), rng, finished), bar)
+        particles, refused = stage.particles, refused | _never_left(stage)
     # Spares, for the few that do not land.
-    position = manifold.lift(_choose(particles, min(2 * chains + 16, len(particles)), rng))
+    count = min(2 * chains + max(16 // problems, 2), len(particles) // problems)
+    position = manifold.lift(_choose(particles, problems, count, rng))
     if not exact:
         noise = position[:, manifold.input_dim :]
-        noise.copy_(normal(noise.shape, noise.dtype, rng))
+        early = for_each_chain(stage.beta.tolist(), noise) < 1
+        noise.copy_(select(early, normal(noise.shape, noise.dtype, rng), noise))
     position, landed = settle(manifold, position)
-    if not landed.any():
-        raise refusal(manifold, position, probes)
-    return _choose(position[landed], chains, rng)
+    weights = by_problem(landed.cpu().double(), problems)
+    refused = _reasons(manifold, position, ~weights.any(1), probes) | refused
+    weights = weights.where(weights.any(1, keepdim=True), 1.0)
+    return Start(position[resample(weights, chains, rng)], refused)
+
+
+def land_near(manifold: Manifold, probes: Probes, inputs: Tensor) -> Start:
+    """The points of the manifold that are nearest to the user's inputs."""
+    position, landed = settle(manifold, manifold.lift(inputs))
+    failed = ~by_problem(landed.cpu(), len(manifold.posterior.indices)).all(1)
+    causes = _reasons(manifold, position.where(~landed[:, None], torch.nan), failed, probes)
+    refused = {k: f"No start was found near `init`; try without it. {c}" for k, c in causes.items()}
+    return Start(position, refused | start_at(manifold.posterior, inputs).refused)
+
+
+def particle_count(posterior: Posterior, chains: int) -> int:
+    """How many particles each problem anneals. Those of a batch share one budget."""
+    if posterior.cost.is_heavy:
+        return max(chains, FEWEST_PARTICLES // 2)
+    alone = min(max(2**23 // posterior.size, 256), MOST_PARTICLES)
+    shared = min(alone, 8 * alone // posterior.problem.count)
+    return max(chains, shared, FEWEST_PARTICLES)
 
 
 def _prior(posterior: Posterior, chains: int, rng: torch.Generator) -> Tensor:
-    count = max(chains, min(max(2**23 // posterior.size, 256), 4096))
+    count = particle_count(posterior, chains) * len(posterior.indices)
     return normal((count, posterior.input_dim), posterior.placement.dtype, rng)
 
 
-def _follow(stages: Iterable[Stage], bar: tqdm, finished: Callable[[Stage], bool]) -> Stage:
+def _to_noise(posterior: Posterior) -> Path:
+    """From the prior to the posterior given the noisy observations."""
+    return Path(
+        lambda inputs, *data: half_square(inputs),
+        lambda inputs, *data: posterior.given(*data).misfit(inputs),
+        posterior.data,
+        1.0,
+        posterior.chunk,
+    )
+
+
+def _to_zero(manifold: Manifold, probes: Probes) -> Path:
+    """From there towards the exact ones, each in units of its spread under the prior."""
+    posterior, exact = manifold.posterior, manifold.exact_count
+    problems = len(posterior.indices)
+    residual = manifold.residual_at(probes.inputs.repeat(problems, 1))[:, :exact]
+
+    def base(inputs: Tensor, spread: Tensor, *data: Tensor) -> Tensor:
+        alone = exact == manifold.constraints
+        return half_square(inputs) if alone else posterior.given(*data).energy(inputs)
+
+    def misfit(inputs: Tensor, spread: Tensor, *data: Tensor) -> Tensor:
+        residual = manifold.given(*data).residual(inputs)[0][:, :exact]
+        return half_square(by_problem(residual, len(spread)) / spread[:, None]).flatten()
+
+    tables = (prior_spread(by_problem(residual, problems)), *posterior.data)
+    return Path(base, misfit, tables, HOTTEST, posterior.chunk)
+
+
+def _follow(stages: Iterable[Stage], bar: tqdm) -> Stage:
     for stage in stages:
-        bar.set_postfix_str(f"β={stage.beta:.2g}", refresh=False)
+        bar.set_postfix_str(f"β={stage.beta.median():.2g}", refresh=False)
         bar.update()
-        if finished(stage):
-            break
     return stage
 
 
-def _choose(particles: Tensor, count: int, rng: torch.Generator) -> Tensor:
+def _choose(particles: Tensor, problems: int, count: int, rng: torch.Generator) -> Tensor:
     # Relatives sit side by side, so an even stride keeps the most lineages.
-    equal = torch.ones(len(particles), dtype=torch.float64, device="cpu")
+    equal = torch.ones(problems, len(particles) // problems, dtype=torch.float64, device="cpu")
     return particles[resample(equal, count, rng)]
+
+
+def _never_left(stage: Stage) -> dict[int, str]:
+    message = (
+        f"The likelihood is zero or NaN at all of {len(stage.particles) // len(stage.beta)} prior "
+        "draws. Check the units of `observed`, narrow the priors, or give starting points with "
+        "`init`."
+    )
+    return dict.fromkeys((stage.beta == 0).nonzero()[:, 0].tolist(), message)
+
+
+def _reasons(
+    manifold: Manifold, position: Tensor, failed: Tensor, probes: Probes
+) -> dict[int, str]:
+    blocks = by_problem(position, len(failed))
+    return {
+        int(k): refusal(manifold.for_problems(k.to(position.device)), blocks[int(k)], probes.inputs)
+        for k in failed.nonzero()
+    }

@@ -48,6 +48,7 @@ class Summary:
     """One row for each label. `summary[column]` is a tensor with an entry for each row.
 
     The columns are `mean`, `sd`, `mcse` (of the mean), `ess_bulk`, `ess_tail` and `r_hat`.
+    For a batch they are `(problem, row)`, and each problem's worst row is printed.
     """
 
     labels: list[str]
@@ -60,17 +61,21 @@ class Summary:
         return self._columns[column]
 
     def __repr__(self) -> str:
-        rows = list(range(len(self.labels)))
-        note = []
+        labels, columns = self.labels, self._columns
+        if columns["r_hat"].ndim == 2:
+            worst = columns["r_hat"].nan_to_num(0.0).argmax(1, keepdim=True)
+            labels = [f"problem {k}, {labels[row]}" for k, row in enumerate(worst[:, 0].tolist())]
+            columns = {name: column.gather(1, worst)[:, 0] for name, column in columns.items()}
+        rows, note = list(range(len(labels))), []
         if len(rows) > PRINTED_ROWS:
             note = [f"The {PRINTED_ROWS} rows of {len(rows)} with the highest R-hat are shown."]
-            worst = self["r_hat"].nan_to_num(0.0).argsort(descending=True)
+            worst = columns["r_hat"].nan_to_num(0.0).argsort(descending=True)
             rows = sorted(worst[:PRINTED_ROWS].tolist())
-        width = max(map(len, self.labels))
+        width = max(map(len, labels))
         lines = [self._title, " " * width + "".join(f"{name:>11}" for name in FORMATS)]
         for row in rows:
-            cells = (f"{float(self[name][row]):>11{form}}" for name, form in FORMATS.items())
-            lines.append(self.labels[row].ljust(width) + "".join(cells))
+            cells = (f"{float(columns[name][row]):>11{form}}" for name, form in FORMATS.items())
+            lines.append(labels[row].ljust(width) + "".join(cells))
         return "\n".join(lines + note)
 
 
@@ -83,3 +88,14 @@ def summarise(variables: Mapping[str, Tensor], title: str) -> Summary:
         for block in draws.reshape(*draws.shape[:2], -1).split(64, dim=-1)
     ]
     return Summary(labels, {k: torch.cat([part[k] for part in parts]) for k in FORMATS}, title)
+
+
+def stack_summaries(tables: Mapping[int, Summary], problems: int, title: str) -> Summary:
+    """The table of a batch, which is NaN for the problems that have none."""
+    first = next(iter(tables.values()))
+    blank = torch.full_like(first["mean"], torch.nan)
+    columns = {
+        name: torch.stack([tables[k][name] if k in tables else blank for k in range(problems)])
+        for name in FORMATS
+    }
+    return Summary(first.labels, columns, title)

@@ -1,20 +1,24 @@
 """A generator's named variables at the sampled inputs."""
 
+import copy
 from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import Generator, place
+from dgm_infer.generators.base import Generator, place, probe_inputs
+from dgm_infer.generators.cost import measure
+from dgm_infer.generators.modes import plain_execution
 from dgm_infer.generators.placement import Placement, working_copy
+from dgm_infer.run.memory import MAX_BYTES, as_size
 
 KEPT_BYTES = 32 * 2**20
 CHUNK_NUMBERS = 2**20
 
 
 class Variables(Mapping[str, Tensor]):
-    """CPU tensors `(chain, draw, ...)` by name.
+    """CPU tensors `(chain, draw, ...)` by name, after a problem axis in a batch.
 
     Small variables are stored. Large ones, such as images, are decoded from the inputs each time
     that they are asked for, by a copy of the generator as it was at sampling.
@@ -23,8 +27,12 @@ class Variables(Mapping[str, Tensor]):
     def __init__(self, generator: Generator, placement: Placement, inputs: Tensor) -> None:
         self.inputs, self._placement = inputs, placement
         self._generator = place(working_copy(generator, placement), placement)
-        self._first = self._decode(inputs[0, :1])
-        draws = inputs.shape[0] * inputs.shape[1]
+        self._example = probe_inputs(3, inputs.shape[-1], placement)
+        self._first = self._decode(self._example[:1])
+        fitting = measure(self._generator, self._example).chunk(placement.device)
+        entries = sum(value.numel() for value in self._first.values())
+        self._rows = max(1, min(4096, fitting, CHUNK_NUMBERS // entries))
+        draws = inputs.shape[:-1].numel()
         limit = max(KEPT_BYTES, inputs.nbytes)
         self._kept = self._decode_all(
             [k for k, v in self._first.items() if draws * v.nbytes <= limit]
@@ -35,11 +43,17 @@ class Variables(Mapping[str, Tensor]):
             raise KeyError(f"no variable {name!r}; choose from {', '.join(map(repr, self))}")
         if name in self._kept:
             return self._kept[name]
-        now = self._decode(self.inputs[0, :1])[name]
+        if (size := self.inputs.shape[:-1].numel() * self._first[name].nbytes) > MAX_BYTES:
+            raise ModelError(
+                f"All draws of {name!r} would take {as_size(size)}, past the limit of "
+                f"{as_size(MAX_BYTES)}. Decode some with `generator(result.inputs[..., ::10, :])`, "
+                "or one problem's with `result.problem(index)`."
+            )
+        now = self._decode(self._example[:1])[name]
         if not torch.allclose(now, self._first[name], 1e-4, 1e-6, equal_nan=True):
             raise ModelError(
-                f"Cannot decode {name!r}: the weights that the model's function closes over have "
-                "changed since sampling. Restore them, or pass the module itself, which is copied."
+                f"Cannot decode {name!r}: tensors that the model's function closes over have "
+                "changed since sampling. Restore them, or keep them in a module, which is copied."
             )
         return self._decode_all([name])[name]
 
@@ -56,16 +70,25 @@ class Variables(Mapping[str, Tensor]):
         """Whether the variable is held in memory, so that reading it is free."""
         return name in self._kept
 
+    def of_problem(self, index: int) -> "Variables":
+        """Those of one problem of a batch."""
+        one = copy.copy(self)
+        one.inputs, one._kept = self.inputs[index], {k: v[index] for k, v in self._kept.items()}
+        return one
+
     def _decode(self, inputs: Tensor) -> dict[str, Tensor]:
-        with torch.no_grad():
+        with plain_execution(), torch.no_grad():
             return {k: v.cpu() for k, v in self._generator(self._placement.put(inputs)).items()}
 
     def _decode_all(self, names: list[str]) -> dict[str, Tensor]:
-        flat = self.inputs.flatten(0, 1)
+        flat = self.inputs.flatten(0, -2)
         found = {k: self._first[k].new_empty(len(flat), *self._first[k].shape[1:]) for k in names}
-        rows = max(1, min(4096, CHUNK_NUMBERS // sum(v.numel() for v in self._first.values())))
-        for begin in range(0, len(flat) if names else 0, rows):
-            chunk = self._decode(flat[begin : begin + rows])
+        for begin in range(0, len(flat) if names else 0, self._rows):
+            rows = slice(begin, begin + self._rows)
+            # The inputs of a refused problem are NaN, which a model may not accept.
+            chunk = self._decode(flat[rows].nan_to_num())
             for name, values in found.items():
-                values[begin : begin + rows] = chunk[name]
-        return {name: values.unflatten(0, self.inputs.shape[:2]) for name, values in found.items()}
+                values[rows] = chunk[name]
+        for values in found.values():
+            values[flat[:, 0].isnan()] = torch.nan if values.is_floating_point() else 0
+        return {name: values.unflatten(0, self.inputs.shape[:-1]) for name, values in found.items()}

@@ -11,7 +11,7 @@ from torch import Tensor
 from dgm_infer.batch import select
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.problems.manifold import Manifold, ManifoldPoint
-from dgm_infer.samplers.projection import Projector
+from dgm_infer.samplers.projection import REVERSAL, Projector
 from dgm_infer.samplers.transition import Failure, Phase, flag
 
 
@@ -68,6 +68,9 @@ class Geodesic(NamedTuple):
     def momentum(self, point: ManifoldPoint, noise: Tensor) -> Tensor:
         return point.geometry.tangent(noise)
 
+    def for_problems(self, problems: Tensor) -> "Geodesic":
+        return self._replace(manifold=self.manifold.for_problems(problems))
+
     def step(self, phase: Phase[ManifoldPoint], size: Tensor) -> Phase[ManifoldPoint]:
         point, momentum, failure = phase
         momentum = self._kick(point, momentum, size / 2)
@@ -93,7 +96,7 @@ class Geodesic(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         target = self.splitting.flow(start, momentum, time)
         failure = flag(failure, ~target.isfinite().all(-1), Failure.NON_FINITE)
-        end = self.project(target, geometry, failure == 0)
+        end = self.project(self.manifold, target, geometry, failure == 0)
         failure = flag(failure, end.non_finite, Failure.NON_FINITE)
         failure = flag(failure, ~end.converged, Failure.PROJECTION_FAILED)
         return select(failure == 0, end.position, start), failure
@@ -108,5 +111,5 @@ class Geodesic(NamedTuple):
         failure: Tensor,
     ) -> Tensor:
         back, outcome = self._drift(end, geometry, -momentum, time, failure)
-        missed = (outcome != 0) | ((back - start).abs().amax(-1) > self.project.tolerance.reversal)
+        missed = (outcome != 0) | ((back - start).abs().amax(-1) > REVERSAL[start.dtype])
         return flag(failure, missed, Failure.NOT_REVERSIBLE)

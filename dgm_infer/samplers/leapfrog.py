@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dgm_infer.batch import by_problem, in_chunks, take
 from dgm_infer.replay.record import Replayed
 from dgm_infer.samplers.transition import Phase
 
@@ -18,12 +19,15 @@ class InputPoint(NamedTuple):
     gradient: Tensor
 
 
-def differentiated(energy: Callable[..., Tensor]) -> Callable[..., InputPoint]:
-    """From `energy(position, *tensors)`, a function that also gives its gradient."""
+Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
 
-    def point(position: Tensor, *tensors: Tensor) -> InputPoint:
+
+def differentiated(energy: Callable[..., Tensor]) -> Replayed[InputPoint]:
+    """From `energy(position, *tables)`, a function that also gives its gradient."""
+
+    def point(position: Tensor, *tables: Tensor) -> InputPoint:
         inputs = position.detach().requires_grad_()
-        value = energy(inputs, *tensors)
+        value = energy(inputs, *tables)
         (gradient,) = torch.autograd.grad(value.sum(), inputs)
         return InputPoint(position, value.detach(), gradient)
 
@@ -33,11 +37,27 @@ def differentiated(energy: Callable[..., Tensor]) -> Callable[..., InputPoint]:
 class Leapfrog(NamedTuple):
     """The Störmer–Verlet integrator.
 
-    `scale` is a symmetric square root of the inverse metric: `(d, d)`, or `(d,)` if diagonal.
+    `scale` is a symmetric square root of each problem's inverse metric: `(problem, d, d)`, or
+    `(problem, d)` if diagonal.
     """
 
-    point: Callable[[Tensor], InputPoint]
+    evaluate: Callable[[Tensor, Tables], InputPoint]
+    tables: Tables
     scale: Tensor
+
+    @classmethod
+    def of(
+        cls, energy: Callable[..., Tensor], tables: Tables, scale: Tensor, chunk: int
+    ) -> "Leapfrog":
+        """For `energy(position, *tables)`, evaluated for at most `chunk` chains at a time."""
+        point = differentiated(energy)
+        return cls(in_chunks(lambda position, rows: point(position, *rows), chunk), tables, scale)
+
+    def point(self, position: Tensor) -> InputPoint:
+        return self.evaluate(position, self.tables)
+
+    def for_problems(self, problems: Tensor) -> "Leapfrog":
+        return Leapfrog(self.evaluate, *take((self.tables, self.scale), problems))
 
     def momentum(self, point: InputPoint, noise: Tensor) -> Tensor:
         return noise
@@ -50,4 +70,8 @@ class Leapfrog(NamedTuple):
         return Phase(point, momentum, phase.failure)
 
     def _scaled(self, vectors: Tensor) -> Tensor:
-        return vectors @ self.scale if self.scale.ndim == 2 else vectors * self.scale
+        scale = self.scale
+        if len(scale) == 1:
+            return vectors @ scale[0] if scale.ndim == 3 else vectors * scale
+        blocks = by_problem(vectors, len(scale))
+        return (blocks @ scale if scale.ndim == 3 else blocks * scale[:, None]).flatten(0, 1)

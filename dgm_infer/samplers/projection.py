@@ -20,28 +20,14 @@ ITERATIONS = {QUASI_NEWTON: 30, NEWTON: 12}
 # longer than the one this many iterations before. Broyden's moves do not shrink steadily.
 PATIENCE = {QUASI_NEWTON: 3, NEWTON: 1}
 FEW_CHAINS = 8
+# When a solver's move is negligible, and when a reverse step has returned.
+POSITION = {torch.float64: 1e-8, torch.float32: 2e-4}
+REVERSAL = {torch.float64: 1e-6, torch.float32: 5e-3}
 
 
-class Tolerance(NamedTuple):
-    """When a solver has converged, and when a reverse step has returned."""
-
-    constraint: Tensor  # (m,), in the constraint's units
-    position: float
-    reversal: float
-
-    @classmethod
-    def of(cls, manifold: Manifold) -> "Tolerance":
-        """1e-9 in the data's units, or what rounding leaves at the data's size and dtype."""
-        values = manifold.posterior.values
-        rounding = 100 * torch.finfo(values.dtype).eps * (values.abs() + values.abs().mean() + 1)
-        constraint = rounding.clamp(min=1e-9) / manifold.unit
-        if values.dtype == torch.float64:
-            return cls(constraint, 1e-8, 1e-6)
-        return cls(constraint, 2e-4, 5e-3)
-
-    def met(self, residual: Tensor, distance: Tensor) -> Tensor:
-        """Whether each chain is on the manifold, given the length of the solver's next move."""
-        return (residual.abs() <= self.constraint).all(-1) & (distance <= self.position)
+def has_landed(manifold: Manifold, residual: Tensor, distance: Tensor) -> Tensor:
+    """Whether each chain is on the manifold, given the length of the solver's next move."""
+    return manifold.holds(residual) & (distance <= POSITION[distance.dtype])
 
 
 class Projection(NamedTuple):
@@ -104,40 +90,48 @@ class Projector:
     `rounds` counts each solver's iterations, and `work` the same summed over chains.
     """
 
-    def __init__(self, manifold: Manifold, method: str) -> None:
-        self.manifold, self.method = manifold, method
-        self.tolerance = Tolerance.of(manifold)
+    def __init__(self, method: str) -> None:
+        self.method = method
         self.rounds: Counter[str] = Counter()
         self.work: Counter[str] = Counter()
 
-    def __call__(self, target: Tensor, geometry: Geometry, wanted: Tensor) -> Projection:
+    def __call__(
+        self, manifold: Manifold, target: Tensor, geometry: Geometry, wanted: Tensor
+    ) -> Projection:
         """Project the chains in the mask `wanted`. The others are reported as not converged."""
         result = Projection(target.clone(), torch.zeros_like(wanted), torch.zeros_like(wanted))
         for method in dict.fromkeys([self.method, NEWTON]):
             chains = (wanted & ~result.converged).nonzero()[:, 0]
             if len(chains):
                 normals = geometry if len(chains) == len(target) else take(geometry, chains)
-                self._solve(method, target[chains], normals, chains, result)
+                self._solve(method, manifold, target[chains], normals, chains, result)
         return result
 
     def _solve(
-        self, method: str, position: Tensor, geometry: Geometry, chains: Tensor, result: Projection
+        self,
+        method: str,
+        whole: Manifold,
+        position: Tensor,
+        geometry: Geometry,
+        chains: Tensor,
+        result: Projection,
     ) -> None:
         """Iterate from `position`, and write the outcome into the rows `chains` of `result`."""
         solver = _Newton(geometry) if method == NEWTON else _Broyden.begin(geometry, position)
+        manifold = whole.for_chains(chains, len(result.position))
         active = torch.ones_like(chains, dtype=torch.bool)
         done, remaining = ~active, len(chains)
         recent = deque([torch.full_like(position[:, 0], torch.inf)], PATIENCE[method])
         for iteration in range(ITERATIONS[method]):
             self.rounds[method] += 1
             self.work[method] += remaining
-            residual, move, solver = solver.move(self.manifold, position, iteration)
+            residual, move, solver = solver.move(manifold, position, iteration)
             if iteration == 0:
                 result.non_finite[chains] = ~residual.isfinite().all(-1)
             distance = move.abs().amax(-1)
-            done |= active & self.tolerance.met(residual, distance)
+            done |= active & has_landed(manifold, residual, distance)
             active &= ~done & (distance < recent[0])
-            recent.append(distance.clamp(min=self.tolerance.position))
+            recent.append(distance.clamp(min=POSITION[distance.dtype]))
             position = torch.where(active[:, None], position - move, position)
             # The loop's one host sync. Finished chains are dropped once they are most of the batch.
             if not (remaining := int(active.sum())):
@@ -147,4 +141,5 @@ class Projector:
                 kept = active.nonzero()[:, 0]
                 chains, position, active, done = (x[kept] for x in (chains, position, active, done))
                 solver, recent = take(solver, kept), deque((x[kept] for x in recent), recent.maxlen)
+                manifold = whole.for_chains(chains, len(result.position))
         result.position[chains], result.converged[chains] = position, done

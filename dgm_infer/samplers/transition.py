@@ -1,18 +1,20 @@
 """One Metropolis-adjusted Hamiltonian transition, for any dynamics (Duane et al. 1987)."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import select
+from dgm_infer.batch import chains_of, for_each_chain, join, select, take
 from dgm_infer.problems.posterior import half_square
 from dgm_infer.randomness import normal, uniform
 
 DIVERGENCE = 1000.0
 MEAN_STEP = 5 / 6  # As a share of the largest.
+SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.04, 0.01)  # The sizes of a shrinking batch.
 
 
 class Failure(IntEnum):
@@ -58,6 +60,14 @@ class Dynamics(Protocol[Point]):
     def step(self, phase: Phase[Point], size: Tensor) -> Phase[Point]:
         """Advance each chain by its own step size `(chain, 1)`."""
 
+    def for_problems(self, problems: Tensor) -> "Dynamics[Point]":
+        """The dynamics of some of the problems, in the order given."""
+
+
+# Sees, after each step: its number, the problems that took it or else `None` for all, and their
+# chains' positions and acceptance probabilities.
+Watch = Callable[[int, Tensor | None, Tensor, Tensor], None]
+
 
 class Info(NamedTuple):
     """What happened to each chain in one transition. All are `(chain,)`."""
@@ -77,30 +87,82 @@ def flag(failure: Tensor, happened: Tensor, cause: Failure) -> Tensor:
 def transition(
     dynamics: Dynamics[Point],
     point: Point,
-    step_size: float,
-    steps: int,
+    step_size: Sequence[float],
+    steps: Sequence[int],
     rng: torch.Generator,
-    watch: Callable[[Tensor, Tensor], None] | None = None,
+    watch: Watch | None = None,
 ) -> tuple[Point, Info]:
-    """Move every chain once. `watch` sees the position and acceptance after each step.
+    """Move every chain once, with a `step_size` and a number of `steps` for each problem.
 
     Each chain draws its own step, of at most `step_size`. The occasional small one frees a chain
     from a region that is too stiff for the rest.
     """
     chains, dtype = len(point.position), point.position.dtype
-    size = step_size * uniform((chains, 1), dtype, rng).add(1e-4).pow(1 / MEAN_STEP - 1)
+    share = uniform((chains, 1), dtype, rng).add(1e-4).pow(1 / MEAN_STEP - 1)
+    size = for_each_chain(step_size, share)[:, None] * share
     momentum = dynamics.momentum(point, normal(point.position.shape, dtype, rng))
     phase = Phase(point, momentum, momentum.new_zeros(chains, dtype=torch.int8))
     initial = phase.hamiltonian
-    for _ in range(steps):
-        phase = dynamics.step(phase, size)
-        if watch is not None:
-            watch(phase.point.position, _judge(phase, initial)[0])
+    integrate = _in_step if min(steps) == max(steps) else _staggered
+    phase = integrate(dynamics, phase, size, steps, watch)
     probability, failure = _judge(phase, initial)
     accepted = uniform((chains,), dtype, rng) < probability
     energy = torch.where(accepted, phase.hamiltonian, initial)
     info = Info(probability, accepted, energy, size[:, 0], failure)
     return select(accepted, phase.point, point), info
+
+
+def _in_step(
+    dynamics: Dynamics[Point],
+    phase: Phase[Point],
+    size: Tensor,
+    steps: Sequence[int],
+    watch: Watch | None,
+) -> Phase[Point]:
+    initial = phase.hamiltonian
+    for step in range(steps[0]):
+        phase = dynamics.step(phase, size)
+        if watch is not None:
+            watch(step, None, phase.point.position, _judge(phase, initial)[0])
+    return phase
+
+
+def _staggered(
+    dynamics: Dynamics[Point],
+    phase: Phase[Point],
+    size: Tensor,
+    steps: Sequence[int],
+    watch: Watch | None,
+) -> Phase[Point]:
+    """Sort the problems by their steps, so that those that finish drop off the end.
+
+    The batch shrinks through a few fixed sizes only, so that each is met often enough to replay.
+    """
+    running = len(steps)
+    count, ordered = len(size) // running, sorted(steps, reverse=True)
+    ranks = torch.tensor(steps, device="cpu").argsort(descending=True, stable=True)
+    problems = ranks.to(size.device, non_blocking=True)
+    chains = chains_of(problems, count)
+    phase, size = take((phase, size), chains)
+    initial, ends = phase.hamiltonian, []
+    moving = dynamics.for_problems(problems)
+    for step in range(ordered[0] + 1):
+        if (remaining := sum(total > step for total in ordered)) < running:
+            ends.append(take(phase, slice(remaining * count, running * count)))
+            if not (running := remaining):
+                break
+            if (kept := _rounded_up(running, len(steps))) * count < len(size):
+                phase, size = take((phase, size), slice(kept * count))
+                moving = dynamics.for_problems(problems[:kept])
+        phase = moving.step(phase, size)
+        if watch is not None:
+            seen, start = take((phase, initial), slice(running * count))
+            watch(step, problems[:running], seen.point.position, _judge(seen, start)[0])
+    return take(join(ends[::-1]), chains.argsort())
+
+
+def _rounded_up(count: int, total: int) -> int:
+    return min(size for share in SHARES if (size := math.ceil(share * total)) >= count)
 
 
 def _judge(phase: Phase[Point], initial: Tensor) -> tuple[Tensor, Tensor]:

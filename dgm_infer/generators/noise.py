@@ -1,0 +1,35 @@
+"""A generator with one more input, for a noise level that is inferred."""
+
+import math
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.base import Generator, Variables
+from dgm_infer.generators.distributions import normal_map
+
+
+class WithNoise(Generator):
+    """`generator`, and a variable `noise` that `prior` draws from the last inputs."""
+
+    def __init__(self, generator: Generator, prior: Distribution) -> None:
+        to_noise = normal_map("noise", prior)
+        super().__init__(generator.input_dim + math.prod(to_noise.shape))
+        self.generator, self.to_noise = generator, to_noise
+
+    def forward(self, inputs: Tensor) -> Variables:
+        size, shape = self.generator.input_dim, self.to_noise.shape
+        noise = self.to_noise(inputs[..., size:].reshape(-1, *shape))
+        variables = self.generator(inputs[..., :size])
+        return {**variables, "noise": noise.reshape(inputs.shape[:-1] + shape)}
+
+
+def with_noise(generator: Generator, prior: Distribution, names: list[str]) -> WithNoise:
+    """Refuses to hide one of the generator's own variables, `names`."""
+    if "noise" in names:
+        raise ModelError(
+            "The model has a variable named 'noise' already. Pass `noise='noise'` to use that "
+            "one, or rename it."
+        )
+    return WithNoise(generator, prior)

@@ -1,0 +1,97 @@
+"""Name what a decoder returns: a tensor, tuple, dict, wrapper object or distribution."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+
+from dgm_infer.errors import ModelError
+
+# The first of these that is present is the output `x`.
+MEANS = (
+    "x", "reconstruction", "recon_x", "sample", "image", "images", "output", "logits", "mean", "mu",
+    "loc",
+)  # fmt: skip
+# Names that say how to get a standard deviation.
+SPREADS: dict[str, Callable[[Tensor], Tensor]] = {
+    **dict.fromkeys(("scale", "std", "stddev", "sd", "sigma"), lambda value: value),
+    **dict.fromkeys(("var", "variance"), torch.sqrt),
+    **dict.fromkeys(("log_scale", "log_std", "log_sigma"), torch.exp),
+    **dict.fromkeys(("log_var", "logvar", "log_variance"), lambda value: (value / 2).exp()),
+}
+
+
+def named_outputs(returned: Any, rows: int) -> dict[str, Tensor]:
+    """The tensors in `returned` that have a row for each latent.
+
+    `x` is the main output. `noise` is its standard deviation, where a name makes that certain.
+    The second item of a tuple might also be a variance, so it is only offered, as `scale`.
+    """
+    fields = _fields(returned)
+    tensors = {str(k): v for k, v in fields.items() if isinstance(v, Tensor) and k != "noise"}
+    named = {name: value for name, value in tensors.items() if value.shape[:1] == (rows,)}
+    if not named:
+        shapes = ", ".join(str(tuple(value.shape)) for value in tensors.values())
+        raise ModelError(
+            f"The decoder returned {shapes or type(returned).__name__} for {rows} latents. It "
+            "must return a tensor with a row for each, alone or in a tuple, dict or object: "
+            "wrap it in a function that does."
+        )
+    main = next((name for name in MEANS if name in named), None)
+    if main is None and len(named) > 1:
+        return named
+    named["x"] = named[main or next(iter(named))]
+    for name in (name for name in SPREADS if name in tensors):
+        if (spread := _beside(tensors[name], named["x"])) is not None:
+            named[name] = spread
+            if type(returned) not in (tuple, list):
+                named["noise"] = SPREADS[name](spread)
+        else:
+            named.pop(name, None)
+    return named
+
+
+class AmbiguousAxis(Exception):
+    """A vector is as long as both the batch and the output, so it could belong to either."""
+
+
+def _beside(spread: Tensor, mean: Tensor) -> Tensor | None:
+    """`spread` in the shape of `mean`, if it has one value for all, each row, or each entry."""
+    if spread.shape == mean.shape[:1] and mean.ndim > 1:
+        if len(mean) == mean.shape[-1] > 1:
+            raise AmbiguousAxis
+        spread = spread.view(-1, *[1] * (mean.ndim - 1))
+    sizes = zip(reversed(spread.shape), reversed(mean.shape), strict=False)
+    fits = spread.ndim <= mean.ndim and all(own in (1, size) for own, size in sizes)
+    return spread.expand_as(mean) if fits else None
+
+
+def _fields(returned: Any) -> Mapping[str, Any]:
+    if isinstance(returned, Tensor):
+        return {"x": returned}
+    if isinstance(returned, Mapping):
+        return returned
+    if isinstance(returned, dist.Distribution):
+        return _parameters(returned)
+    if hasattr(returned, "_asdict"):
+        return returned._asdict()
+    if isinstance(returned, tuple | list):
+        return dict(zip(("x", "scale"), returned, strict=False))
+    names = getattr(returned, "__dict__", None) or getattr(returned, "__slots__", ())
+    return {name: getattr(returned, name, None) for name in names}
+
+
+def _parameters(distribution: dist.Distribution) -> Mapping[str, Tensor]:
+    if isinstance(distribution, dist.Independent):
+        return _parameters(distribution.base_dist)
+    if isinstance(distribution, dist.Normal):
+        return {"x": distribution.loc, "scale": distribution.scale}
+    if isinstance(distribution, dist.Bernoulli):
+        return {"logits": distribution.logits}
+    raise ModelError(
+        f"The decoder returned a {type(distribution).__name__} distribution; only Normal and "
+        "Bernoulli are read. Return its parameters and pass a `likelihood` function. For a "
+        "normalising flow, pass its map from latents, such as `lambda z: flow().transform.inv(z)`."
+    )

@@ -1,0 +1,175 @@
+"""Find the fastest way to differentiate a model twice that gives the right answer.
+
+Routes fail, or are silently wrong, on layers that no list could keep up with. So each is tried on
+a two-dimensional slice of the model, against plain autograd and finite differences.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.cost import working_memory
+from dgm_infer.generators.placement import CPU
+from dgm_infer.geometry.jacobian import DIFFERENCES, RECOMPUTED, RETAINED, Route, gradient_of
+from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.probe import Probes
+from dgm_infer.randomness import make_rng, normal
+
+PLAIN = Route(forward=False, batched=False, passes=2)
+LOOP_COST = 4  # Of a pass by itself, in batched passes.
+PASS_BYTES = 4  # Of a pass and its gradient, in evaluations of the model.
+BISECTIONS, LAST_BISECTIONS = 13, 4
+KINK_WIDTH = 1.0  # Wide differences average over kinks, where narrow ones would spike.
+
+
+class Derivatives(NamedTuple):
+    """What the probe found.
+
+    Attributes:
+        route: The way to differentiate.
+        chunk: The most chains whose Jacobians fit the working memory at once.
+        kinked: Whether the first derivative jumps, as a ReLU's does.
+    """
+
+    route: Route
+    chunk: int
+    kinked: bool
+
+
+def plain_attention() -> AbstractContextManager[object]:
+    """Fused attention has no second derivative."""
+    return sdpa_kernel(SDPBackend.MATH)
+
+
+class Slice:
+    """Two mixtures of the first problem's residuals, on a plane through each of some probes."""
+
+    def __init__(self, posterior: Posterior, probes: Probes) -> None:
+        self._posterior = posterior = posterior.only(posterior.indices[:1])
+        self._origins = probes.inputs[: min(8, max(2, posterior.chunk // 8))]
+        rng, data = make_rng(1, CPU), posterior.data
+        shapes = (2, posterior.input_dim), (posterior.observed_count, 2), (2, 2)
+        plane, mixture, weights = (
+            posterior.placement.put(normal(shape, torch.float32, rng)) for shape in shapes
+        )
+        self._plane = plane / plane.norm(dim=-1, keepdim=True)
+        self._mixture = mixture / (probes.spread[data.columns] * data.weight).T
+        self.centre = self._origins.new_zeros(len(self._origins), 2)
+        wide = posterior.placement.dtype == torch.float64
+        # Intervals for differences, of which the best depends on curvature and rounding.
+        self.widths = [1e-2, 1e-4, 1e-6, 1e-8] if wide else [1e-1, 1e-2, 1e-3, 1e-4]
+        self.allowed = 0.01 if wide else 0.05  # Of error in a gradient.
+        self.cotangent = weights.expand(len(self.centre), 2, 2)
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        origins = self._origins.repeat_interleave(len(points) // len(self._origins), dim=0)
+        residual, extra = self._posterior.residual(origins + points @ self._plane)
+        return residual @ self._mixture, extra
+
+    def jacobian(self, route: Route, points: Tensor | None = None) -> Tensor:
+        with torch.no_grad():
+            return route.jacobian(self, self.centre if points is None else points)[1]
+
+    def force(self, route: Route) -> Tensor:
+        if route.force != RETAINED:
+            return route.pull_back(self, self.centre, self.cotangent)
+        points = self.centre.clone().requires_grad_()
+        return gradient_of((route.jacobian(self, points)[1] * self.cotangent).sum(), points)
+
+    def secants(self, width: float) -> Tensor:
+        """The Jacobian by central differences."""
+        steps = width * torch.eye(2, dtype=self.centre.dtype, device=self.centre.device)
+        with torch.no_grad():
+            rises = [self(self.centre + step)[0] - self(self.centre - step)[0] for step in steps]
+        return torch.stack(rises, dim=-1) / (2 * width)
+
+
+def gradient_error(view: Slice) -> float:
+    """How far autograd is from finite differences, as a share."""
+    return _error(view.jacobian(PLAIN), [view.secants(width) for width in view.widths])
+
+
+def is_kinked(view: Slice) -> bool:
+    """Whether the largest change of the Jacobian along a line outlasts zooming in on it."""
+    ends = [view.centre - 1, view.centre + 1]
+    slopes, changes = [view.jacobian(PLAIN, end).flatten(1) for end in ends], []
+    for _ in range(BISECTIONS):
+        middle = (ends[0] + ends[1]) / 2
+        slope = view.jacobian(PLAIN, middle).flatten(1)
+        left, right = ((slope - end).norm(dim=-1, keepdim=True) for end in slopes)
+        for pair, new in ((ends, middle), (slopes, slope)):
+            pair[:] = pair[0].where(left > right, new), new.where(left > right, pair[1])
+        changes.append(torch.maximum(left, right)[:, 0])
+    # A smooth change has shrunk 16 times. With very many kinks, one shrinks 4 times.
+    lasting = changes[-1] > 0.2 * changes[-1 - LAST_BISECTIONS]
+    return bool((lasting & (changes[-1] > 1e-4 * slope.norm(dim=-1))).float().mean() >= 0.25)
+
+
+def choose_derivatives(posterior: Posterior, probes: Probes) -> Derivatives:
+    """Refuses a model whose Jacobian is wrong, because the energy depends on that."""
+    with plain_attention(), warnings.catch_warnings(action="ignore"):
+        view = Slice(posterior, probes)
+        if (error := gradient_error(view)) > view.allowed:
+            raise ModelError(
+                f"The model's gradient is off by {error:.0%} from finite differences, and "
+                "ConstrainedHMC's answer depends on it. Look for `detach`, `no_grad`, rounding or "
+                "a custom `backward`, or give a positive `noise` and use `HMC()`."
+            )
+        fitting = max(
+            1, working_memory(posterior.placement.device) // (PASS_BYTES * posterior.cost.bytes)
+        )
+        sizes = {True: posterior.input_dim, False: posterior.observed_count}
+        routes = [Route(f, b, min(sizes[f], fitting)) for f in (False, True) for b in (False, True)]
+        routes.sort(key=lambda route: sizes[route.forward] * (1 if route.batched else LOOP_COST))
+        expected = [view.jacobian(PLAIN)]
+        route = _first_right(iter(routes), view.jacobian, expected, 1e-3) or PLAIN
+        kinked = is_kinked(view)
+        route = _with_force(route, view, route.passes == sizes[route.forward], kinked)
+    return Derivatives(route, max(1, fitting // route.passes), kinked)
+
+
+def _with_force(route: Route, view: Slice, whole: bool, kinked: bool) -> Route:
+    fallback = route._replace(force=DIFFERENCES, width=KINK_WIDTH if kinked else view.widths[1])
+    references = [PLAIN._replace(force=DIFFERENCES, width=width) for width in view.widths]
+    if kinked:  # Differences would straddle kinks.
+        references = [PLAIN._replace(force=RECOMPUTED)]
+    try:
+        expected = [view.force(reference) for reference in references]
+    except RuntimeError:
+        return fallback
+    forces = [RETAINED] * (whole and route.batched) + [RECOMPUTED]
+    # A nearly linear model's differences are all rounding.
+    floor = 1e-3 * view.jacobian(PLAIN).flatten(1).norm(dim=-1)
+    candidates = (route._replace(force=force) for force in forces)
+    return _first_right(candidates, view.force, expected, 0.02, floor) or fallback
+
+
+def _first_right(
+    routes: Iterator[Route],
+    compute: Callable[[Route], Tensor],
+    expected: list[Tensor],
+    allowed: float,
+    floor: Tensor | float = 0.0,
+) -> Route | None:
+    for route in routes:
+        try:
+            if _error(compute(route), expected, floor) <= allowed:
+                return route
+        except Exception:  # Transforms fail in many ways, and there is always a slower route.
+            continue
+    return None
+
+
+def _error(found: Tensor, candidates: list[Tensor], floor: Tensor | float = 0.0) -> float:
+    """The typical relative distance from the nearest of `candidates`, over the usable probes."""
+    found, expected = found.flatten(1), torch.stack(candidates).flatten(2)
+    size = torch.maximum(found.norm(dim=-1), expected.norm(dim=-1)) + floor
+    errors = ((found - expected).norm(dim=-1) / size).nan_to_num(torch.inf).amin(0)
+    usable = expected.isfinite().all(-1).any(0) & (size != 0).any(0)
+    return float(errors[usable].median()) if usable.any() else 0.0

@@ -1,0 +1,134 @@
+"""`check`: what the probe finds, and what a run would cost."""
+
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from dgm_infer.generators.modes import derivatives_enabled
+from dgm_infer.geometry.jacobian import DIFFERENCES, RECOMPUTED, RETAINED
+from dgm_infer.problems.conditioned import Conditioned
+from dgm_infer.problems.manifold import Manifold
+from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.routes import Slice, gradient_error, is_kinked
+from dgm_infer.run import anneal
+from dgm_infer.run.memory import as_size, estimate
+from dgm_infer.run.plan import Plan, make_plan
+from dgm_infer.run.start import particle_count
+from dgm_infer.samplers.leapfrog import differentiated
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC
+
+FORCES = {
+    RETAINED: "by differentiating that",
+    RECOMPUTED: "by reverse mode twice",
+    DIFFERENCES: "by finite differences",
+}
+# What warm-up usually settles on, for an easy and a hard posterior.
+STEPS = {HMC: (2, 50), ConstrainedHMC: (1, 12)}
+STAGES = (2, 60)
+PROJECTION_ROUNDS = 20  # For a step and its reversal.
+TIMED_ROWS = 256
+
+
+def check(
+    problem: Conditioned,
+    sampler: HMC | ConstrainedHMC | None = None,
+    *,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> None:
+    """Print what `sample` would do with these arguments, and its expected time and memory.
+
+    It raises the `ModelError` that `sample` would raise before starting its chains.
+    """
+    with derivatives_enabled():
+        plan = make_plan(problem, sampler, chains, draws, warmup, device, dtype)
+        lines = _model(plan) | _derivatives(plan) | _run(plan)
+    lines |= {
+        f"Problem {k}": f"refused. {why}" for k, why in plan.posterior.problem.refused.items()
+    }
+    print("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))
+
+
+def _model(plan: Plan) -> dict[str, str]:
+    posterior = plan.posterior
+    (device, dtype), predict = posterior.placement, posterior.predict
+    notes = ["a frozen copy in eval mode"]
+    if borrowed := predict.stand_ins.modules:
+        notes.append(f"also of the {len(borrowed)} module(s) that it closes over")
+    if predict.convert:
+        notes.append("with tensors and casts converted as it runs")
+    return {
+        "Problem": repr(posterior.problem).strip("<>"),
+        "Model": f"{', '.join(notes)}; {str(dtype).removeprefix('torch.')} on {device}",
+        "Probe": "finite, deterministic, and independent within a batch",
+    }
+
+
+def _derivatives(plan: Plan) -> dict[str, str]:
+    view = Slice(plan.posterior, plan.probes)
+    error = gradient_error(view)
+    verdict = "agrees with" if error <= view.allowed else "DISAGREES with"
+    shape = "has kinks, as ReLU gives" if is_kinked(view) else "shows no kinks"
+    lines = {"Gradient": f"{verdict} finite differences (off by {error:.1e}), and {shape}"}
+    if plan.derivatives is not None:
+        route = plan.derivatives.route
+        means = f"torch.func, {route.passes} passes at once" if route.batched else "plain autograd"
+        mode = "forward" if route.forward else "reverse"
+        lines["Jacobian"] = f"{mode} mode by {means}; the force {FORCES[route.force]}"
+    return lines
+
+
+def _run(plan: Plan) -> dict[str, str]:
+    posterior = plan.posterior
+    parts = estimate(posterior, plan.derivatives is not None, plan.chains, plan.draws)
+    chains = plan.chains * len(posterior.indices)
+    particles = particle_count(posterior, plan.chains) * len(posterior.indices)
+    one = posterior.only(posterior.indices[:1])
+    stage = anneal.MOVES * anneal.STEPS * _gradient_time(plan, one, particles)
+    step = _gradient_time(plan, one, chains)
+    if plan.derivatives is not None:
+        manifold = Manifold(one, plan.probes, plan.derivatives)
+        seconds = _timed(
+            lambda x: manifold.point(manifold.lift(x)), plan, chains, plan.derivatives.chunk
+        )
+        step = seconds + PROJECTION_ROUNDS * step / 2
+    steps = [plan.settings.steps or usual for usual in STEPS[type(plan.settings)]]
+    quick, slow = (
+        _as_time(stages * stage + (plan.warmup + plan.draws) * count * step)
+        for stages, count in zip(STAGES, steps, strict=True)
+    )
+    return {
+        "Sampler": f"{type(plan.settings).__name__}, because {plan.reason}",
+        "Run": f"{plan.chains} chains, {plan.warmup} warm-up iterations and {plan.draws} draws",
+        "Time": f"{quick} to {slow}, by how hard the posterior is; {step:.2g} s a step",
+        "Memory": f"about {as_size(sum(parts.values()))} beyond PyTorch's own: "
+        + ", ".join(f"{as_size(size)} for {name}" for name, size in parts.items()),
+    }
+
+
+def _gradient_time(plan: Plan, one: Posterior, rows: int) -> float:
+    chunk = min(one.chunk, 8 if one.cost.is_heavy else TIMED_ROWS)
+    return _timed(differentiated(one.energy), plan, rows, chunk)
+
+
+def _timed(function: Callable[[Tensor], tuple], plan: Plan, rows: int, chunk: int) -> float:
+    """Seconds for `rows` chains, from the quicker of two calls on one chunk of them."""
+    probes, count = plan.probes.inputs, min(rows, chunk)
+    inputs, seconds = probes.repeat(count // len(probes) + 1, 1)[:count], []
+    for _ in range(2):
+        begin = time.perf_counter()
+        function(inputs)[-1].cpu()  # Waits for the device.
+        seconds.append(time.perf_counter() - begin)
+    return min(seconds) * rows / count
+
+
+def _as_time(seconds: float) -> str:
+    for unit, size in (("hours", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"

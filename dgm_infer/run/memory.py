@@ -1,0 +1,62 @@
+"""What a run will hold in memory, and the limit on that."""
+
+import torch
+
+from dgm_infer.adaptation.metric import LARGEST_DENSE
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.cost import working_memory
+from dgm_infer.generators.placement import tensors_of
+from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.routes import PASS_BYTES
+from dgm_infer.run.start import particle_count
+
+MAX_BYTES = 8 * 2**30
+REMEDIES = {
+    "draws": "Use fewer chains or fewer draws.",
+    "Jacobians": "Use fewer chains, or `HMC()` with positive noise.",
+    "states": "Use fewer chains.",
+    "the model": "Use a smaller model, or a device with more memory.",
+}
+
+
+def as_size(count: float) -> str:
+    """A number of bytes, for people."""
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
+
+
+def estimate(posterior: Posterior, constrained: bool, chains: int, draws: int) -> dict[str, int]:
+    """Bytes for each part of a run, beyond what Python and the user's own model take."""
+    inputs, observed, cost = posterior.input_dim, posterior.observed_count, posterior.cost
+    problems, size = len(posterior.indices), posterior.placement.dtype.itemsize
+    particles = particle_count(posterior, chains)
+    weights = sum(tensor.nbytes for tensor in tensors_of(posterior.predict.module))
+    one = (PASS_BYTES if constrained else 2) * cost.bytes
+    at_once = problems * max(particles, constrained * chains * min(inputs, observed))
+    chunk = max(one, min(one * at_once, working_memory(posterior.placement.device)))
+    metric = inputs**2 if inputs <= LARGEST_DENSE else inputs
+    parts = {
+        "draws": 2 * problems * chains * draws * (inputs + 8) * size,
+        "states": problems * (16 * particles * inputs + 8 * metric + 8 * observed) * size,
+        "the model": 4 * weights + 2 * chunk,  # The allocator holds on to freed chunks.
+    }
+    if constrained:
+        # Alive at once: the start and the end of a step, of a trajectory, and the solver's.
+        width = inputs if inputs < observed else inputs + 2 * (observed - posterior.exact_count)
+        parts["Jacobians"] = problems * chains * observed * (8 * width + 128) * size
+    return parts
+
+
+def check_size(posterior: Posterior, constrained: bool, chains: int, draws: int) -> None:
+    """Refuse a run that would pass `MAX_BYTES`, or on a GPU most of its memory."""
+    parts, device = estimate(posterior, constrained, chains, draws), posterior.placement.device
+    limit = MAX_BYTES
+    if device.type == "cuda":
+        limit = int(0.8 * torch.cuda.get_device_properties(device).total_memory)
+    if (total := sum(parts.values())) > limit:
+        largest = max(parts, key=parts.__getitem__)
+        raise ModelError(
+            f"The run would take about {as_size(total)}, past the limit of {as_size(limit)}, with "
+            f"{as_size(parts[largest])} for {largest}. {REMEDIES[largest]}"
+            + " Or split the batch."
+            * posterior.problem.batch
+        )

@@ -1,0 +1,117 @@
+"""Everything that is decided before a chain moves. `sample` follows it and `check` prints it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.problems.conditioned import Conditioned, Refusals
+from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.probe import Probes, probe, resolves_float64
+from dgm_infer.problems.routes import Derivatives, choose_derivatives
+from dgm_infer.run.choice import (
+    DEFAULTS,
+    choose_placement,
+    choose_sampler,
+    is_fine,
+    is_sharp,
+    obstacle,
+)
+from dgm_infer.run.memory import check_size
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
+
+
+class Plan(NamedTuple):
+    """A run, down to the way that derivatives are taken."""
+
+    posterior: Posterior
+    probes: Probes
+    derivatives: Derivatives | None  # For ConstrainedHMC.
+    settings: Hamiltonian
+    reason: str
+    chains: int  # For each problem.
+    draws: int
+    warmup: int
+
+    def groups(self) -> list[Posterior]:
+        """The problems, in as few batches as have one layout each."""
+        posterior, layouts = self.posterior, dict[tuple[int, int], list[int]]()
+        unpadded = callable(posterior.problem.likelihood)
+        for index, each in zip(posterior.indices, posterior.observations, strict=True):
+            layouts.setdefault((each.exact_count, unpadded * len(each.rows)), []).append(index)
+        return [posterior.only(indices) for indices in layouts.values()]
+
+
+def make_plan(
+    problem: Conditioned,
+    sampler: Hamiltonian | None,
+    chains: int | None,
+    draws: int | None,
+    warmup: int | None,
+    device: torch.device | str | None,
+    dtype: torch.dtype | None,
+) -> Plan:
+    """Check the arguments and the model, and fill in the defaults. Cheap refusals come first."""
+    problem = _solvable(problem, sampler)
+    draws = None if draws is None else whole_number("draws", draws, 1)
+    chains = None if chains is None else whole_number("chains", chains, 1)
+    warmup = None if warmup is None else whole_number("warmup", warmup, 0)
+    posterior = Posterior(problem, choose_placement(problem, device, dtype))
+
+    def sized(settings: Hamiltonian) -> tuple[int, int]:
+        defaults = DEFAULTS[type(settings)]
+        size = chains or defaults.chains_for(posterior), draws or defaults.draws
+        check_size(posterior, isinstance(settings, ConstrainedHMC), *size)
+        return size
+
+    sized(sampler or (ConstrainedHMC() if posterior.exact_count else HMC()))
+    wide = None
+    if dtype is None and any(map(is_fine, posterior.observations)):
+        wide = _widened(posterior)
+    posterior, probes = wide or (posterior, probe(posterior))
+    settings, reason = (
+        (sampler, "it was asked for") if sampler else choose_sampler(posterior, probes)
+    )
+    constrained = isinstance(settings, ConstrainedHMC)
+    if dtype is None and constrained and is_sharp(posterior, probes):
+        posterior, probes = _widened(posterior) or (posterior, probes)
+    chains, draws = sized(settings)
+    derivatives = choose_derivatives(posterior, probes) if constrained else None
+    warmup = DEFAULTS[type(settings)].warmup_for(chains) if warmup is None else warmup
+    return Plan(posterior, probes, derivatives, settings, reason, chains, draws, warmup)
+
+
+def _widened(posterior: Posterior) -> tuple[Posterior, Probes] | None:
+    """The problem in float64, unless it is that already or the model cannot compute in it."""
+    if (widest := posterior.placement.widest()) == posterior.placement:
+        return None
+    try:
+        wide = Posterior(posterior.problem, widest)
+        probes = probe(wide)
+    except (RuntimeError, TypeError, ModelError):
+        return None
+    return (wide, probes) if resolves_float64(wide, probes) else None
+
+
+def _solvable(problem: object, sampler: Hamiltonian | None) -> Conditioned:
+    """`problem`, less those of its batch that `sampler` cannot solve."""
+    if not isinstance(problem, Conditioned):
+        raise ModelError(
+            f"Cannot sample a {type(problem).__name__}. Pass `condition(generator, observed)`, "
+            "or draw from the prior with `generator.simulate(n)`."
+        )
+    if sampler is not None and type(sampler) not in DEFAULTS:
+        raise ModelError(
+            f"`sampler` is {sampler!r}. Pass `HMC()` or `ConstrainedHMC()`, with the parentheses, "
+            "or leave it out."
+        )
+    if problem.likelihood != "gaussian" and isinstance(sampler, ConstrainedHMC):
+        raise ModelError("ConstrainedHMC needs Gaussian or zero noise. Use `HMC()`.")
+    refused = Refusals(problem.refused)
+    for index, observation in problem.observations.items():
+        if reason := obstacle(observation, problem.generator.input_dim, sampler):
+            refused[index] = reason
+    refused.require_a_survivor(problem.count, problem.batch)
+    kept = {k: each for k, each in problem.observations.items() if k not in refused}
+    return replace(problem, observations=kept, refused=refused)

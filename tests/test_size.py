@@ -1,0 +1,81 @@
+"""Large models stay within memory, or are refused at once."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from exact import quietly
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import dgm_infer as dgm
+from dgm_infer.generators import cost
+from dgm_infer.run import variables
+
+WIDE = 3000
+GAINS = torch.linspace(0.5, 1.5, WIDE)
+
+
+class Largest(TorchDispatchMode):
+    entries = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **(kwargs or {}))
+        if isinstance(output, torch.Tensor):
+            size = output.untyped_storage().nbytes() // output.element_size()
+            self.entries = max(self.entries, size)
+        return output
+
+
+def wide(z):
+    return (z[:, :1] * GAINS).tanh() + z[:, 1:2] * GAINS.flip(0) + z[:, 2:]
+
+
+@pytest.mark.parametrize("exact", [0, 1])
+def test_no_matrix_is_observed_by_observed(exact, monkeypatch):
+    monkeypatch.setattr(cost, "CPU_BUDGET", 2**21)
+    noise = torch.ones(WIDE).masked_fill(torch.arange(WIDE) < exact, 0.0)
+    problem = dgm.condition(dgm.Decoder(wide, 3), torch.zeros(WIDE), noise=noise)
+    with Largest() as largest:
+        result = quietly(problem, dgm.ConstrainedHMC(), chains=2, draws=2, warmup=2, init=[0.0] * 3)
+    assert result.stats["acceptance_rate"].max() > 0
+    assert WIDE < largest.entries < WIDE**2 / 10
+
+
+def test_what_cannot_fit_is_refused_before_the_model_has_done_much():
+    rows = []
+
+    def decode(z):
+        rows.append(len(z))
+        return z.repeat(1, 50)
+
+    problem = dgm.condition(dgm.Decoder(decode, 4096), torch.zeros(204_800), noise=1.0)
+    with pytest.raises(dgm.ModelError, match=r"about [\d,.]+ GiB, past .* for Jacobians.*HMC\(\)"):
+        quietly(problem, dgm.ConstrainedHMC())
+    assert max(rows) <= 3
+
+
+def test_too_many_images_are_not_decoded_at_once(monkeypatch):
+    monkeypatch.setattr(variables, "KEPT_BYTES", 0)
+    monkeypatch.setattr(variables, "MAX_BYTES", 10_000)
+    problem = dgm.condition(dgm.Decoder(wide, 3), torch.zeros(WIDE), noise=1.0)
+    result = quietly(problem, chains=2, draws=2, warmup=0, init=[0.0] * 3)
+    assert result["z"].shape == (2, 2, 3)
+    with pytest.raises(dgm.ModelError, match=r"past the limit.*Decode some"):
+        result.completed()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["hmc", "constrained"])
+def test_a_dcgan_samples_in_under_4_gb(sampler):
+    script = Path(__file__).resolve().parents[1] / "benchmarks" / "dcgan.py"
+    command = [sys.executable, script, sampler, "--chains", "4"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    print(printed)
+    found = re.search(r"(\d+)% accepted.*off by (\S+); peak (\d+)", printed, re.DOTALL)
+    accepted, error, megabytes = map(float, found.groups())
+    assert accepted > 20
+    assert error < 0.1
+    assert megabytes < 4000
