@@ -12,7 +12,7 @@ from torch import nn
 import dgm_infer as dgm
 
 SAMPLERS: dict[str, dgm.HMC | dgm.ConstrainedHMC] = {
-    "hmc": dgm.HMC(steps=4),
+    "hmc": dgm.HMC(step_size=0.005, steps=4),
     "constrained": dgm.ConstrainedHMC(step_size=0.02, steps=1),
 }
 
@@ -34,15 +34,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sampler", choices=SAMPLERS)
     parser.add_argument("--chains", type=int, default=8)
+    parser.add_argument("--skip-start", action="store_true", help="begin at the true latents")
     options = parser.parse_args()
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)
     torch.manual_seed(0)
     decoder, sampler = dgm.Decoder(dcgan(), (100, 1, 1), noise=0.1), SAMPLERS[options.sampler]
-    image = decoder.simulate(seed=1)["x"][0]
+    truth = decoder.simulate(seed=1)
+    image, init = truth["x"][0], truth["z"] if options.skip_start else None
     problem = dgm.condition(decoder, image, mask=torch.arange(64)[:, None] < 32)
     dgm.check(problem, sampler, chains=options.chains, draws=3, warmup=3)
     begin = time.perf_counter()
-    result = dgm.sample(problem, sampler, chains=options.chains, draws=3, warmup=3, seed=0)
+    result = dgm.sample(
+        problem, sampler, chains=options.chains, draws=3, warmup=3, seed=0, init=init
+    )
     seconds, error = time.perf_counter() - begin, (result["x"] - image)[..., :32, :].std()
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"{result}\n{seconds:.0f} s; observed pixels off by {error:.2f}; peak {megabytes:.0f} MB")

@@ -1,5 +1,7 @@
 """Models with kinks: exact answers, and a ReLU VAE and GAN that are trained here."""
 
+from itertools import islice
+
 import pytest
 import torch
 from exact import Curve, mean_and_error, quietly
@@ -40,6 +42,7 @@ def train_vae(decoder, batches):
 
 
 def train_gan(decoder, batches):
+    train_vae(decoder, islice(batches, 1000))  # From random weights, it collapses.
     critic = perceptron(196, 1)
     steps = [torch.optim.Adam(m.parameters(), 4e-4, (0.5, 0.999)) for m in (critic, decoder)]
     for batch in batches:
