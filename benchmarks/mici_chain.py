@@ -25,14 +25,35 @@ def mici_chain(
     def hessian_product(q: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return lambda m: np.pad(np.asarray(pull_back(q[:size], m[:, :size])), (0, len(data)))
 
-    system = mici.systems.DenseConstrainedEuclideanMetricSystem(
-        neg_log_dens=lambda q: q @ q / 2,
-        grad_neg_log_dens=lambda q: q.copy(),
-        constr=lambda q: np.asarray(constraint(q)),
-        jacob_constr=jacobian,
-        mhp_constr=hessian_product,
-        dens_wrt_hausdorff=False,
-    )
+    position = np.concatenate([start, (data - np.asarray(predict(start))) / noise])
+    draws = constrained_nuts(constraint, jacobian, hessian_product, position, options)
+    return draws[..., :size]
+
+
+def constrained_nuts(
+    constraint: Callable[[Any], Any],
+    jacobian: Callable[[Any], Any],
+    hessian_product: Callable[[Any], Any],
+    position: np.ndarray,
+    options: Any,
+) -> np.ndarray:
+    """Positions `(1, draw, n)` of standard normals given `constraint(position) = 0`."""
+    functions = {
+        "constr": lambda q: np.asarray(constraint(q)),
+        "jacob_constr": jacobian,
+        "mhp_constr": hessian_product,
+    }
+    if options.splitting == "gaussian":
+        system = mici.systems.GaussianDenseConstrainedEuclideanMetricSystem(
+            neg_log_dens=lambda q: 0.0, grad_neg_log_dens=np.zeros_like, **functions
+        )
+    else:
+        system = mici.systems.DenseConstrainedEuclideanMetricSystem(
+            neg_log_dens=lambda q: q @ q / 2,
+            grad_neg_log_dens=lambda q: q.copy(),
+            dens_wrt_hausdorff=False,
+            **functions,
+        )
     solver = getattr(mici.solvers, f"solve_projection_onto_manifold_{options.solver}")
     integrator = mici.integrators.ConstrainedLeapfrogIntegrator(system, projection_solver=solver)
     rng = np.random.default_rng(options.seed)
@@ -42,9 +63,9 @@ def mici_chain(
     outputs = mici.samplers.DynamicMultinomialHMC(system, integrator, rng).sample_chains(
         options.warmup,
         options.draws,
-        [np.concatenate([start, (data - np.asarray(predict(start))) / noise])],
+        [position],
         adapters=[adapter],
-        trace_funcs=[lambda state: {"inputs": state.pos[:size]}],
+        trace_funcs=[lambda state: {"inputs": state.pos}],
         display_progress=False,
     )
     return np.asarray(outputs.traces["inputs"])

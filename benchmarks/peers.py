@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from lambda_jax import mici_lambda
 from mici_chain import mici_chain
 from pose_jax import pose_model
 from safetensors.numpy import load_file
@@ -81,7 +82,12 @@ def mici_pose(options: argparse.Namespace) -> Callable[[], np.ndarray]:
     return run
 
 
-PEERS = {"numpyro": numpyro_chain, "mici": mici_inpainting, "mici-pose": mici_pose}
+PEERS = {
+    "numpyro": numpyro_chain,
+    "mici": mici_inpainting,
+    "mici-pose": mici_pose,
+    "mici-lambda": mici_lambda,
+}
 
 
 def main() -> None:
@@ -93,6 +99,7 @@ def main() -> None:
     parser.add_argument("--scene", type=Path)
     parser.add_argument("--accept", type=float, default=0.8)
     parser.add_argument("--solver", choices=("newton", "quasi_newton"), default="newton")
+    parser.add_argument("--splitting", choices=("verlet", "gaussian"), default="verlet")
     options = parser.parse_args()
     record(options.out, PEERS[options.peer](options))
 

@@ -14,17 +14,35 @@ from dgm_infer.problems.conditioned import condition
 from dgm_infer.run.check import check
 from dgm_infer.run.loop import sample
 from dgm_infer.run.result import Result
+from dgm_infer.samplers.gradient_free import (
+    ABCImportance,
+    ABCRejection,
+    Blocks,
+    EllipticalSlice,
+    Independence,
+    LinearSlice,
+    PseudoMarginal,
+    RandomWalk,
+)
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC
 
 __version__ = "0.1.0"
 __all__ = [
     "HMC",
+    "ABCImportance",
+    "ABCRejection",
+    "Blocks",
     "ConstrainedHMC",
     "ConvergenceWarning",
     "Decoder",
+    "EllipticalSlice",
     "Generator",
+    "Independence",
+    "LinearSlice",
     "ModelError",
     "Pose",
+    "PseudoMarginal",
+    "RandomWalk",
     "Result",
     "Simulator",
     "check",

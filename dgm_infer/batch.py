@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Record = TypeVar("Record")
+MOST_PADDED = 1024
 
 
 def _each_tensor(function: Callable[..., Tensor], first: Any, *rest: Any) -> Any:
@@ -88,3 +89,17 @@ def in_chunks(function: Callable[[Tensor, Any], Record], limit: int) -> Callable
         return join([function(*pair) for pair in pairs])
 
     return chunked
+
+
+def padded(function: Callable[[Tensor, Any], Record], least: int) -> Callable[..., Record]:
+    """`function(positions, tables)`, called on a power of two of chains where they are few."""
+
+    def call(positions: Tensor, tables: Any) -> Record:
+        count, problems = len(positions), len(tables[0])
+        size = 1 << (max(count, least) - 1).bit_length()
+        if size == count or size > MOST_PADDED or problems not in (1, count):
+            return function(positions, tables)
+        rows = torch.arange(size, device=positions.device).clamp(max=count - 1)
+        return take(function(positions[rows], tables_for(tables, rows, count)), slice(count))
+
+    return call

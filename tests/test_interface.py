@@ -24,6 +24,14 @@ SIGNATURES = {
     "init=None, device=None, dtype=None, progress=True)",
     "infer_pose": "(keypoints, *, person=None, second=None, second_person=None, focal_length=None, "
     "centre=None, rig=None, noise=None, sampler=None, **options)",
+    "RandomWalk": "(*, step_size=None)",
+    "Independence": "()",
+    "EllipticalSlice": "()",
+    "LinearSlice": "(*, width=None, step_out=0, reflective=False)",
+    "PseudoMarginal": "(parameters=None, step_size=None)",
+    "Blocks": "(samplers=None)",
+    "ABCRejection": "(*, budget=None)",
+    "ABCImportance": "(*, budget=None)",
     "HMC": "(*, step_size=None, steps=None)",
     "ConstrainedHMC": "(*, step_size=None, steps=None, inner_steps=1, splitting='gaussian', "
     "projection='auto')",

@@ -19,6 +19,7 @@ STEPS = {
     "repeat": lambda x: x.sin() * x.sin() + x.roll(1, 1) - x.roll(2, 1),
     "look up": lambda x: x * WEIGHTS[0][(x > 0).long()],
     "slice": lambda x: torch.cat([x[:, 64:], x[:, :64].clone()], 1)[:, :].view(-1, 128),
+    "loop": lambda x: x + sum(x[:, k % 7].sin() * x[:, -k] for k in range(9))[:, None] / 9,
     "vmap": torch.func.vmap(lambda row: row * row.cos().mean()),
 }
 

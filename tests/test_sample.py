@@ -11,7 +11,7 @@ from exact import CURVED, TWO_MODES, quietly, small_network
 from torch import nn
 
 import dgm_infer as dgm
-from dgm_infer.run import chains, variables
+from dgm_infer.run import hamiltonian, variables
 
 SHORT = {"chains": 4, "draws": 10, "warmup": 10}
 BOTH = pytest.mark.parametrize(
@@ -133,14 +133,14 @@ def test_untrustworthy_runs_warn(problem, sampler, options, message):
 
 
 def interrupt_at(monkeypatch, call):
-    calls, advance = iter(range(10**6)), chains.Chains.advance
+    calls, advance = iter(range(10**6)), hamiltonian.HamiltonianChains.advance
 
     def advance_or_interrupt(*arguments):
         if next(calls) == call:
             signal.raise_signal(signal.SIGINT)
         return advance(*arguments)
 
-    monkeypatch.setattr(chains.Chains, "advance", advance_or_interrupt)
+    monkeypatch.setattr(hamiltonian.HamiltonianChains, "advance", advance_or_interrupt)
 
 
 @BOTH

@@ -235,7 +235,7 @@ def test_what_cannot_work_is_explained(layer, message):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_the_fastest_right_route_is_taken(layer, expected, dtype):
     plan = make_plan(conditioned(network(layer)), dgm.ConstrainedHMC(), 1, 1, 0, None, dtype)
-    route, _, kinked = plan.derivatives
+    route, _, kinked, *_ = plan.derivatives
     assert (route.forward, route.batched, route.force, kinked) == expected
 
 

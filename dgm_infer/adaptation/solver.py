@@ -23,9 +23,12 @@ def cheaper_solver(
 ) -> Geodesic:
     """`dynamics` with the cheaper solver. The fallback lets both take the same step size."""
     manifold = dynamics.manifold
-    overhead = OVERHEAD[manifold.posterior.is_small]
+    overhead = max(OVERHEAD[manifold.posterior.is_small], manifold.posterior.cost.free_rows)
     # A Jacobian's passes share one evaluation and run as one large product.
-    jacobian = 1 + min(manifold.input_dim, manifold.constraints) / 2
+    seeds = None if manifold.structure is None else manifold.structure.seeds
+    jacobian = (
+        1 + (min(manifold.input_dim, manifold.constraints) if seeds is None else len(seeds)) / 2
+    )
     state, trials = rng.get_state(), []
     for method in (QUASI_NEWTON, NEWTON):
         rng.set_state(state)

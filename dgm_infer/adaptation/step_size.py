@@ -25,7 +25,7 @@ class StepSize:
     def update(self, acceptance: float) -> None:
         """Move towards the target. The gain falls only as the target is crossed (Kesten 1958)."""
         # Scaled so that a step that is far too small grows equally fast at any target.
-        error = max((acceptance - self._target) / (1 - self._target), -3.0)
+        error = max((acceptance - self._target) / min(self._target, 1 - self._target), -3.0)
         self._crossings += error * self._error < 0
         self._error = error
         change = math.exp(0.375 * error / math.sqrt(1 + self._crossings))

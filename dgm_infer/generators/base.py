@@ -52,6 +52,14 @@ class Generator(nn.Module):
             inputs = normal(shape, placement.dtype, make_rng(seed, placement.device))
             return place(working_copy(self, placement), placement)(inputs)
 
+    def _blocks(self) -> dict[str, range]:
+        """The named parts of the inputs."""
+        return {"inputs": range(self.input_dim)}
+
+    def _parameters_named(self) -> list[str]:
+        """Those of them that are not noise."""
+        return list(self._blocks())
+
     def _advice(self) -> str:
         """What to try when the model fails on its first call."""
         return "Check the shapes of its inputs, and that it is written in torch operations."

@@ -9,14 +9,24 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 CPU_BUDGET = 2**28  # Larger chunks are no faster there.
+CALL_BYTES = 8192  # What a core processes in the time of one call's overhead.
 CPU_CACHE, ENOUGH_ROWS = 2**23, 1024
 
 
 class Cost(NamedTuple):
-    """For each draw: the bytes of all intermediate results, and the products' arithmetic."""
+    """For each draw: the bytes of all intermediate results, and the products' arithmetic.
+
+    `operations` are the calls that any batch takes.
+    """
 
     bytes: int
     flops: int
+    operations: int
+
+    @property
+    def free_rows(self) -> int:
+        """About how many draws take as long in arithmetic as the calls do in overhead."""
+        return max(1, CALL_BYTES * self.operations // (self.bytes + self.flops // 16))
 
     @property
     def is_heavy(self) -> bool:
@@ -38,7 +48,8 @@ def measure(function: Callable[[Tensor], object], inputs: Tensor) -> Cost:
             function(inputs[:rows])
         counts.append(count)
     fewer, more = counts
-    return Cost(max(more.bytes - fewer.bytes, inputs[0].nbytes), max(more.flops - fewer.flops, 0))
+    size = max(more.bytes - fewer.bytes, inputs[0].nbytes)
+    return Cost(size, max(more.flops - fewer.flops, 0), more.operations)
 
 
 def working_memory(device: torch.device) -> int:
@@ -54,12 +65,13 @@ class _Count(TorchDispatchMode):
         from torch.utils.flop_counter import flop_registry
 
         super().__init__()
-        self.bytes, self.flops, self._formulas = 0, 0, flop_registry
+        self.bytes, self.flops, self.operations, self._formulas = 0, 0, 0, flop_registry
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         output = func(*args, **(kwargs or {}))
+        self.operations += 1
         if not getattr(func, "is_view", False):
             self.bytes += sum(x.nbytes for x in tree_leaves(output) if isinstance(x, Tensor))
         if formula := self._formulas.get(getattr(func, "overloadpacket", None)):

@@ -80,6 +80,9 @@ class Decoder(Generator):
         # A copy, because a module may begin with an in-place operation.
         return named_outputs(self.module(latents.clone()), len(latents))
 
+    def _blocks(self) -> dict[str, range]:
+        return {"z": range(self.input_dim)}
+
     def _advice(self) -> str:
         for part in ("decode", "decoder", "generator"):
             if callable(getattr(self.module, part, None)):

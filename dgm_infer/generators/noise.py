@@ -24,6 +24,12 @@ class WithNoise(Generator):
         variables = self.generator(inputs[..., :size])
         return {**variables, "noise": noise.reshape(inputs.shape[:-1] + shape)}
 
+    def _blocks(self) -> dict[str, range]:
+        return self.generator._blocks() | {"noise": range(self.generator.input_dim, self.input_dim)}
+
+    def _parameters_named(self) -> list[str]:
+        return [*self.generator._parameters_named(), "noise"]
+
 
 def with_noise(generator: Generator, prior: Distribution, names: list[str]) -> WithNoise:
     """Refuses to hide one of the generator's own variables, `names`."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -47,6 +48,7 @@ class Simulator(Generator):
         self._sizes = [math.prod(each.shape) for each in maps]
         super().__init__(sum(self._sizes))
         self._names = list(inputs)
+        self._with_priors = [k for k, prior in inputs.items() if isinstance(prior, Distribution)]
         self._shapes = [each.shape for each in maps]
         self._maps = nn.ModuleList(maps)
         self.fn = as_module(fn)
@@ -73,6 +75,16 @@ class Simulator(Generator):
             name: value.reshape(inputs.shape[:-1] + value.shape[1:])
             for name, value in (values | outputs).items()
         }
+
+    def _blocks(self) -> dict[str, range]:
+        edges = pairwise(accumulate(self._sizes, initial=0))
+        return {name: range(*pair) for name, pair in zip(self._names, edges, strict=True)}
+
+    def _parameters_named(self) -> list[str]:
+        """All but the largest inputs, which are taken for noise."""
+        pairs = zip(self._names, self._sizes, strict=True)
+        smaller = [name for name, size in pairs if size < max(self._sizes)]
+        return smaller or self._with_priors or self._names
 
     def _one_draw(self, values: Variables) -> Variables:
         # Copies, so that `state += ...` in the simulator leaves the recorded inputs alone.

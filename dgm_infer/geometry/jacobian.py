@@ -37,8 +37,13 @@ class Route(NamedTuple):
     force: str = RETAINED
     width: float = 0.0
 
-    def jacobian(self, function: Function, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The values, the Jacobians `(chain, m, d)` and the by-product."""
+    def jacobian(
+        self, function: Function, inputs: Tensor, seeds: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The values, the Jacobians `(chain, m, d)` and the by-product.
+
+        In forward mode, `seeds` `(k, d)` may replace the `d` unit directions.
+        """
         values, linear, extra = self._vjp(function, inputs)
         if self.forward:
             # The pull-back is linear, so its own pull-back is the push-forward. That is faster
@@ -46,14 +51,17 @@ class Route(NamedTuple):
             pull_back = linear
             linear = self._vjp(lambda w: (pull_back(w), extra), torch.zeros_like(values))[1]
         like = inputs if self.forward else values
-        parts = [self._map(linear, _basis(like, some)) for some in self._chunks(like.shape[1])]
+        chunks = self._chunks(like.shape[1] if seeds is None else len(seeds))
+        parts = [self._map(linear, _basis(like, some, seeds)) for some in chunks]
         block = (parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(0, 1).contiguous()
         return values, block.mT if self.forward else block, extra
 
-    def pull_back(self, function: Function, inputs: Tensor, cotangent: Tensor) -> Tensor:
+    def pull_back(
+        self, function: Function, inputs: Tensor, cotangent: Tensor, seeds: Tensor | None = None
+    ) -> Tensor:
         """The gradient `(chain, d)` of `Σ cotangent ∘ Jacobian`, without the Jacobian's graph."""
         gradient = torch.zeros_like(inputs)
-        pairs = self._rank_one_terms(cotangent)
+        pairs = self._rank_one_terms(cotangent, inputs, seeds)
         if self.force == DIFFERENCES:
             for left, right in pairs:
                 gradient = gradient + _differences(function, inputs, left, right, self.width)
@@ -65,12 +73,14 @@ class Route(NamedTuple):
             gradient = gradient + gradient_of((self._map(linear, left) * right).sum(), points)
         return gradient
 
-    def _rank_one_terms(self, matrix: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def _rank_one_terms(
+        self, matrix: Tensor, inputs: Tensor, seeds: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         """`(k, chain, m)` and unit `(k, chain, d)`, whose outer products add up to `matrix`."""
         _, rows, columns = matrix.shape
         for some in self._chunks(min(rows, columns)):
             if columns <= rows:
-                yield matrix[..., some].permute(2, 0, 1), _basis(matrix[:, 0], some)
+                yield matrix[..., some].permute(2, 0, 1), _basis(inputs, some, seeds)
             else:
                 right = matrix[:, some].transpose(0, 1)
                 length = right.norm(dim=-1, keepdim=True).clamp(min=1e-30)
@@ -103,8 +113,10 @@ def gradient_of(total: Tensor, inputs: Tensor) -> Tensor:
     return torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)[0]
 
 
-def _basis(like: Tensor, some: slice) -> Tensor:
+def _basis(like: Tensor, some: slice, seeds: Tensor | None = None) -> Tensor:
     """Some unit vectors `(k, chain, size)`. All of them at once might not fit."""
+    if seeds is not None:
+        return seeds[some, None].expand(-1, len(like), -1)
     positions = torch.arange(like.shape[1], device=like.device)
     return (positions[some, None] == positions).to(like.dtype)[:, None].expand(-1, len(like), -1)
 

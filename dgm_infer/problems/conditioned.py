@@ -26,6 +26,7 @@ from dgm_infer.problems.predictor import Predictor
 from dgm_infer.problems.reach import holds_bytes
 
 Likelihood = str | Callable[[Tensor, Tensor], Tensor]
+KERNELS = ("gaussian", "ball")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +96,8 @@ def condition(
         noise: A standard deviation: a number, a tensor, the name of one of the generator's
             variables, or a prior for a new variable `noise`. `None` takes the generator's own,
             else zero, which is exact conditioning.
-        likelihood: `"gaussian"`; `"bernoulli"`, for outputs that are logits; or a function
+        likelihood: `"gaussian"`; `"ball"`, uniform within a Euclidean distance `noise`;
+            `"bernoulli"`, for outputs that are logits; or a function
             `(predicted, observed)` of one draw's known entries `(m,)` that gives log densities.
         batch: Whether the leading axis of `observed` lists independent problems. `mask` and
             `noise` may then have that axis too.
@@ -110,9 +112,9 @@ def condition(
             "`Decoder(module, latent_shape)` or `Simulator(fn, inputs)`."
         )
     if not callable(likelihood):
-        one_of("likelihood", likelihood, ("gaussian", "bernoulli"))
-    if likelihood != "gaussian" and noise is not None:
-        raise ModelError("`noise` belongs to the Gaussian likelihood only. Leave it out.")
+        one_of("likelihood", likelihood, ("gaussian", "ball", "bernoulli"))
+    if likelihood not in KERNELS and noise is not None:
+        raise ModelError("`noise` belongs to the Gaussian and ball kernels only. Leave it out.")
     with derivatives_enabled():
         data = as_numbers("observed", observed)
         if batch and not (data.ndim and len(data)):
@@ -122,7 +124,7 @@ def condition(
         names = list(place(working_copy(generator, home), home).example_output)
         is_decoder = isinstance(generator, Decoder)
         outputs = tuple(name for name in names if name == output or (is_decoder and name != "z"))
-        if likelihood == "gaussian" and noise is None:
+        if likelihood in KERNELS and noise is None:
             noise = _own_noise(generator, outputs, operator)
         if isinstance(noise, Distribution):
             generator, noise = with_noise(generator, noise, names), "noise"
@@ -137,6 +139,11 @@ def condition(
             observation = read_observation(*given)
             if likelihood == "bernoulli" and ((observation.values - 0.5).abs() > 0.5).any():
                 raise ModelError("A Bernoulli likelihood needs `observed` in [0, 1]. Rescale it.")
+            if likelihood == "ball" and (observation.noise is None or observation.exact_count):
+                raise ModelError(
+                    "A ball needs a fixed positive radius. Pass it as `noise`; 0.5 matches whole "
+                    "numbers exactly."
+                )
             if reach is not None:
                 doubts[index] = reach.doubt(observation, holds_bytes(observed))
             return observation

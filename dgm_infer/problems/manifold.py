@@ -16,18 +16,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dgm_infer.batch import by_problem, in_chunks, tables_for, take
+from dgm_infer.batch import by_problem, tables_for, take
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.geometry.jacobian import RETAINED, gradient_of
 from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.geometry.mixed import MixedGeometry
-from dgm_infer.problems.data import Data
+from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.problems.posterior import Posterior, half_square
 from dgm_infer.problems.probe import Probes
 from dgm_infer.problems.routes import Derivatives, plain_attention
+from dgm_infer.problems.sparsity import is_singular
 from dgm_infer.problems.warp import fit_warp, warp_slope
-from dgm_infer.replay.record import Replayed
 
 Output = TypeVar("Output")
 
@@ -54,19 +54,19 @@ class Manifold:
             data = fit_warp(data, self.exact_count, probes.predicted)
         self._warped = bool((data.near_zero | data.near_one).any())
         self.posterior = posterior.given(*data)
-        self._constraints = self._fast(Manifold._constraint, posterior.chunk)
-        self._linearised = self._fast(Manifold._linearise, derivatives.chunk)
-        self._points = self._fast(Manifold._point, derivatives.chunk)
+        self.structure = structure = derivatives.structure
+        self._seeds = None if structure is None else structure.seeds
+        chunk, passes = derivatives.chunk, derivatives.route.passes
+        self._constraints = posterior.fast(self._for_tables(Manifold._constraint))
+        self._linearised = posterior.fast(self._for_tables(Manifold._linearise), chunk, passes)
+        self._points = posterior.fast(self._for_tables(Manifold._point), chunk, passes)
 
-    def _fast(
-        self, method: Callable[["Manifold", Tensor], Output], chunk: int
-    ) -> Callable[[Tensor, Data], Output]:
-        def plain(position: Tensor, *tables: Tensor) -> Output:
+    def _for_tables(self, method: Callable[["Manifold", Tensor], Output]) -> Callable[..., Output]:
+        def call(position: Tensor, *tables: Tensor) -> Output:
             with plain_attention():
                 return method(self.given(*tables), position)
 
-        replayed = Replayed(plain)
-        return in_chunks(lambda position, data: replayed(position, *data), chunk)
+        return call
 
     def given(self, *tables: Tensor) -> "Manifold":
         """The same for other rows of the posterior's `data`."""
@@ -119,12 +119,24 @@ class Manifold:
         return self._constraints(position, self.posterior.data)
 
     def linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """The constraint, and the block `A` `(chain, m, d)` of its Jacobian."""
-        return self._linearised(position, self.posterior.data)
+        """The constraint, and the block `A` `(chain, m, d)` of its Jacobian, or along the seeds."""
+        return self._trusted(*self._linearised(position, self.posterior.data))
 
     def point(self, position: Tensor) -> ManifoldPoint:
         """Geometry, energy and gradient at `position`."""
-        return self._points(position, self.posterior.data)
+        return self._trusted(*self._points(position, self.posterior.data))
+
+    def _trusted(self, output: Output, broken: Tensor) -> Output:
+        if self.structure is not None and broken.any():
+            raise StructureBroken
+        return output
+
+    def _broken(self, block: Tensor, on_manifold: bool) -> Tensor:
+        if self.structure is None:
+            return torch.zeros_like(block[:, 0, 0], dtype=torch.bool)
+        violated = self.structure.violated(block)
+        # The whole Jacobian may have full rank where a group has not.
+        return violated | is_singular(self.structure, block) if on_manifold else violated
 
     def geometry(self, position: Tensor) -> Geometry:
         """The geometry alone, at about half the cost of `point`."""
@@ -132,6 +144,8 @@ class Manifold:
 
     def factorise(self, block: Tensor) -> Geometry:
         """The geometry that works in the smaller of the two dimensions."""
+        if self.structure is not None:
+            return self.structure.factorise(block)
         if not self.low_rank:
             identity = torch.eye(self.constraints, dtype=block.dtype, device=block.device)
             return DenseGeometry.of(block, identity[:, self.exact_count :])
@@ -144,17 +158,17 @@ class Manifold:
             residual = self.residual(position[:, : self.input_dim])[0]
         return self._add_noise(residual, position)
 
-    def _linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
+    def _linearise(self, position: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
         with torch.no_grad():
             inputs = position[:, : self.input_dim].contiguous()
-            residual, block, _ = self.derivatives.route.jacobian(self.residual, inputs)
-        return self._add_noise(residual, position), block
+            residual, block, _ = self.derivatives.route.jacobian(self.residual, inputs, self._seeds)
+        return (self._add_noise(residual, position), block), self._broken(block, False)
 
-    def _point(self, position: Tensor) -> ManifoldPoint:
+    def _point(self, position: Tensor) -> tuple[ManifoldPoint, Tensor]:
         route, inputs = self.derivatives.route, position[:, : self.input_dim].contiguous()
         points = inputs.clone().requires_grad_()
         with torch.set_grad_enabled(route.force == RETAINED):
-            _, block, log_scale = route.jacobian(self.residual, points)
+            _, block, log_scale = route.jacobian(self.residual, points, self._seeds)
         geometry = self.factorise(block.detach())
         # One pull-back through the Jacobian, rather than through its factorisation
         # (Graham 2018, section 4.9.3).
@@ -162,12 +176,13 @@ class Manifold:
         if route.force == RETAINED:
             gradient = gradient_of((block * cotangent).sum() + log_scale.sum(), points)
         else:
-            gradient = route.pull_back(self.residual, inputs, cotangent)
+            gradient = route.pull_back(self.residual, inputs, cotangent, self._seeds)
             if self.posterior.problem.predictor.noise_name is not None:
                 gradient = gradient + gradient_of(self.residual(points)[1].sum(), points)
         energy = half_square(position) + geometry.half_log_det + log_scale.detach()
-        return ManifoldPoint(
-            position, geometry, energy, pad(gradient, (0, self.size - self.input_dim))
+        gradient = pad(gradient, (0, self.size - self.input_dim))
+        return ManifoldPoint(position, geometry, energy, gradient), self._broken(
+            block.detach(), True
         )
 
     def _add_noise(self, residual: Tensor, position: Tensor) -> Tensor:

@@ -2,19 +2,25 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 from torch.nn.functional import softplus
 
-from dgm_infer.batch import by_problem, in_chunks
+from dgm_infer.batch import by_problem, in_chunks, padded
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import measure
 from dgm_infer.generators.placement import Placement
 from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.data import Data, tabulate
 from dgm_infer.problems.warp import warped_difference
+from dgm_infer.replay.record import Replayed
+
+Output = TypeVar("Output")
+OVERFLOW = 1000.0
+LONG = 200  # Operations in a model whose recording takes so long that few shapes should need one.
 
 
 class Posterior:
@@ -78,6 +84,19 @@ class Posterior:
             chunked = in_chunks(lambda x, data: function(self.given(*data), x), self.chunk)
             return chunked(inputs, self.data)
 
+    def fast(
+        self, function: Callable[..., Output], chunk: int | None = None, passes: int = 1
+    ) -> Callable[[Tensor, tuple[Tensor, ...]], Output]:
+        """`function(positions, *tables)` for calling very often: replayed, and in chunks."""
+        replayed = Replayed(function)
+
+        def call(positions: Tensor, tables: tuple[Tensor, ...]) -> Output:
+            return replayed(positions, *tables)
+
+        least, chunk = min(64, self.cost.free_rows // passes), chunk or self.chunk
+        is_long = self.cost.operations > LONG and not self.cost.is_heavy
+        return in_chunks(padded(call, min(least, chunk)) if is_long else call, chunk)
+
     def residual(self, inputs: Tensor, warped: bool = False) -> tuple[Tensor, Tensor]:
         """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.
 
@@ -100,12 +119,28 @@ class Posterior:
         if likelihood == "gaussian":
             residual, log_scale = self.residual(inputs)
             return log_scale + half_square(residual[:, self.exact_count :])
+        if likelihood == "ball":
+            distance = self.residual(inputs)[0].norm(dim=-1)
+            return torch.zeros_like(distance).where(distance <= 1, torch.inf)
         mean, values = self._known(self.predict(inputs)["mean"]), self.data.values
         if callable(likelihood):  # Such problems share a batch only if none needs padding.
             log_densities = vmap(vmap(likelihood, in_dims=(0, None)))(mean, values)
             return -log_densities.reshape(len(inputs), -1).sum(-1)
         terms = softplus(mean) - values[:, None] * mean
         return (self.data.weight[:, None] * terms).sum(-1).flatten()
+
+    def remoteness(self, inputs: Tensor) -> Tensor:
+        """The logarithm of the distance from the data, in units of a fixed noise.
+
+        Where the model overflows it is past `OVERFLOW`, by how wild the outputs are.
+        """
+        predicted, data = self.predict(inputs), self.data
+        gaps = data.weight[:, None] * (self._known(predicted["mean"]) - data.values[:, None])
+        distance = gaps.flatten(0, 1).norm(dim=-1)
+        sizes = predicted["output"].reshape(len(inputs), -1).abs().log1p()
+        wildness = sizes.nan_to_num(OVERFLOW, OVERFLOW).mean(-1)
+        level = distance.log().clamp(min=-OVERFLOW)
+        return level.where(distance.isfinite(), OVERFLOW + wildness)
 
     def energy(self, inputs: Tensor) -> Tensor:
         """The standard-normal prior's energy plus `misfit`."""

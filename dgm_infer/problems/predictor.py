@@ -22,7 +22,8 @@ MANY_OUTPUTS = 4096
 class Predictor(nn.Module):
     """Inputs `(chain, d)` to `mean` `(chain, m)` and, where noise is a variable, its `scale`.
 
-    Its `m` entries are the flat `rows` of an observation of `shape` that any problem knows.
+    `output` is what they were measured from. The `m` entries are the flat `rows` of an observation
+    of `shape` that any problem knows.
     """
 
     rows: Tensor
@@ -45,16 +46,17 @@ class Predictor(nn.Module):
 
     def forward(self, inputs: Tensor) -> dict[str, Tensor]:
         variables = self.generator(inputs)
-        mean = self._measure(variables[self.output]).reshape(len(inputs), -1)
+        output = variables[self.output].to(inputs.dtype)  # It may be a count.
+        mean = self._measure(output).reshape(len(inputs), -1).to(inputs.dtype)
         if len(self.rows) < mean.shape[1]:
             mean = mean.index_select(1, self.rows)
         if self.noise_name is None:
-            return {"mean": mean}
+            return {"mean": mean, "output": output}
         noise = variables[self.noise_name]
         if noise.numel() == len(inputs):
-            return {"mean": mean, "scale": noise.reshape(-1, 1).expand_as(mean)}
+            return {"mean": mean, "output": output, "scale": noise.reshape(-1, 1).expand_as(mean)}
         scale = vmap(lambda one: spread_over("noise", one, self.shape))(noise)
-        return {"mean": mean, "scale": scale.index_select(1, self.rows)}
+        return {"mean": mean, "output": output, "scale": scale.index_select(1, self.rows)}
 
     def _measure(self, outputs: Tensor) -> Tensor:
         if self.operator is None:
@@ -76,7 +78,7 @@ class Predictor(nn.Module):
                 )
         if self.noise_name is not None:
             spread_over("noise", variables[self.noise_name][0], self.shape)
-        outputs, findings = variables[self.output], []
+        outputs, findings = variables[self.output].to(placement.dtype), []
         self.output_size = outputs[0].numel()
         for takes_batch in (False, True):
             self.operator_takes_batch = trial.operator_takes_batch = takes_batch

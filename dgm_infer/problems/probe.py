@@ -1,6 +1,7 @@
 """Try a model on prior draws, and refuse what gradient-based sampling would get wrong."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,10 +12,12 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.problems.posterior import Posterior
 
-PROBES, FEW_PROBES, ROUNDS = 128, 16, 32
+PROBES, FEW_PROBES = 128, 16
+WILD = 1e12  # Times the data's size: as good as overflow.
 NOT_DIFFERENTIABLE = (
     "The model is not differentiable: {}. Write it and the operator in torch operations, without "
-    "`detach`, `no_grad`, NumPy, rounding or `argmax` between the inputs and the observed values."
+    "`detach`, `no_grad`, NumPy, rounding or `argmax` between the inputs and the observed values. "
+    "Or give a positive `noise` and use a sampler without gradients, such as `Blocks()`."
 )
 
 
@@ -23,6 +26,7 @@ class Probes(NamedTuple):
 
     inputs: Tensor
     predicted: Tensor
+    overflows: bool  # Whether most prior draws do, so that these had to be searched for.
 
     @property
     def spread(self) -> Tensor:
@@ -30,17 +34,14 @@ class Probes(NamedTuple):
         return prior_spread(self.predicted)
 
 
-def probe(posterior: Posterior) -> Probes:
-    """Check the model. Its gradient is tried on several problems, since one may be at fault."""
+def probe(posterior: Posterior, search: Callable[[Posterior, int], Tensor]) -> Probes:
+    """Check the model. `search` finds a number of prior draws at which it does not overflow."""
     first = posterior.only(posterior.indices[:1])
     with torch.no_grad():
-        probes = _finite_draws(first)
-        inputs, mean = take(probes, slice(max(2, posterior.chunk)))
+        probes = _finite_draws(first, search)
+        inputs, mean = take(probes[:2], slice(max(2, posterior.chunk)))
         _check_pure(posterior, inputs, mean)
         _check_likelihood(first, inputs, mean)
-    inputs = inputs[: posterior.chunk]
-    problems = torch.arange(len(inputs), device=inputs.device) % len(posterior.indices)
-    _check_gradient(posterior.given(*take(posterior.data, problems)), inputs)
     return probes
 
 
@@ -61,18 +62,21 @@ def resolves_float64(posterior: Posterior, probes: Probes) -> bool:
     return bool((still != moved).any(-1).float().mean() > 0.5)
 
 
-def _finite_draws(posterior: Posterior) -> Probes:
+def _finite_draws(posterior: Posterior, search: Callable[[Posterior, int], Tensor]) -> Probes:
     count = FEW_PROBES if posterior.cost.is_heavy else PROBES
-    for inputs in probe_inputs(ROUNDS * count, posterior.input_dim, posterior.placement).split(
-        count
-    ):
+    inputs = probe_inputs(count, posterior.input_dim, posterior.placement)
+    mean = posterior.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
+    usable = mean.abs().amax(-1) < WILD * (1 + posterior.data.values.abs().max())
+    if overflows := bool(usable.float().mean() < 0.25):
+        inputs = search(posterior, count)
         mean = posterior.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
-        if (finite := mean.isfinite().all(-1)).any():
-            return Probes(inputs[finite], mean[finite])
-    raise ModelError(
-        f"The model gives NaN or infinite output on all of {ROUNDS * count} prior draws. Look at "
-        "`generator.simulate(4)`, then check its weights, and any log, root or division in it."
-    )
+        usable = mean.isfinite().all(-1)
+    if not usable.any():
+        raise ModelError(
+            "The model gives NaN or infinite output on every prior draw that a search tried. Look "
+            "at `generator.simulate(4)`, then check its weights, and any log, root or division."
+        )
+    return Probes(inputs[usable], mean[usable], overflows)
 
 
 def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
@@ -121,19 +125,23 @@ def _check_likelihood(posterior: Posterior, inputs: Tensor, mean: Tensor) -> Non
         ) from error
 
 
-def _check_gradient(posterior: Posterior, inputs: Tensor) -> None:
-    inputs = inputs.clone().requires_grad_()
+def gradient_fault(posterior: Posterior, probes: Probes) -> str | None:
+    """Why the model has no usable gradient. Several problems are tried, as one may be at fault."""
+    inputs = probes.inputs[: posterior.chunk].clone().requires_grad_()
+    problems = torch.arange(len(inputs), device=inputs.device) % len(posterior.indices)
+    posterior = posterior.given(*take(posterior.data, problems))
     try:
         total = posterior.misfit(inputs).sum()
         if posterior.exact_count:
             total = total + posterior.residual(inputs)[0].square().sum()
         (gradient,) = torch.autograd.grad(total, inputs)
     except (RuntimeError, TypeError) as error:
-        raise ModelError(NOT_DIFFERENTIABLE.format(f"autograd reports: {error}")) from error
+        return NOT_DIFFERENTIABLE.format(f"autograd reports: {error}")
     if (gradient == 0).all():
-        raise ModelError(NOT_DIFFERENTIABLE.format("its gradient is zero at every draw tried"))
+        return NOT_DIFFERENTIABLE.format("its gradient is zero at every draw tried")
     if not gradient.isfinite().all(-1).any():
-        raise ModelError(
+        return (
             "The model's gradient is NaN or infinite at every draw tried. Look for a root, norm "
             "or log at zero, also in the unused branch of a `torch.where`, and add a small offset."
         )
+    return None

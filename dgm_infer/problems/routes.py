@@ -17,8 +17,10 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.cost import working_memory
 from dgm_infer.generators.placement import CPU
 from dgm_infer.geometry.jacobian import DIFFERENCES, RECOMPUTED, RETAINED, Route, gradient_of
+from dgm_infer.geometry.structure import Structure
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes
+from dgm_infer.problems.sparsity import find_structure, is_monotone, may_have_structure
 from dgm_infer.randomness import make_rng, normal
 
 PLAIN = Route(forward=False, batched=False, passes=2)
@@ -35,11 +37,15 @@ class Derivatives(NamedTuple):
         route: The way to differentiate.
         chunk: The most chains whose Jacobians fit the working memory at once.
         kinked: Whether the first derivative jumps, as a ReLU's does.
+        structure: The Jacobian's sparsity, if it has a useful one.
+        monotone: Whether the shared inputs of that structure determine all others.
     """
 
     route: Route
     chunk: int
     kinked: bool
+    structure: Structure | None = None
+    monotone: bool = False
 
 
 def plain_attention() -> AbstractContextManager[object]:
@@ -111,7 +117,7 @@ def is_kinked(view: Slice) -> bool:
     return bool((lasting & (changes[-1] > 1e-4 * slope.norm(dim=-1))).float().mean() >= 0.25)
 
 
-def choose_derivatives(posterior: Posterior, probes: Probes) -> Derivatives:
+def choose_derivatives(posterior: Posterior, probes: Probes, structured: bool) -> Derivatives:
     """Refuses a model whose Jacobian is wrong, because the energy depends on that."""
     with plain_attention(), warnings.catch_warnings(action="ignore"):
         view = Slice(posterior, probes)
@@ -129,9 +135,17 @@ def choose_derivatives(posterior: Posterior, probes: Probes) -> Derivatives:
         routes.sort(key=lambda route: sizes[route.forward] * (1 if route.batched else LOOP_COST))
         expected = [view.jacobian(PLAIN)]
         route = _first_right(iter(routes), view.jacobian, expected, 1e-3) or PLAIN
+        passes, structure, monotone = sizes[route.forward], None, False
+        if structured and may_have_structure(posterior):
+            forward = _first_right((r for r in routes if r.forward), view.jacobian, expected, 1e-3)
+            if forward and (structure := find_structure(posterior, probes.inputs, forward)):
+                monotone = is_monotone(posterior, structure, probes.inputs, forward)
+                if structure.seeds is not None:
+                    passes = len(structure.seeds)
+                    route = forward._replace(passes=min(passes, fitting))
         kinked = is_kinked(view)
-        route = _with_force(route, view, route.passes == sizes[route.forward], kinked)
-    return Derivatives(route, max(1, fitting // route.passes), kinked)
+        route = _with_force(route, view, route.passes == passes, kinked)
+    return Derivatives(route, max(1, fitting // route.passes), kinked, structure, monotone)
 
 
 def _with_force(route: Route, view: Slice, whole: bool, kinked: bool) -> Route:

@@ -10,19 +10,19 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from dgm_infer.replay.simplify import simplify
+from dgm_infer.replay.trace import trace
 
 Output = TypeVar("Output")
 
 # Recording costs about this many calls. Counting, not timing, keeps seeded runs repeatable.
-PATIENCE = 50
+PATIENCE = 20
 MAX_RECORDINGS = 12
 ESCAPES = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
-DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
 class Replayed(Generic[Output]):
@@ -60,8 +60,8 @@ class Replayed(Generic[Output]):
 
 def _agree(found: Tensor, expected: Tensor) -> bool:
     """Whether most chains are equal to half the digits. A diverging one magnifies rounding."""
-    if not expected.numel():
-        return found.shape == expected.shape
+    if not expected.numel() or not expected.is_floating_point():
+        return torch.equal(found, expected)
     found, expected = (x.nan_to_num().reshape(len(x), -1) for x in (found, expected))
     allowed = torch.finfo(expected.dtype).eps ** 0.5 * expected.abs().amax(-1)
     return bool(((found - expected).abs().amax(-1) <= allowed).float().mean() >= 0.75)
@@ -81,34 +81,18 @@ class _NoEscape(TorchFunctionMode):
 def _record(
     function: Callable[..., Output], arguments: tuple[Tensor, ...], example: Output
 ) -> Callable[..., Output]:
-    # Imported here because it takes a second, which short runs never need.
-    from torch.fx.experimental.proxy_tensor import make_fx
-
     def flat(*inputs: Tensor) -> list[Tensor]:
         with _NoEscape():
             return tree_leaves(function(*inputs))
 
     arguments = tuple(argument.contiguous() for argument in arguments)
     with warnings.catch_warnings(action="ignore"):
-        graph = make_fx(flat)(*arguments)
-        if any(map(_depends_on_values, graph.graph.nodes)):
-            raise RuntimeError("shapes or branches depend on the values")
+        recording = trace(flat, arguments)
         with torch.no_grad():
-            if _mutates(graph):
-                graph = make_fx(torch.func.functionalize(graph))(*arguments)
-            if _mutates(graph):
+            if recording.mutates:
+                recording = trace(torch.func.functionalize(recording.run), arguments)
+            if recording.mutates:
                 raise RuntimeError("the function changes its inputs or its weights")
-            forward = simplify(graph, arguments)
+            forward = simplify(recording, arguments)
     layout = tree_flatten(example)[1]
     return lambda *inputs: tree_unflatten(forward(*(x.contiguous() for x in inputs)), layout)
-
-
-def _mutates(graph: fx.GraphModule) -> bool:
-    schemas = (getattr(node.target, "_schema", None) for node in graph.graph.nodes)
-    return any(schema is not None and schema.is_mutable for schema in schemas)
-
-
-def _depends_on_values(node: fx.Node) -> bool:
-    if node.target is torch.ops.aten.index.Tensor:  # Tagged for masks, but integers are safe.
-        return any(source.meta["val"].dtype == torch.bool for source in node.all_input_nodes)
-    return bool(DATA_DEPENDENT & set(getattr(node.target, "tags", ())))

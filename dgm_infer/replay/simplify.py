@@ -8,6 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from dgm_infer.replay.stacking import stack_selections
+from dgm_infer.replay.trace import Recording
+
 aten = torch.ops.aten
 COPIES = {
     aten.alias.default, aten.detach.default, aten.clone.default, aten.view.default,
@@ -21,10 +24,11 @@ FILLS = {
 SMALLEST_PACKED = 2**19  # Multiplications in a product.
 
 
-def simplify(graph: fx.GraphModule, arguments: tuple[Tensor, ...]) -> Callable[..., list[Tensor]]:
-    """`graph` without constant, repeated, idle or unused operations."""
-    rewriter = _Rewriter(graph)
-    rewriter.run(*arguments)
+def simplify(recording: Recording, arguments: tuple[Tensor, ...]) -> Callable[..., list[Tensor]]:
+    """`recording` without constant, repeated, idle or unused operations."""
+    rewriter = _Rewriter()
+    recording.run(*arguments, visit=rewriter.visit)
+    stack_selections(rewriter.new)
     rewriter.new.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
     code = rewriter.new.python_code("self")
     # Constants as plain attributes: a module looks each one up through three dictionaries.
@@ -34,20 +38,19 @@ def simplify(graph: fx.GraphModule, arguments: tuple[Tensor, ...]) -> Callable[.
     return partial(namespace["forward"], SimpleNamespace(**{k: rewriter.held[k] for k in used}))
 
 
-class _Rewriter(fx.Interpreter):
-    """Runs the old graph on an example, and writes the new one as it goes."""
+class _Rewriter:
+    """Watches the old graph run on an example, and writes the new one as it goes."""
 
-    def __init__(self, graph: fx.GraphModule) -> None:
-        super().__init__(graph)
+    def __init__(self) -> None:
+        self._layouts: dict[fx.Node, object] = {}
         self.new = fx.Graph()
         self.held: dict[str, Any] = {}
         self._renamed: dict[fx.Node, fx.Node] = {}
         self._seen: dict[str, fx.Node] = {}
 
-    def run_node(self, node: fx.Node) -> Any:
-        value = super().run_node(node)
+    def visit(self, node: fx.Node, value: Any) -> None:
+        self._layouts[node] = (value.shape, value.stride()) if isinstance(value, Tensor) else None
         self._renamed[node] = self._rewrite(node, value)
-        return value
 
     def _rewrite(self, node: fx.Node, value: Any) -> fx.Node:
         if node.op in ("placeholder", "output"):
@@ -55,7 +58,7 @@ class _Rewriter(fx.Interpreter):
         sources = [self._renamed[source] for source in node.all_input_nodes]
         if node.target in FILLS or all(source.op == "get_attr" for source in sources):
             return self._hold(value)
-        if node.target in COPIES and _same_layout(value, self.env[node.all_input_nodes[0]]):
+        if node.target in COPIES and self._layouts[node] == self._layouts[node.all_input_nodes[0]]:
             return sources[0]
         args, kwargs = fx.map_arg((node.args, node.kwargs), self._renamed.__getitem__)
         if (key := repr((node.target, args, kwargs))) not in self._seen:
@@ -83,7 +86,3 @@ class _Rewriter(fx.Interpreter):
         laid_out = torch.ops.mkldnn._reorder_linear_weight(matrix.T.contiguous(), len(value))
         arguments: Any = (rows, self._hold(laid_out), bias[0] if bias else None, "none", [], "")
         return self.new.call_function(torch.ops.mkldnn._linear_pointwise.default, arguments)
-
-
-def _same_layout(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and a.stride() == b.stride()

@@ -5,99 +5,92 @@ resampling fills them by their probability (Del Moral, Doucet & Jasra 2006).
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
-from dgm_infer.adaptation.metric import fit_scale
-from dgm_infer.adaptation.step_size import StepSize, update_all
-from dgm_infer.batch import by_problem, in_chunks
+from dgm_infer.batch import by_problem
 from dgm_infer.randomness import uniform
-from dgm_infer.samplers.leapfrog import Leapfrog, Tables
-from dgm_infer.samplers.transition import transition
+from dgm_infer.run.movers import Mover
 
-MAX_STAGES = 400
+MAX_STAGES, MAX_LEVELS = 400, 1000
 KEPT = 0.7  # The share of the effective sample size that a stage keeps.
-MOVES = 3
-STEPS = 6
-
-
-class Path(NamedTuple):
-    """The energies `base + β misfit`, for β from 0 to `limit`. Both take `(inputs, *tables)`."""
-
-    base: Callable[..., Tensor]
-    misfit: Callable[..., Tensor]
-    tables: Tables
-    limit: float
-    chunk: int
+KEPT_BY_LEVEL = 0.5
+PATIENCE, LEAST_PROGRESS = 25, 0.02  # Levels, and the fall in the bound that they must bring.
 
 
 class Stage(NamedTuple):
-    """Equally weighted particles `(problem × n, d)`, and for each problem what moved them."""
+    """Equally weighted particles `(problem × n, d)`, and on the CPU each problem's progress."""
 
     particles: Tensor
-    beta: Tensor  # On the CPU. It stays 0 where the misfit is infinite at every particle.
-    misfit: Tensor  # On the CPU: the least among the particles.
-    scale: Tensor
-    step_size: list[float]
+    beta: Tensor  # It stays 0 where the misfit is infinite at every particle.
+    misfits: Tensor  # (problem, n)
 
 
 def anneal(
-    particles: Tensor,
-    path: Path,
+    mover: Mover,
+    limit: float,
     rng: torch.Generator,
     finished: Callable[[Stage], list[bool]] | None = None,
 ) -> Iterator[Stage]:
-    """Yield stages, until every problem has reached the limit or is `finished`."""
-    problems = len(path.tables[0])
-    step_sizes = [StepSize(0.5, largest=2.0, target=0.75) for _ in range(problems)]
-    beta = torch.zeros(problems, dtype=torch.float64, device="cpu")
-    running, weight = beta == 0, particles.new_zeros(problems, 1)
-
-    def tempered(inputs: Tensor, beta: Tensor, *tables: Tensor) -> Tensor:
-        misfit = beta * by_problem(path.misfit(inputs, *tables), len(beta))
-        return path.base(inputs, *tables) + misfit.flatten()
-
-    def misfits(inputs: Tensor) -> Tensor:
-        with torch.no_grad():
-            found = in_chunks(lambda x, rows: path.misfit(x, *rows), path.chunk)(
-                inputs, path.tables
-            )
-        return by_problem(found.cpu().double(), problems).nan_to_num(math.inf, math.inf, math.inf)
-
-    scale = particles.new_ones(problems, particles.shape[1])
-    dynamics = Leapfrog.of(tempered, (weight, *path.tables), scale, path.chunk)
-    values = misfits(particles)
-    running &= values.isfinite().any(1)
+    """Raise the weight β of the misfit from 0, until each problem is at `limit` or `finished`."""
+    values = _misfits(mover)
+    beta, running = torch.zeros_like(values[:, 0]), values.isfinite().any(1)
     for _ in range(MAX_STAGES):
         excess = (values - values.amin(1, keepdim=True)).where(running[:, None], 0.0)
-        room = (path.limit - beta).where(running, 0.0)
+        room = (limit - beta).where(running, 0.0)
         increase = _increase(excess, room)
-        beta = torch.where(running & (increase == room), path.limit, beta + increase)
+        beta = torch.where(running & (increase == room), limit, beta + increase)
         weights = (-increase[:, None] * excess).softmax(1)
-        weight.copy_(beta[:, None])
-        point = dynamics.point(particles[resample(weights, values.shape[1], rng)])
-        steps = (STEPS * running).tolist()
-        for _ in range(MOVES):
-            positions, _, gradients = (by_problem(field, problems) for field in point)
-            dynamics = dynamics._replace(scale=fit_scale(positions, gradients, dynamics.scale))
-            point, info = transition(dynamics, point, [s.value for s in step_sizes], steps, rng)
-            update_all(step_sizes, info.acceptance_rate, steps)
-        for step_size in step_sizes:
-            step_size.restart()
-        particles = point.position
-        values = misfits(particles)
-        stage = Stage(
-            particles, beta, values.amin(1), dynamics.scale, [s.value for s in step_sizes]
-        )
-        yield stage
-        running &= beta < path.limit
+        mover.move(resample(weights, values.shape[1], rng), beta, running, rng)
+        values = _misfits(mover)
+        yield (stage := Stage(mover.particles, beta, values))
+        running &= beta < limit
         if finished is not None and running.any():
             running &= ~torch.tensor(finished(stage), device="cpu")
         if not running.any():
             return
+
+
+def confine(mover: Mover, goal: Tensor, rng: torch.Generator) -> Iterator[Stage]:
+    """Lower a bound β on the misfit, until each problem is at its `goal` or makes no progress.
+
+    This needs only the misfits' order, so it also crosses regions where the likelihood is zero.
+    """
+    values = _misfits(mover)
+    bounds, running = [torch.full_like(goal, math.inf)], torch.ones_like(goal, dtype=torch.bool)
+    for _ in range(MAX_LEVELS):
+        middle = values.kthvalue(math.ceil(KEPT_BY_LEVEL * values.shape[1])).values
+        # Where most particles tie at the bound, the next value down.
+        lower = values.where(values < bounds[-1][:, None], -math.inf).amax(1)
+        lower = lower.where(values.amin(1) < bounds[-1], bounds[-1])
+        bounds.append(middle.minimum(lower).maximum(goal).where(running, bounds[-1]))
+        inside = (values <= bounds[-1][:, None]).double()
+        mover.move(resample(inside, values.shape[1], rng), bounds[-1], running, rng)
+        values = _misfits(mover)
+        yield Stage(mover.particles, bounds[-1], values)
+        running &= bounds[-1] > goal
+        if len(bounds) > PATIENCE:
+            running &= bounds[-1 - PATIENCE] - bounds[-1] > LEAST_PROGRESS
+        if not running.any():
+            return
+
+
+def _misfits(mover: Mover) -> Tensor:
+    values = mover.misfits().cpu().double().nan_to_num(math.inf, math.inf, math.inf)
+    return by_problem(values, mover.problems)
+
+
+def follow(stages: Iterable[Stage], bar: tqdm | None) -> Stage:
+    """The last of `stages`."""
+    for stage in stages:
+        if bar is not None:
+            bar.set_postfix_str(f"β={stage.beta.median():.2g}", refresh=False)
+            bar.update()
+    return stage
 
 
 def _increase(misfits: Tensor, room: Tensor) -> Tensor:
@@ -126,3 +119,10 @@ def resample(weights: Tensor, count: int, rng: torch.Generator) -> Tensor:
     marks = (torch.arange(count, dtype=edges.dtype, device="cpu") + shift) / count * edges[:, -1:]
     first = size * torch.arange(problems, device="cpu")[:, None]
     return (first + torch.searchsorted(edges, marks, right=True)).flatten().to(rng.device)
+
+
+def thinned(particles: Tensor, problems: int, count: int, rng: torch.Generator) -> Tensor:
+    """`count` of each problem's particles."""
+    # Relatives sit side by side, so an even stride keeps the most lineages.
+    equal = torch.ones(problems, len(particles) // problems, dtype=torch.float64, device="cpu")
+    return particles[resample(equal, count, rng)]

@@ -12,12 +12,15 @@ from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.routes import Slice, gradient_error, is_kinked
-from dgm_infer.run import anneal
-from dgm_infer.run.memory import as_size, estimate
+from dgm_infer.run import movers
+from dgm_infer.run.choice import family, needs_gradient
+from dgm_infer.run.memory import as_size, estimate, jacobian_width
 from dgm_infer.run.plan import Plan, make_plan
-from dgm_infer.run.start import particle_count
+from dgm_infer.run.pool import budget_for
+from dgm_infer.run.population import particle_count
+from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
 from dgm_infer.samplers.leapfrog import differentiated
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
 
 FORCES = {
     RETAINED: "by differentiating that",
@@ -25,7 +28,7 @@ FORCES = {
     DIFFERENCES: "by finite differences",
 }
 # What warm-up usually settles on, for an easy and a hard posterior.
-STEPS = {HMC: (2, 50), ConstrainedHMC: (1, 12)}
+STEPS = {HMC: (2, 50), ConstrainedHMC: (1, 12), Sweeping: (1, 20)}
 STAGES = (2, 60)
 PROJECTION_ROUNDS = 20  # For a step and its reversal.
 TIMED_ROWS = 256
@@ -33,7 +36,7 @@ TIMED_ROWS = 256
 
 def check(
     problem: Conditioned,
-    sampler: HMC | ConstrainedHMC | None = None,
+    sampler: Sampler | None = None,
     *,
     chains: int | None = None,
     draws: int | None = None,
@@ -70,6 +73,8 @@ def _model(plan: Plan) -> dict[str, str]:
 
 
 def _derivatives(plan: Plan) -> dict[str, str]:
+    if not needs_gradient(plan.settings):
+        return {}
     view = Slice(plan.posterior, plan.probes)
     error = gradient_error(view)
     verdict = "agrees with" if error <= view.allowed else "DISAGREES with"
@@ -80,28 +85,37 @@ def _derivatives(plan: Plan) -> dict[str, str]:
         means = f"torch.func, {route.passes} passes at once" if route.batched else "plain autograd"
         mode = "forward" if route.forward else "reverse"
         lines["Jacobian"] = f"{mode} mode by {means}; the force {FORCES[route.force]}"
+        if (structure := plan.derivatives.structure) is not None:
+            lines["Structure"] = (
+                f"{'Markov' if structure.sequential else 'independent'} noise in "
+                f"{len(structure.rows)} groups, which share {len(structure.shared)} inputs"
+            )
     return lines
 
 
 def _run(plan: Plan) -> dict[str, str]:
     posterior = plan.posterior
-    parts = estimate(posterior, plan.derivatives is not None, plan.chains, plan.draws)
+    width = jacobian_width(posterior, plan.derivatives.structure) if plan.derivatives else 0
+    parts = estimate(posterior, width, plan.chains, plan.draws)
     chains = plan.chains * len(posterior.indices)
     particles = particle_count(posterior, plan.chains) * len(posterior.indices)
     one = posterior.only(posterior.indices[:1])
-    stage = anneal.MOVES * anneal.STEPS * _gradient_time(plan, one, particles)
-    step = _gradient_time(plan, one, chains)
+    stage = movers.MOVES * movers.STEPS * _step_time(plan, one, particles)
+    step = _step_time(plan, one, chains)
     if plan.derivatives is not None:
         manifold = Manifold(one, plan.probes, plan.derivatives)
-        seconds = _timed(
+        point = _timed(
             lambda x: manifold.point(manifold.lift(x)), plan, chains, plan.derivatives.chunk
         )
-        step = seconds + PROJECTION_ROUNDS * step / 2
-    steps = [plan.settings.steps or usual for usual in STEPS[type(plan.settings)]]
-    quick, slow = (
-        _as_time(stages * stage + (plan.warmup + plan.draws) * count * step)
-        for stages, count in zip(STAGES, steps, strict=True)
-    )
+        step = point + PROJECTION_ROUNDS * step / 2
+    if isinstance(plan.settings, FromPrior):
+        most = budget_for(plan.settings, posterior) * len(posterior.indices)
+        seconds = [_step_time(plan, one, rows) for rows in (min(chains * plan.draws, most), most)]
+    else:
+        counts = (getattr(plan.settings, "steps", None) or n for n in STEPS[family(plan.settings)])
+        pairs = zip(STAGES, counts, strict=True)
+        seconds = [stages * stage + (plan.warmup + plan.draws) * n * step for stages, n in pairs]
+    quick, slow = map(_as_time, seconds)
     return {
         "Sampler": f"{type(plan.settings).__name__}, because {plan.reason}",
         "Run": f"{plan.chains} chains, {plan.warmup} warm-up iterations and {plan.draws} draws",
@@ -111,9 +125,11 @@ def _run(plan: Plan) -> dict[str, str]:
     }
 
 
-def _gradient_time(plan: Plan, one: Posterior, rows: int) -> float:
+def _step_time(plan: Plan, one: Posterior, rows: int) -> float:
     chunk = min(one.chunk, 8 if one.cost.is_heavy else TIMED_ROWS)
-    return _timed(differentiated(one.energy), plan, rows, chunk)
+    if needs_gradient(plan.settings):
+        return _timed(differentiated(one.energy), plan, rows, chunk)
+    return _timed(lambda x: (one.evaluate(Posterior.misfit, x),), plan, rows, chunk)
 
 
 def _timed(function: Callable[[Tensor], tuple], plan: Plan, rows: int, chunk: int) -> float:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import torch
 
 from dgm_infer.errors import ModelError
+from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.placement import Placement
 from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.observation import Observation
 from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.probe import Probes
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
+from dgm_infer.problems.probe import Probes, gradient_fault
+from dgm_infer.samplers.gradient_free import ABCRejection, Blocks, FromPrior, Sweeping
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian, Sampler
 
 TINY_NOISE = 0.02  # As a share of the output's spread under the prior.
 FEWEST_CHAINS, ENOUGH_TO_TUNE = 4, 16
@@ -34,10 +36,23 @@ class Defaults(NamedTuple):
         return round(self.warmup * max(1.0, ENOUGH_TO_TUNE / chains) ** 0.5)
 
 
-DEFAULTS: dict[type[Hamiltonian], Defaults] = {
+DEFAULTS: dict[type[Sampler], Defaults] = {
     HMC: Defaults((128, 256, 32, 8), 70, 500),
     ConstrainedHMC: Defaults((64, 32, 8, 4), 30, 200),
+    Sweeping: Defaults((128, 64, 32, 8), 200, 1000),
+    FromPrior: Defaults((4, 4, 4, 4), 0, 1000),
 }
+
+
+def family(sampler: object) -> type[Sampler]:
+    """The key of `DEFAULTS` that `sampler` belongs to."""
+    for kind in DEFAULTS:
+        if isinstance(sampler, kind):
+            return kind
+    raise ModelError(
+        f"`sampler` is {sampler!r}. Pass one such as `HMC()` or `ConstrainedHMC()`, with the "
+        "parentheses, or leave it out."
+    )
 
 
 def is_sharp(posterior: Posterior, probes: Probes) -> bool:
@@ -52,8 +67,29 @@ def _relative_noise(posterior: Posterior, probes: Probes) -> list[float]:
     return (1 / (probes.spread[data.columns] * data.weight).amax(-1)).tolist()
 
 
-def choose_sampler(posterior: Posterior, probes: Probes) -> tuple[Hamiltonian, str]:
-    """The faster sampler that is exact for every problem, and the reason."""
+def choose_sampler(
+    posterior: Posterior, probes: Probes, wish: Sampler | None
+) -> tuple[Sampler, str]:
+    """`wish`, else the fastest sampler that is exact for every problem; and the reason."""
+    if wish is not None and not needs_gradient(wish):
+        return wish, "it was asked for"
+    if posterior.problem.likelihood == "ball":
+        return Blocks(), "a ball has no gradient"
+    if fault := gradient_fault(posterior, probes):
+        # A network without a gradient is a mistake, but a simulator may well be discrete.
+        if wish or posterior.exact_count or isinstance(posterior.problem.generator, Decoder):
+            raise ModelError(fault)
+        return Blocks(), "the model has no usable gradient"
+    return (wish, "it was asked for") if wish else _hamiltonian(posterior, probes)
+
+
+def needs_gradient(sampler: Sampler) -> bool:
+    """Whether it, or a sampler of one of its blocks, does."""
+    members = [each for _, each in sampler.samplers] if isinstance(sampler, Blocks) else [sampler]
+    return any(isinstance(each, Hamiltonian) for each in members)
+
+
+def _hamiltonian(posterior: Posterior, probes: Probes) -> tuple[Sampler, str]:
     if posterior.exact_count:
         return ConstrainedHMC(), "the noise is zero, so the posterior lies on a manifold"
     if posterior.observations[0].noise is None:
@@ -92,13 +128,13 @@ def is_fine(observation: Observation) -> bool:
     return noise is not None and bool((noise <= 1e-4 * observation.values.abs()).any())
 
 
-def obstacle(observation: Observation, inputs: int, sampler: Hamiltonian | None) -> str | None:
+def obstacle(observation: Observation, inputs: int, sampler: Sampler | None) -> str | None:
     """Why `sampler`, or every sampler, is unable to solve a problem."""
     exact = observation.exact_count
-    if exact and isinstance(sampler, HMC):
+    if exact and sampler is not None and not isinstance(sampler, ConstrainedHMC):
         return (
-            "HMC needs positive noise: with zero noise the posterior has no density in the input "
-            "space. Use `ConstrainedHMC()`, or pass `noise` to `condition`."
+            f"{type(sampler).__name__} needs positive noise: with zero noise the posterior has no "
+            "density in the input space. Use `ConstrainedHMC()`, or pass `noise` to `condition`."
         )
     if exact >= inputs:
         outcome = "no input reproduces them" if exact > inputs else "only isolated points remain"
@@ -108,3 +144,17 @@ def obstacle(observation: Observation, inputs: int, sampler: Hamiltonian | None)
             "or observe fewer values."
         )
     return None
+
+
+def check_likelihood(problem: Conditioned, sampler: Sampler) -> None:
+    """Refuse a likelihood that `sampler` cannot use."""
+    if problem.likelihood == "ball" and needs_gradient(sampler):
+        raise ModelError("A ball has no gradient. Use `Blocks()`, or the Gaussian kernel.")
+    if problem.likelihood != "gaussian" and isinstance(sampler, ConstrainedHMC):
+        raise ModelError("ConstrainedHMC needs Gaussian or zero noise. Use `HMC()`.")
+    unbounded = callable(problem.likelihood) or problem.predictor.noise_name is not None
+    if unbounded and isinstance(sampler, ABCRejection):
+        raise ModelError(
+            "Rejection needs a bound on the likelihood, which a function or an inferred noise "
+            "does not give. Use `ABCImportance()`."
+        )

@@ -6,7 +6,7 @@ from torch import Tensor
 from dgm_infer.errors import listed
 from dgm_infer.run.result import Result
 from dgm_infer.run.summary import FEWEST_DRAWS, diagnose, labels_of
-from dgm_infer.samplers.settings import HMC
+from dgm_infer.samplers.settings import ConstrainedHMC
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -54,7 +54,8 @@ def _mixing(result: Result) -> list[str]:
     table = diagnose(torch.stack(columns, dim=-1))
     r_hat, ess = table["r_hat"].nan_to_num(1.0, 1e9), table["ess_bulk"].nan_to_num(torch.inf)
     if r_hat.max() > MAX_R_HAT:
-        other = " If the noise is tiny, try `ConstrainedHMC()`." * isinstance(result.sampler, HMC)
+        is_dense = not isinstance(result.sampler, ConstrainedHMC)
+        other = " If the noise is tiny, try `ConstrainedHMC()`." * is_dense
         return [
             f"The chains disagree: R-hat is {r_hat.max():.3g} for {labels[int(r_hat.argmax())]}, "
             f"above {MAX_R_HAT}. Try more `draws` and `warmup`.{other} If the posterior has "

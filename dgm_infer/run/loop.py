@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from statistics import median
 from typing import Any
 
 import torch
@@ -11,23 +10,34 @@ from tqdm.auto import tqdm
 
 from dgm_infer.errors import ConvergenceWarning, listed
 from dgm_infer.generators.modes import derivatives_enabled
+from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.problems.conditioned import Conditioned, Refusals
 from dgm_infer.randomness import make_rng
-from dgm_infer.run.chains import Chains, InputChains, ManifoldChains
+from dgm_infer.run.chains import Chains
+from dgm_infer.run.choice import family
 from dgm_infer.run.diagnostics import complaints
-from dgm_infer.run.plan import Plan, make_plan
+from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
+from dgm_infer.run.plan import BROKEN, Plan, make_plan
+from dgm_infer.run.pool import PoolChains
 from dgm_infer.run.result import Result
 from dgm_infer.run.start import read_init
+from dgm_infer.run.sweeps import SweepChains
 from dgm_infer.run.trace import Trace, gather
 from dgm_infer.run.variables import Variables
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
+from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
 
-CHAINS: dict[type[Hamiltonian], type[Chains]] = {HMC: InputChains, ConstrainedHMC: ManifoldChains}
+CHAINS: dict[type[Sampler], type[Chains]] = {
+    HMC: InputChains,
+    ConstrainedHMC: ManifoldChains,
+    Sweeping: SweepChains,
+    FromPrior: PoolChains,
+}
 
 
 def sample(
     problem: Conditioned,
-    sampler: HMC | ConstrainedHMC | None = None,
+    sampler: Sampler | None = None,
     *,
     chains: int | None = None,
     draws: int | None = None,
@@ -44,12 +54,12 @@ def sample(
 
     Args:
         problem: What `condition` returned.
-        sampler: `HMC()` or `ConstrainedHMC()`. `None` picks the faster that is exact.
-        chains: For each problem. By default from 8 to 256 for `HMC` and 4 to 64 for
-            `ConstrainedHMC`, by the model's size, shared out over a batch down to 4.
-        draws: Draws kept from each chain: 500 for `HMC` and 200 for `ConstrainedHMC` by default.
-        warmup: Tuning iterations: 70 for `HMC` and 30 for `ConstrainedHMC` by default, and
-            more with under 16 chains.
+        sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
+        chains: For each problem. The default suits the sampler and the model's size, and is
+            shared out over a batch, down to 4 each.
+        draws: Draws kept from each chain: by default 500 for `HMC`, 200 for `ConstrainedHMC` and
+            1000 for the others.
+        warmup: Tuning iterations: by default 70, 30 and 200, and more with under 16 chains.
         seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
         init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
             `(problem, chains, input_dim)`, to start from in place of annealing from the prior.
@@ -67,31 +77,44 @@ def sample(
         plan = make_plan(problem, sampler, chains, draws, warmup, device, dtype)
         if progress and sampler is None:
             tqdm.write(f"Using {type(plan.settings).__name__}: {plan.reason}.", file=sys.stderr)
-        inputs = None if init is None else read_init(init, plan.chains, plan.posterior)
-        rng = make_rng(seed, plan.posterior.placement.device)
-        groups, refused = _start(plan, inputs, rng, progress)
-        _warm_up(groups, plan.warmup, progress)
-        stats = gather(_draw(groups, plan.draws, progress), problem.count)
-        if not problem.batch:
-            stats = {name: value[0] for name, value in stats.items()}
-        variables = Variables(problem.generator, plan.posterior.placement, stats.pop("inputs"))
-        result = Result(problem, variables, stats, plan.settings, plan.reason, refused)
-    messages = complaints(result)
-    if refused:
-        advice = " The draws are NaN there, and `result.refused` has the reasons."
-        messages.insert(0, f"Not sampled. {listed(refused, True)}{advice}")
-    if (made := result.inputs.shape[-2]) < plan.draws:
-        messages.insert(0, f"Interrupted: returning the {made} of {plan.draws} draws made so far.")
-    for message in messages:
+        try:
+            result, messages = _run(plan, init, seed, progress)
+        except StructureBroken:
+            plan = plan.without_structure()
+            if progress:
+                tqdm.write(f"Starting again: {BROKEN}.", file=sys.stderr)
+            result, messages = _run(plan, init, seed, progress)
+    for message in messages + complaints(result):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Result, list[str]]:
+    problem, placement = plan.posterior.problem, plan.posterior.placement
+    inputs = None if init is None else read_init(init, plan.chains, plan.posterior)
+    groups, refused = _start(plan, inputs, make_rng(seed, placement.device), progress)
+    _warm_up(groups, plan.warmup, progress)
+    draws = min(group.draws for group in groups)
+    stats = gather(_draw(groups, draws, progress), problem.count)
+    if not problem.batch:
+        stats = {name: value[0] for name, value in stats.items()}
+    variables = Variables(problem.generator, placement, stats.pop("inputs"))
+    messages = []
+    if (made := variables.inputs.shape[-2]) < draws:
+        messages.append(f"Interrupted: returning the {made} of {draws} draws made so far.")
+    if refused:
+        advice = " The draws are NaN there, and `result.refused` has the reasons."
+        messages.append(f"Not sampled. {listed(refused, True)}{advice}")
+    if notes := {k: note for group in groups for k, note in group.warnings.items()}:
+        messages.append(listed(notes, problem.batch))
+    return Result(problem, variables, stats, plan.settings, plan.reason, refused), messages
 
 
 def _start(
     plan: Plan, init: Tensor | None, rng: torch.Generator, progress: bool
 ) -> tuple[list[Chains], dict[int, str]]:
     problem = plan.posterior.problem
-    groups = [CHAINS[type(plan.settings)](plan, posterior, rng) for posterior in plan.groups()]
+    groups = [CHAINS[family(plan.settings)](plan, posterior, rng) for posterior in plan.groups()]
     refused = Refusals(problem.refused)
     with tqdm(desc="start", unit=" stages", disable=not progress) as bar:
         for group in groups:
@@ -105,8 +128,7 @@ def _warm_up(groups: list[Chains], iterations: int, progress: bool) -> None:
     rounds = zip(*(group.warm_up(iterations) for group in groups), strict=True)
     with tqdm(rounds, "warm-up", iterations, disable=not progress) as bar:
         for rates in bar:
-            size, steps = median(groups[0].largest_steps), median(groups[0].steps)
-            bar.set_postfix_str(f"accept={rates[0]:.2f}, step={size:.2g}×{steps:.0f}", False)
+            bar.set_postfix_str(f"accept={rates[0]:.2f}{groups[0].status}", False)
 
 
 def _draw(groups: list[Chains], draws: int, progress: bool) -> list[Trace]:

@@ -6,9 +6,10 @@ from dgm_infer.adaptation.metric import LARGEST_DENSE
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.cost import working_memory
 from dgm_infer.generators.placement import tensors_of
+from dgm_infer.geometry.structure import Structure
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.routes import PASS_BYTES
-from dgm_infer.run.start import particle_count
+from dgm_infer.run.population import particle_count
 
 MAX_BYTES = 8 * 2**30
 REMEDIES = {
@@ -24,14 +25,25 @@ def as_size(count: float) -> str:
     return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
 
 
-def estimate(posterior: Posterior, constrained: bool, chains: int, draws: int) -> dict[str, int]:
-    """Bytes for each part of a run, beyond what Python and the user's own model take."""
+def jacobian_width(posterior: Posterior, structure: Structure | None) -> int:
+    """How many numbers a geometry holds for each observation."""
+    inputs, observed = posterior.input_dim, posterior.observed_count
+    if structure is not None and structure.seeds is not None:
+        return len(structure.seeds) + 2 * structure.rows.shape[1]
+    return inputs if inputs < observed else inputs + 2 * (observed - posterior.exact_count)
+
+
+def estimate(posterior: Posterior, width: int, chains: int, draws: int) -> dict[str, int]:
+    """Bytes for each part of a run, beyond what Python and the user's own model take.
+
+    `width` is that of the Jacobians, or 0 for a sampler that takes none.
+    """
     inputs, observed, cost = posterior.input_dim, posterior.observed_count, posterior.cost
     problems, size = len(posterior.indices), posterior.placement.dtype.itemsize
     particles = particle_count(posterior, chains)
     weights = sum(tensor.nbytes for tensor in tensors_of(posterior.predict.module))
-    one = (PASS_BYTES if constrained else 2) * cost.bytes
-    at_once = problems * max(particles, constrained * chains * min(inputs, observed))
+    one = (PASS_BYTES if width else 2) * cost.bytes
+    at_once = problems * max(particles, chains * min(width, observed))
     chunk = max(one, min(one * at_once, working_memory(posterior.placement.device)))
     metric = inputs**2 if inputs <= LARGEST_DENSE else inputs
     parts = {
@@ -39,16 +51,15 @@ def estimate(posterior: Posterior, constrained: bool, chains: int, draws: int) -
         "states": problems * (16 * particles * inputs + 8 * metric + 8 * observed) * size,
         "the model": 4 * weights + 2 * chunk,  # The allocator holds on to freed chunks.
     }
-    if constrained:
+    if width:
         # Alive at once: the start and the end of a step, of a trajectory, and the solver's.
-        width = inputs if inputs < observed else inputs + 2 * (observed - posterior.exact_count)
         parts["Jacobians"] = problems * chains * observed * (8 * width + 128) * size
     return parts
 
 
-def check_size(posterior: Posterior, constrained: bool, chains: int, draws: int) -> None:
+def check_size(posterior: Posterior, width: int, chains: int, draws: int) -> None:
     """Refuse a run that would pass `MAX_BYTES`, or on a GPU most of its memory."""
-    parts, device = estimate(posterior, constrained, chains, draws), posterior.placement.device
+    parts, device = estimate(posterior, width, chains, draws), posterior.placement.device
     limit = MAX_BYTES
     if device.type == "cuda":
         limit = int(0.8 * torch.cuda.get_device_properties(device).total_memory)

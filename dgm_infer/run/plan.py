@@ -10,16 +10,23 @@ from dgm_infer.problems.conditioned import Conditioned, Refusals
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes, probe, resolves_float64
 from dgm_infer.problems.routes import Derivatives, choose_derivatives
+from dgm_infer.problems.sparsity import may_have_structure
 from dgm_infer.run.choice import (
     DEFAULTS,
+    check_likelihood,
     choose_placement,
     choose_sampler,
+    family,
     is_fine,
     is_sharp,
     obstacle,
 )
-from dgm_infer.run.memory import check_size
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
+from dgm_infer.run.memory import check_size, jacobian_width
+from dgm_infer.run.population import tame_probes
+from dgm_infer.samplers.gradient_free import FromPrior
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
+
+BROKEN = "the noise structure that probing found did not hold everywhere, so Jacobians are dense"
 
 
 class Plan(NamedTuple):
@@ -28,7 +35,7 @@ class Plan(NamedTuple):
     posterior: Posterior
     probes: Probes
     derivatives: Derivatives | None  # For ConstrainedHMC.
-    settings: Hamiltonian
+    settings: Sampler
     reason: str
     chains: int  # For each problem.
     draws: int
@@ -37,15 +44,23 @@ class Plan(NamedTuple):
     def groups(self) -> list[Posterior]:
         """The problems, in as few batches as have one layout each."""
         posterior, layouts = self.posterior, dict[tuple[int, int], list[int]]()
+        if isinstance(self.settings, FromPrior):  # Each has a budget of its own.
+            return [posterior.only([index]) for index in posterior.indices]
         unpadded = callable(posterior.problem.likelihood)
         for index, each in zip(posterior.indices, posterior.observations, strict=True):
             layouts.setdefault((each.exact_count, unpadded * len(each.rows)), []).append(index)
         return [posterior.only(indices) for indices in layouts.values()]
 
+    def without_structure(self) -> "Plan":
+        """The same run with dense Jacobians."""
+        check_size(self.posterior, jacobian_width(self.posterior, None), self.chains, self.draws)
+        derivatives = choose_derivatives(self.posterior, self.probes, structured=False)
+        return self._replace(derivatives=derivatives, reason=f"{self.reason}; {BROKEN}")
+
 
 def make_plan(
     problem: Conditioned,
-    sampler: Hamiltonian | None,
+    sampler: Sampler | None,
     chains: int | None,
     draws: int | None,
     warmup: int | None,
@@ -59,26 +74,29 @@ def make_plan(
     warmup = None if warmup is None else whole_number("warmup", warmup, 0)
     posterior = Posterior(problem, choose_placement(problem, device, dtype))
 
-    def sized(settings: Hamiltonian) -> tuple[int, int]:
-        defaults = DEFAULTS[type(settings)]
+    def sized(settings: Sampler, width: int) -> tuple[int, int]:
+        defaults = DEFAULTS[family(settings)]
         size = chains or defaults.chains_for(posterior), draws or defaults.draws
-        check_size(posterior, isinstance(settings, ConstrainedHMC), *size)
+        check_size(posterior, width, *size)
         return size
 
-    sized(sampler or (ConstrainedHMC() if posterior.exact_count else HMC()))
+    likely = sampler or (ConstrainedHMC() if posterior.exact_count else HMC())
+    dense = isinstance(likely, ConstrainedHMC) and not may_have_structure(posterior)
+    sized(likely, dense * jacobian_width(posterior, None))
     wide = None
     if dtype is None and any(map(is_fine, posterior.observations)):
         wide = _widened(posterior)
-    posterior, probes = wide or (posterior, probe(posterior))
-    settings, reason = (
-        (sampler, "it was asked for") if sampler else choose_sampler(posterior, probes)
-    )
-    constrained = isinstance(settings, ConstrainedHMC)
-    if dtype is None and constrained and is_sharp(posterior, probes):
-        posterior, probes = _widened(posterior) or (posterior, probes)
-    chains, draws = sized(settings)
-    derivatives = choose_derivatives(posterior, probes) if constrained else None
-    warmup = DEFAULTS[type(settings)].warmup_for(chains) if warmup is None else warmup
+    posterior, probes = wide or (posterior, probe(posterior, tame_probes))
+    settings, reason = choose_sampler(posterior, probes, sampler)
+    derivatives, width = None, 0
+    if isinstance(settings, ConstrainedHMC):
+        if dtype is None and is_sharp(posterior, probes):
+            posterior, probes = _widened(posterior) or (posterior, probes)
+        derivatives = choose_derivatives(posterior, probes, structured=True)
+        width = jacobian_width(posterior, derivatives.structure)
+    chains, draws = sized(settings, width)
+    if warmup is None or isinstance(settings, FromPrior):
+        warmup = DEFAULTS[family(settings)].warmup_for(chains)
     return Plan(posterior, probes, derivatives, settings, reason, chains, draws, warmup)
 
 
@@ -88,26 +106,22 @@ def _widened(posterior: Posterior) -> tuple[Posterior, Probes] | None:
         return None
     try:
         wide = Posterior(posterior.problem, widest)
-        probes = probe(wide)
+        probes = probe(wide, tame_probes)
     except (RuntimeError, TypeError, ModelError):
         return None
     return (wide, probes) if resolves_float64(wide, probes) else None
 
 
-def _solvable(problem: object, sampler: Hamiltonian | None) -> Conditioned:
+def _solvable(problem: object, sampler: Sampler | None) -> Conditioned:
     """`problem`, less those of its batch that `sampler` cannot solve."""
     if not isinstance(problem, Conditioned):
         raise ModelError(
             f"Cannot sample a {type(problem).__name__}. Pass `condition(generator, observed)`, "
             "or draw from the prior with `generator.simulate(n)`."
         )
-    if sampler is not None and type(sampler) not in DEFAULTS:
-        raise ModelError(
-            f"`sampler` is {sampler!r}. Pass `HMC()` or `ConstrainedHMC()`, with the parentheses, "
-            "or leave it out."
-        )
-    if problem.likelihood != "gaussian" and isinstance(sampler, ConstrainedHMC):
-        raise ModelError("ConstrainedHMC needs Gaussian or zero noise. Use `HMC()`.")
+    if sampler is not None:
+        family(sampler)
+        check_likelihood(problem, sampler)
     refused = Refusals(problem.refused)
     for index, observation in problem.observations.items():
         if reason := obstacle(observation, problem.generator.input_dim, sampler):

@@ -11,7 +11,7 @@ from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.run.summary import Summary, stack_summaries, summarise
 from dgm_infer.run.trace import CAUSES
 from dgm_infer.run.variables import Variables
-from dgm_infer.samplers.settings import Hamiltonian
+from dgm_infer.samplers.settings import Sampler
 
 
 class Result:
@@ -31,7 +31,7 @@ class Result:
         problem: Conditioned,
         variables: Variables,
         stats: dict[str, Tensor],
-        sampler: Hamiltonian,
+        sampler: Sampler,
         reason: str,
         refused: dict[int, str],
     ) -> None:

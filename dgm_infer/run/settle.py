@@ -20,14 +20,17 @@ def is_thin(manifold: Manifold, inputs: Tensor) -> list[bool]:
     From there, less noise no longer shifts weight along the manifold or between its pieces.
     """
     weight, count = manifold.posterior.data.weight, manifold.exact_count or manifold.constraints
-    if count >= manifold.input_dim:
+    if count >= manifold.input_dim or (manifold.structure and not manifold.exact_count):
         return [False] * len(weight)
     blocks = by_problem(inputs, len(weight))
     sampled = FEW if manifold.posterior.cost.is_heavy else max(FEW, SAMPLED // len(weight))
     inputs = blocks[:, :: max(1, blocks.shape[1] // sampled)].flatten(0, 1)
     block = manifold.linearise(manifold.lift(inputs))[1][:, :count]
-    padding = (weight[:, :count] == 0).to(block).diag_embed()
-    geometry = DenseGeometry.of(block, padding.repeat_interleave(len(block) // len(weight), 0))
+    if manifold.structure is not None:
+        geometry = manifold.factorise(block)
+    else:
+        padding = (weight[:, :count] == 0).to(block).diag_embed()
+        geometry = DenseGeometry.of(block, padding.repeat_interleave(len(block) // len(weight), 0))
     size = manifold.input_dim
     first = geometry.least_norm(manifold.residual_at(inputs)[:, :count])[:, :size]
     second = geometry.least_norm(manifold.residual_at(inputs - first.nan_to_num())[:, :count])
@@ -63,6 +66,8 @@ def settle(manifold: Manifold, position: Tensor) -> tuple[Tensor, Tensor]:
 def _has_full_rank(manifold: Manifold, position: Tensor) -> Tensor:
     if not manifold.exact_count:
         return position.isfinite().all(-1)
+    if manifold.structure is not None:
+        return manifold.geometry(position).half_log_det.isfinite()
     block = manifold.linearise(position)[1][:, : manifold.exact_count]
     # The Gram matrix squares the condition number, so half the digits are all there is.
     floor = 1e-7 if block.dtype == torch.float64 else 5e-4

@@ -1,6 +1,5 @@
 """Starting points in each posterior's typical set, with separate modes at their weights."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +13,15 @@ from dgm_infer.problems.observation import as_numbers
 from dgm_infer.problems.posterior import Posterior, half_square
 from dgm_infer.problems.probe import Probes, prior_spread
 from dgm_infer.randomness import normal
-from dgm_infer.run.anneal import Path, Stage, anneal, resample
+from dgm_infer.run.anneal import Stage, anneal, follow, resample, thinned
+from dgm_infer.run.eliminate import solve_and_anneal
+from dgm_infer.run.movers import HamiltonianMover, Path
+from dgm_infer.run.population import from_prior, metropolis_mover, particle_count, too_tight, within
 from dgm_infer.run.settle import is_thin, refusal, settle
 
 HOTTEST = 1e30  # The inverse temperature that stands for zero noise.
+PARTING_MOVES = 40
 STALLED = 1e6  # A residual a thousand times the annealed noise will not reach zero.
-FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
 
 
 class Start(NamedTuple):
@@ -47,53 +49,101 @@ def start_at(posterior: Posterior, inputs: Tensor) -> Start:
     """The user's inputs, where the model is finite at them."""
     finite = posterior.evaluate(Posterior.energy, inputs).isfinite()
     usable = by_problem(finite, len(posterior.indices)).all(1).tolist()
-    message = "The model is NaN or infinite at `init`. Change it or leave it out."
+    fault = "outside the ball" if posterior.problem.likelihood == "ball" else "NaN or infinite"
+    message = f"The model is {fault} at `init`. Change it or leave it out."
     return Start(inputs, {k: message for k, good in enumerate(usable) if not good})
 
 
 def start_in_input_space(
-    posterior: Posterior, chains: int, rng: torch.Generator, bar: tqdm
-) -> tuple[Start, Stage]:
+    posterior: Posterior, probes: Probes, chains: int, rng: torch.Generator, bar: tqdm
+) -> tuple[Start, HamiltonianMover]:
     """Anneal from the prior to the posterior."""
-    stage = _follow(anneal(_prior(posterior, chains, rng), _to_noise(posterior), rng), bar)
-    position = _choose(stage.particles, len(stage.beta), chains, rng)
-    return Start(position, _never_left(stage)), stage
+    mover = HamiltonianMover(from_prior(posterior, probes, chains, rng, bar), _to_noise(posterior))
+    stage = follow(anneal(mover, 1.0, rng), bar)
+    return Start(thinned(stage.particles, mover.problems, chains, rng), _never_left(stage)), mover
+
+
+def start_without_gradients(
+    posterior: Posterior, probes: Probes, chains: int, rng: torch.Generator, bar: tqdm
+) -> tuple[Start, Tensor]:
+    """The same by Metropolis moves, or by narrowing a ball. Also returns the whole population."""
+    bound = Posterior.remoteness if posterior.problem.likelihood == "ball" else None
+    if bound is not None:
+        stage = within(posterior, particle_count(posterior, chains), None, rng, bar)
+        attempt = f"Annealing {stage.misfits.shape[1]} draws"
+        missed = (stage.beta > 0).nonzero()[:, 0].tolist()
+        refused = {k: too_tight(posterior, k, stage.misfits[k], attempt) for k in missed}
+    else:
+        particles = from_prior(posterior, probes, chains, rng, bar)
+        stage = follow(anneal(metropolis_mover(posterior, particles), 1.0, rng), bar)
+        refused = _never_left(stage)
+    # Relatives must part here, since a sampler that sticks would keep what they share.
+    mover = metropolis_mover(
+        posterior, thinned(stage.particles, len(stage.beta), chains, rng), bound
+    )
+    every = torch.arange(len(mover.particles), device=rng.device)
+    for _ in range(2 if posterior.cost.is_heavy else PARTING_MOVES):
+        mover.move(every, stage.beta, stage.beta >= 0, rng)
+    return Start(mover.particles, refused), stage.particles
 
 
 def start_on_manifold(
     manifold: Manifold, probes: Probes, chains: int, rng: torch.Generator, bar: tqdm
 ) -> Start:
     """Anneal until the noise is reached or the posterior hugs the manifold, then land on it."""
+    if manifold.derivatives.monotone:
+        particles = solve_and_anneal(manifold, chains, rng, bar)
+        if (
+            particles is not None
+            and not (start := _land(manifold, particles, probes, chains, rng)).refused
+        ):
+            return start
     posterior, exact = manifold.posterior, manifold.exact_count
-    particles, problems = _prior(posterior, chains, rng), len(posterior.indices)
+    particles, problems = from_prior(posterior, probes, chains, rng, bar), len(posterior.indices)
     refused: dict[int, str] = {}
     if exact < manifold.constraints:
         may_stop = not exact and posterior.problem.predictor.noise_name is None
         thin = (lambda stage: is_thin(manifold, stage.particles)) if may_stop else None
-        stage = _follow(anneal(particles, _to_noise(posterior), rng, thin), bar)
+        stage = follow(
+            anneal(HamiltonianMover(particles, _to_noise(posterior)), 1.0, rng, thin), bar
+        )
         particles, refused = stage.particles, _never_left(stage)
         if not exact and (stage.beta == 1).all():
-            return Start(manifold.lift(_choose(particles, problems, chains, rng)), refused)
+            return Start(manifold.lift(thinned(particles, problems, chains, rng)), refused)
     if exact:
 
         def finished(stage: Stage) -> list[bool]:
-            stalled = (stage.beta * stage.misfit > STALLED * exact).tolist()
+            stalled = (stage.beta * stage.misfits.amin(1) > STALLED * exact).tolist()
             return [
                 a or b for a, b in zip(stalled, is_thin(manifold, stage.particles), strict=True)
             ]
 
-        stage = _follow(anneal(particles, _to_zero(manifold, probes), rng, finished), bar)
+        mover = HamiltonianMover(particles, _to_zero(manifold, probes))
+        stage = follow(anneal(mover, HOTTEST, rng, finished), bar)
         particles, refused = stage.particles, refused | _never_left(stage)
+    start = _land(manifold, particles, probes, chains, rng, stage.beta)
+    return start._replace(refused=start.refused | refused)
+
+
+def _land(
+    manifold: Manifold,
+    particles: Tensor,
+    probes: Probes,
+    chains: int,
+    rng: torch.Generator,
+    beta: Tensor | None = None,
+) -> Start:
+    problems = len(manifold.posterior.indices)
     # Spares, for the few that do not land.
     count = min(2 * chains + max(16 // problems, 2), len(particles) // problems)
-    position = manifold.lift(_choose(particles, problems, count, rng))
-    if not exact:
+    position = manifold.lift(thinned(particles, problems, count, rng))
+    if beta is not None and not manifold.exact_count:
         noise = position[:, manifold.input_dim :]
-        early = for_each_chain(stage.beta.tolist(), noise) < 1
+        early = for_each_chain(beta.tolist(), noise) < 1
         noise.copy_(select(early, normal(noise.shape, noise.dtype, rng), noise))
     position, landed = settle(manifold, position)
     weights = by_problem(landed.cpu().double(), problems)
-    refused = _reasons(manifold, position, ~weights.any(1), probes) | refused
+    refused = _reasons(manifold, position, ~weights.any(1), probes)
     weights = weights.where(weights.any(1, keepdim=True), 1.0)
     return Start(position[resample(weights, chains, rng)], refused)
 
@@ -107,27 +157,12 @@ def land_near(manifold: Manifold, probes: Probes, inputs: Tensor) -> Start:
     return Start(position, refused | start_at(manifold.posterior, inputs).refused)
 
 
-def particle_count(posterior: Posterior, chains: int) -> int:
-    """How many particles each problem anneals. Those of a batch share one budget."""
-    if posterior.cost.is_heavy:
-        return max(chains, FEWEST_PARTICLES // 2)
-    alone = min(max(2**23 // posterior.size, 256), MOST_PARTICLES)
-    shared = min(alone, 8 * alone // posterior.problem.count)
-    return max(chains, shared, FEWEST_PARTICLES)
-
-
-def _prior(posterior: Posterior, chains: int, rng: torch.Generator) -> Tensor:
-    count = particle_count(posterior, chains) * len(posterior.indices)
-    return normal((count, posterior.input_dim), posterior.placement.dtype, rng)
-
-
 def _to_noise(posterior: Posterior) -> Path:
     """From the prior to the posterior given the noisy observations."""
     return Path(
         lambda inputs, *data: half_square(inputs),
         lambda inputs, *data: posterior.given(*data).misfit(inputs),
         posterior.data,
-        1.0,
         posterior.chunk,
     )
 
@@ -147,20 +182,7 @@ def _to_zero(manifold: Manifold, probes: Probes) -> Path:
         return half_square(by_problem(residual, len(spread)) / spread[:, None]).flatten()
 
     tables = (prior_spread(by_problem(residual, problems)), *posterior.data)
-    return Path(base, misfit, tables, HOTTEST, posterior.chunk)
-
-
-def _follow(stages: Iterable[Stage], bar: tqdm) -> Stage:
-    for stage in stages:
-        bar.set_postfix_str(f"β={stage.beta.median():.2g}", refresh=False)
-        bar.update()
-    return stage
-
-
-def _choose(particles: Tensor, problems: int, count: int, rng: torch.Generator) -> Tensor:
-    # Relatives sit side by side, so an even stride keeps the most lineages.
-    equal = torch.ones(problems, len(particles) // problems, dtype=torch.float64, device="cpu")
-    return particles[resample(equal, count, rng)]
+    return Path(base, misfit, tables, posterior.chunk)
 
 
 def _never_left(stage: Stage) -> dict[int, str]:

@@ -94,7 +94,9 @@ class Geodesic(NamedTuple):
     def _drift(
         self, start: Tensor, geometry: Geometry, momentum: Tensor, time: Tensor, failure: Tensor
     ) -> tuple[Tensor, Tensor]:
-        target = self.splitting.flow(start, momentum, time)
+        # A rotation also pulls along the normals, far off a narrow manifold. The projection would
+        # undo that, so it begins with that part already undone.
+        target = start + geometry.tangent(self.splitting.flow(start, momentum, time) - start)
         failure = flag(failure, ~target.isfinite().all(-1), Failure.NON_FINITE)
         end = self.project(self.manifold, target, geometry, failure == 0)
         failure = flag(failure, end.non_finite, Failure.NON_FINITE)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import by_problem, in_chunks, take
+from dgm_infer.batch import in_chunks, take
 from dgm_infer.replay.record import Replayed
+from dgm_infer.samplers.target import Tables, scaled
 from dgm_infer.samplers.transition import Phase
 
 
@@ -17,9 +18,6 @@ class InputPoint(NamedTuple):
     position: Tensor
     energy: Tensor
     gradient: Tensor
-
-
-Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
 
 
 def differentiated(energy: Callable[..., Tensor]) -> Replayed[InputPoint]:
@@ -64,14 +62,9 @@ class Leapfrog(NamedTuple):
 
     def step(self, phase: Phase[InputPoint], size: Tensor) -> Phase[InputPoint]:
         # A NaN stays in its own chain to the end of the trajectory, where it is counted.
-        momentum = phase.momentum.addcmul(size, self._scaled(phase.point.gradient), value=-0.5)
-        point = self.point(phase.point.position.addcmul(size, self._scaled(momentum)))
-        momentum = momentum.addcmul(size, self._scaled(point.gradient), value=-0.5)
+        momentum = phase.momentum.addcmul(
+            size, scaled(phase.point.gradient, self.scale), value=-0.5
+        )
+        point = self.point(phase.point.position.addcmul(size, scaled(momentum, self.scale)))
+        momentum = momentum.addcmul(size, scaled(point.gradient, self.scale), value=-0.5)
         return Phase(point, momentum, phase.failure)
-
-    def _scaled(self, vectors: Tensor) -> Tensor:
-        scale = self.scale
-        if len(scale) == 1:
-            return vectors @ scale[0] if scale.ndim == 3 else vectors * scale
-        blocks = by_problem(vectors, len(scale))
-        return (blocks @ scale if scale.ndim == 3 else blocks * scale[:, None]).flatten(0, 1)

@@ -17,8 +17,8 @@ from dgm_infer.problems.manifold import Manifold
 QUASI_NEWTON, NEWTON = "quasi-newton", "newton"
 ITERATIONS = {QUASI_NEWTON: 30, NEWTON: 12}
 # The whole batch waits for a chain that will not converge, so it is given up early: when a move is
-# longer than the one this many iterations before. Broyden's moves do not shrink steadily.
-PATIENCE = {QUASI_NEWTON: 3, NEWTON: 1}
+# longer than the one this many iterations before. Even Newton's may grow at first.
+PATIENCE = 3
 FEW_CHAINS = 8
 # When a solver's move is negligible, and when a reverse step has returned.
 POSITION = {torch.float64: 1e-8, torch.float32: 2e-4}
@@ -121,7 +121,7 @@ class Projector:
         manifold = whole.for_chains(chains, len(result.position))
         active = torch.ones_like(chains, dtype=torch.bool)
         done, remaining = ~active, len(chains)
-        recent = deque([torch.full_like(position[:, 0], torch.inf)], PATIENCE[method])
+        recent = deque([torch.full_like(position[:, 0], torch.inf)], PATIENCE)
         for iteration in range(ITERATIONS[method]):
             self.rounds[method] += 1
             self.work[method] += remaining

@@ -1,4 +1,4 @@
-"""The samplers as users name them."""
+"""The Hamiltonian samplers as users name them."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -7,17 +7,26 @@ from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.samplers.geodesic import SPLITTINGS
 
 
+def positive_or_none(name: str, value: object) -> None:
+    """Refuse a setting that is neither a positive number nor left to tuning."""
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < float("inf")):
+        raise ModelError(f"`{name}` is {value!r}. Pass a positive number, or leave it out.")
+
+
 @dataclass(frozen=True, kw_only=True)
-class Hamiltonian:
+class Sampler:
+    """The settings of a sampler."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hamiltonian(Sampler):
     """Settings that both Hamiltonian samplers have. `None` means tuned in warm-up."""
 
     step_size: float | None = None
     steps: int | None = None
 
     def __post_init__(self) -> None:
-        size = self.step_size
-        if size is not None and not (isinstance(size, Real) and 0 < size < float("inf")):
-            raise ModelError(f"`step_size` is {size!r}. Pass a positive number, or leave it out.")
+        positive_or_none("step_size", self.step_size)
         if self.steps is not None:
             whole_number("steps", self.steps, 1)
 

@@ -78,6 +78,12 @@ class Info(NamedTuple):
     step_size: Tensor
     failure: Tensor
 
+    @classmethod
+    def without_steps(cls, rate: Tensor, accepted: Tensor, energy: Tensor) -> "Info":
+        """For a sampler that follows no trajectory."""
+        none = torch.zeros_like(rate, dtype=torch.int8)
+        return cls(rate, accepted, energy, torch.full_like(rate, torch.nan), none)
+
 
 def flag(failure: Tensor, happened: Tensor, cause: Failure) -> Tensor:
     """Record `cause` for the chains where it `happened` and nothing had failed before."""

@@ -1,0 +1,82 @@
+"""Structured simulators: the generalised lambda model against Mici, and the time for a step."""
+
+import argparse
+import importlib
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from contest import MAX_GAP, MAX_R_HAT, Run, disagreement, run_peer
+
+import dgm_infer as dgm
+from dgm_infer.samplers.geodesic import Geodesic
+
+TARGET = 5.0
+QUIET: dict[str, Any] = {"seed": 0, "progress": False}
+sys.path.append(str(Path(__file__).resolve().parents[1] / "examples" / "papers"))
+LAMBDA, PREY = map(importlib.import_module, ("generalised_lambda", "lotka_volterra"))
+
+
+def against_mici(peer: dict[str, Any]) -> bool:
+    begin, observed = time.perf_counter(), LAMBDA.data()
+    result = dgm.sample(dgm.condition(LAMBDA.model(), observed), **QUIET)
+    ours = Run(result["z"].numpy(), time.perf_counter() - begin, 0)
+    print(f"| ConstrainedHMC | {ours} |", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(scene := Path(folder, "scene.npz"), data=observed, starts=result.inputs[:, -1])
+        theirs = run_peer("mici-lambda", seed=0, scene=scene, **peer)
+    ratio = (ours.ess / ours.seconds) / (theirs.ess / theirs.seconds)
+    gap = disagreement(ours, theirs)
+    print(f"| Mici | {theirs} |\nRatio {ratio:.2f}, against a target of {TARGET}; gap {gap:.1f}.")
+    return ratio >= TARGET and gap < MAX_GAP and max(ours.r_hat, theirs.r_hat) < MAX_R_HAT
+
+
+def step_seconds(problem: Any, init: Any, chains: int) -> float:
+    """The median of the later steps, by when they are replayed."""
+    step, seconds = Geodesic.step, []
+
+    def timed(*arguments: Any) -> Any:
+        begin, phase = time.perf_counter(), step(*arguments)
+        seconds.append(time.perf_counter() - begin)
+        return phase
+
+    sampler = dgm.ConstrainedHMC(step_size=0.3, steps=1, projection="newton")
+    with patch.object(Geodesic, "step", timed):
+        dgm.sample(problem, sampler, chains=chains, draws=45, warmup=0, init=init, **QUIET)
+    return float(np.median(seconds[25:]))
+
+
+def growth(name: str, model: Any, sizes: tuple[int, ...], chains: int) -> None:
+    """Time a step at each size, from inputs that are near the true parameters."""
+    seconds = []
+    for size in sizes:
+        simulator = model.model(size)
+        init = np.random.default_rng(0).standard_normal(simulator.input_dim)
+        # The second is the normal quantile of an exponential's rate of 1.
+        init[:4] = np.log(PREY.TRUTH) + 2 if model is PREY else (5.0, 0.337, 0.4, -0.1)
+        observed = simulator(simulator.simulate(1)["x"].new_tensor(init))["x"]
+        seconds.append(step_seconds(dgm.condition(simulator, observed), init, chains))
+    exponent = np.polyfit(np.log(sizes), np.log(seconds), 1)[0]
+    times = ", ".join(f"{1000 * each:.0f}" for each in seconds)
+    print(f"| {name} | {sizes} | {times} ms | {exponent:.2f} |", flush=True)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=("mici", "growth"), help="default: both")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", dgm.ConvergenceWarning)
+    if options.part != "mici":
+        growth("Generalised lambda", LAMBDA, (250, 500, 1000, 2500), 32)
+        growth("Lotka–Volterra", PREY, (25, 50, 100), 16)
+    peer = {"warmup": 100, "draws": 700}
+    return int(options.part != "growth" and not against_mici(peer))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

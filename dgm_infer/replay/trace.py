@@ -1,0 +1,99 @@
+"""Write down the tensor operations that one call of a function makes.
+
+`make_fx` does the same, but also fakes every tensor, which takes seconds on a simulator's loop.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, fx
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+aten = torch.ops.aten
+DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+class Recording(NamedTuple):
+    """A graph, the constants that its `get_attr` nodes name, and whether it writes in place."""
+
+    graph: fx.Graph
+    constants: dict[str, Any]
+    mutates: bool
+
+    def run(self, *inputs: Tensor, visit: Callable[[fx.Node, Any], None] | None = None) -> Any:
+        """Interpret it. `visit` sees each node and its value."""
+        values, given = dict[fx.Node, Any](), iter(inputs)
+        waiting = {node: len(node.users) for node in self.graph.nodes}
+        for node in self.graph.nodes:
+            args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
+            if node.op == "call_function":
+                values[node] = node.target(*args, **kwargs)
+            elif node.op == "get_attr":
+                values[node] = self.constants[node.target]
+            else:
+                values[node] = next(given) if node.op == "placeholder" else list(args[0])
+            if visit is not None:
+                visit(node, values[node])
+            for source in node.all_input_nodes:
+                waiting[source] -= 1
+                if not waiting[source]:
+                    del values[source]
+        return values[node]
+
+
+def trace(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, ...]) -> Recording:
+    """Raises if a shape or a branch depends on the values."""
+    tracer = _Tracer()
+    # Copies, because one tensor might be given twice.
+    arguments = tuple(argument.clone() for argument in arguments)
+    for index, argument in enumerate(arguments):
+        tracer.nodes[argument] = tracer.graph.placeholder(f"input{index}")
+    with tracer:
+        outputs = function(*arguments)
+    tracer.graph.output(tracer.named(outputs))
+    return Recording(tracer.graph, tracer.constants, tracer.mutates)
+
+
+class _Tracer(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.graph, self.constants, self.mutates = fx.Graph(), dict[str, Any](), False
+        self.nodes = WeakIdKeyDictionary()
+
+    def named(self, value: Any) -> Any:
+        """`value`, with a node for each tensor. One that was not computed here is a constant."""
+        if isinstance(value, list | tuple):
+            return (list if isinstance(value, list) else tuple)(map(self.named, value))
+        if not isinstance(value, Tensor):
+            return value
+        if (node := self.nodes.get(value)) is None:
+            self.constants[name := f"constant{len(self.constants)}"] = value
+            node = self.nodes[value] = self.graph.create_node("get_attr", name)
+        return node
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if _depends_on_values(func, args):
+            raise RuntimeError("shapes or branches depend on the values")
+        if func is aten.lift_fresh.default:  # A literal, which may then be written to.
+            func = aten.clone.default
+        kwargs, self.mutates = kwargs or {}, self.mutates or func._schema.is_mutable
+        options = {name: self.named(value) for name, value in kwargs.items()}
+        node = self.graph.create_node("call_function", func, self.named(args), options, "value")
+        output = func(*args, **kwargs)
+        if isinstance(output, Tensor):
+            self.nodes[output] = node
+        for index, part in enumerate(output if isinstance(output, list | tuple) else ()):
+            if isinstance(part, Tensor):
+                self.nodes[part] = self.graph.call_function(operator.getitem, (node, index))
+        return output
+
+
+def _depends_on_values(func: Any, args: tuple[Any, ...]) -> bool:
+    if func is aten.index.Tensor:  # Tagged for masks, but integers are safe.
+        return any(index is not None and index.dtype == torch.bool for index in args[1])
+    return not DATA_DEPENDENT.isdisjoint(func.tags)

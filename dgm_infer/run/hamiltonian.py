@@ -1,0 +1,185 @@
+"""The running chains of `HMC` and `ConstrainedHMC`, each problem with its own tuning."""
+
+import math
+from collections.abc import Iterator
+from statistics import median
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from dgm_infer.adaptation.metric import fit_scale
+from dgm_infer.adaptation.solver import cheaper_solver
+from dgm_infer.adaptation.step_size import StepSize, update_all
+from dgm_infer.adaptation.trajectory import JumpProfile, jittered
+from dgm_infer.batch import by_problem
+from dgm_infer.geometry.independent import Independent
+from dgm_infer.problems.manifold import Manifold
+from dgm_infer.run.chains import Chains
+from dgm_infer.run.start import Start, land_near, start_at, start_in_input_space, start_on_manifold
+from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
+from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
+from dgm_infer.samplers.projection import NEWTON, QUASI_NEWTON, Projector
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
+from dgm_infer.samplers.transition import Dynamics, Info, transition
+
+WINDOWS = 10
+SHORTEST_WINDOW = 5
+
+
+class HamiltonianChains(Chains):
+    """A subclass supplies `start`, `dynamics` and `point`."""
+
+    slow_length: float
+    tunes_on_first_step = False
+    settings: Hamiltonian
+    dynamics: Dynamics[Any]
+    point: Any
+    step_sizes: list[StepSize]
+
+    @property
+    def inputs(self) -> Tensor:
+        return self.point.position[:, : self.posterior.input_dim]
+
+    @property
+    def largest_steps(self) -> list[float]:
+        return [self.settings.step_size or each.value for each in self.step_sizes]
+
+    @property
+    def status(self) -> str:
+        return f", step={median(self.largest_steps):.2g}×{median(self.steps):.0f}"
+
+    def _survivors(self, start: Start) -> tuple[Tensor, Tensor]:
+        kept, position = super()._survivors(start)
+        self.steps = [self.settings.steps or 8] * len(kept)
+        return kept, position
+
+    def advance(self, iteration: int, profile: JumpProfile | None = None) -> tuple[Info, list[int]]:
+        """Move every chain once. Returns what happened and each problem's number of steps."""
+        steps = [jittered(most, iteration) for most in self.steps]
+        if profile is not None:
+            profile.begin(self.inputs, steps)
+        watch = None if profile is None else profile.record
+        self.point, info = transition(
+            self.dynamics, self.point, self.largest_steps, steps, self.rng, watch
+        )
+        return info, steps
+
+    def warm_up(self, iterations: int) -> Iterator[float]:
+        """Tune in windows, yielding each iteration's acceptance rate. The last tunes the step."""
+        windows = max(1, min(WINDOWS, iterations // SHORTEST_WINDOW))
+        for window in range(windows):
+            profile = JumpProfile(self.steps, self.inputs)
+            for iteration in range((iterations + window) // windows):
+                info, steps = self.advance(iteration, profile)
+                self._observe()
+                first, whole = profile.first_acceptance.flatten(), info.acceptance_rate
+                yield update_all(
+                    self.step_sizes, first if self.tunes_on_first_step else whole, steps
+                )
+            for step_size in self.step_sizes:
+                step_size.settle()
+            if later := windows - 1 - window:
+                if self.settings.steps is None:
+                    self.steps = profile.best_steps(self.largest_steps, self.slow_length, later > 1)
+                self._retune(window)
+                for step_size in self.step_sizes:
+                    step_size.restart()
+
+    def _observe(self) -> None:
+        """Note the state after a warm-up iteration."""
+
+    def _retune(self, window: int) -> None:
+        """Change the dynamics at the end of a window."""
+
+
+class InputChains(HamiltonianChains):
+    """`HMC`, which also tunes its metric."""
+
+    slow_length = 7.5
+    settings: HMC
+    dynamics: Leapfrog
+    point: InputPoint
+    MAX_HISTORY = 2**22  # Numbers kept for the metric.
+
+    def start(self, init: Tensor | None, bar: tqdm) -> None:
+        posterior = self.posterior
+        if init is None:
+            start, mover = start_in_input_space(
+                posterior, self.plan.probes, self.plan.chains, self.rng, bar
+            )
+            scale, sizes = mover.dynamics.scale, [each.value for each in mover.step_sizes]
+        else:
+            start, sizes = start_at(posterior, init), [0.1] * len(self.indices)
+            scale = init.new_ones(len(sizes), init.shape[1])
+        kept, position = self._survivors(start)
+        if not self.indices:
+            return
+
+        def energy(inputs: Tensor, *data: Tensor) -> Tensor:
+            return posterior.given(*data).energy(inputs)
+
+        dynamics = Leapfrog.of(energy, posterior.data, scale, posterior.chunk)
+        self.dynamics = dynamics.for_problems(kept)
+        self.point = self.dynamics.point(position)
+        # A high target, because the chains that fall behind are those in the stiffest regions.
+        self.step_sizes = [StepSize(sizes[k], largest=2.0, target=0.87) for k in kept.tolist()]
+        self._history: list[InputPoint] = []
+
+    def _observe(self) -> None:
+        self._history.append(self.point)
+        size, count = self.posterior.input_dim, self.plan.chains
+        enough = min(8 * size // count, self.MAX_HISTORY // (size * count))
+        del self._history[: -max(1, enough, self.MAX_HISTORY // self.point.position.numel())]
+
+    def _retune(self, window: int) -> None:
+        positions, _, gradients = (
+            torch.cat([by_problem(each, len(self.indices)) for each in field], dim=1)
+            for field in zip(*self._history, strict=True)
+        )
+        scale = fit_scale(positions, gradients, self.dynamics.scale)
+        self.dynamics = self.dynamics._replace(scale=scale)
+        # Earlier draws fade, in case the chains were still on their way in.
+        del self._history[: len(self._history) // (2 if window < 3 else 4)]
+
+
+class ManifoldChains(HamiltonianChains):
+    """`ConstrainedHMC`, which also chooses its projection."""
+
+    slow_length = 4.5  # Shorter, because each step may fail to project.
+    settings: ConstrainedHMC
+    dynamics: Geodesic
+
+    def start(self, init: Tensor | None, bar: tqdm) -> None:
+        plan, settings = self.plan, self.settings
+        assert plan.derivatives is not None
+        manifold = Manifold(self.posterior, plan.probes, plan.derivatives)
+        kept, position = self._survivors(
+            start_on_manifold(manifold, plan.probes, plan.chains, self.rng, bar)
+            if init is None
+            else land_near(manifold, plan.probes, init)
+        )
+        if not self.indices:
+            return
+        method = settings.projection
+        if method == "auto":  # Independent observations make a Jacobian cheap.
+            method = NEWTON if isinstance(manifold.structure, Independent) else QUASI_NEWTON
+        self.dynamics = Geodesic(
+            manifold.for_problems(kept),
+            SPLITTINGS[settings.splitting],
+            Projector(method),
+            settings.inner_steps,
+        )
+        self.point = self.dynamics.manifold.point(position)
+        target = 0.8
+        if plan.derivatives.kinked:
+            # The log-determinant jumps at each kink, so a trajectory's error depends on its length
+            # and no smaller step cures it. One step's error does shrink with the step.
+            self.tunes_on_first_step, self.slow_length, target = True, 3.0, 0.85
+        # A quarter turn of the Gaussian splitting already gives an independent draw.
+        self.step_sizes = [StepSize(0.25, math.pi / 2, target) for _ in self.indices]
+
+    def _retune(self, window: int) -> None:
+        if self.settings.projection == "auto" and window == 2:
+            self.dynamics = cheaper_solver(self.dynamics, self.point, self.largest_steps, self.rng)

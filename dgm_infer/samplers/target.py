@@ -1,0 +1,41 @@
+"""What the samplers without gradients see: a standard-normal prior times a likelihood."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from dgm_infer.batch import by_problem, tables_for
+
+Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
+
+
+class State(NamedTuple):
+    """Inputs `(chain, d)`, their negative log likelihood, and the terms that it is made from."""
+
+    position: Tensor
+    misfit: Tensor
+    terms: Tensor
+
+
+class Target(NamedTuple):
+    """`evaluate(positions, tables)`, which costs little more for `free_rows` than for one."""
+
+    evaluate: Callable[[Tensor, Tables], State]
+    tables: Tables
+    free_rows: int = 1
+
+    def __call__(self, position: Tensor) -> State:
+        return self.evaluate(position, self.tables)
+
+    def of_chains(self, position: Tensor, chains: Tensor, total: int) -> State:
+        """At a row of `position` for each of `chains`, out of `total`."""
+        return self.evaluate(position, tables_for(self.tables, chains, total))
+
+
+def scaled(vectors: Tensor, scale: Tensor) -> Tensor:
+    """Times each problem's matrix `(problem, d, d)` from the right, or its diagonal."""
+    if len(scale) == 1:
+        return vectors @ scale[0] if scale.ndim == 3 else vectors * scale
+    blocks = by_problem(vectors, len(scale))
+    return (blocks @ scale if scale.ndim == 3 else blocks * scale[:, None]).flatten(0, 1)
