@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from exact import mean_and_error, quietly
+from exact import manifold_of, mean_and_error, quietly
 from safetensors.torch import load_file
 
 import dgm_infer as dgm
@@ -62,3 +62,13 @@ def test_exact_conditioning_on_pooled_pixels():
     assert isinstance(result.sampler, dgm.ConstrainedHMC)
     assert result.summary()["r_hat"].max() < 1.05
     assert (pool(result["x"].flatten(0, 1)) - observed).abs().max() < 1e-8
+
+
+@pytest.mark.parametrize("name", MNIST)
+@pytest.mark.parametrize("count", [30, 196, 784])
+def test_saturated_pixels_do_not_mislead_the_probe(name, count):
+    model, mask = dgm.pretrained(name), torch.arange(784) < count
+    for image in DIGITS[::3]:
+        problem = dgm.condition(model, image, mask=mask, noise=0.05)
+        route, _, kinked, *_ = manifold_of(problem, torch.float32).derivatives
+        assert (route.batched, route.force, kinked) == (True, "retained", False)

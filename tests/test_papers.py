@@ -60,7 +60,7 @@ def test_a_start_is_found_when_almost_every_prior_draw_overflows(sampler):
 
     model, noise = dgm.Simulator(simulate, {"a": (), "e": (3,)}), 0 if sampler is None else 0.3
     problem = dgm.condition(model, [7.0, 0.5], operator=summaries, noise=noise)
-    result = quietly(problem, sampler, chains=128, draws=60, warmup=40)
+    result = quietly(problem, sampler, chains=128, draws=200 if sampler else 60, warmup=40)
     variance = 1 / 3 + noise**2
     mean, sd = 7 / (1 + variance), (variance / (1 + variance)) ** 0.5
     assert_mean(result["a"], stats.truncnorm((4 - mean) / sd, np.inf, mean, sd).mean())

@@ -65,7 +65,12 @@ class Slice:
             posterior.placement.put(normal(shape, torch.float32, rng)) for shape in shapes
         )
         self._plane = plane / plane.norm(dim=-1, keepdim=True)
-        self._mixture = mixture / (probes.spread[data.columns] * data.weight).T
+        # Not by the spread alone: that of a saturated pixel is far below its rounding.
+        size = (probes.spread + probes.predicted.abs().median(0).values)[data.columns]
+        size = size + data.values.abs() + 1e-3 * size.median() + 1e-6 * size.max()
+        self._mixture = mixture / (size * data.weight).T
+        with torch.no_grad():
+            self._level = posterior.residual(self._origins)[0]
         self.centre = self._origins.new_zeros(len(self._origins), 2)
         wide = posterior.placement.dtype == torch.float64
         # Intervals for differences, of which the best depends on curvature and rounding.
@@ -74,9 +79,10 @@ class Slice:
         self.cotangent = weights.expand(len(self.centre), 2, 2)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        origins = self._origins.repeat_interleave(len(points) // len(self._origins), dim=0)
+        count = len(points) // len(self._origins)
+        origins, level = (x.repeat_interleave(count, dim=0) for x in (self._origins, self._level))
         residual, extra = self._posterior.residual(origins + points @ self._plane)
-        return residual @ self._mixture, extra
+        return (residual - level) @ self._mixture, extra
 
     def jacobian(self, route: Route, points: Tensor | None = None) -> Tensor:
         with torch.no_grad():
