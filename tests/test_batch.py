@@ -140,6 +140,13 @@ def test_bad_data_is_reported_by_index(spoil, reason, capsys):
     assert_gaussian(result["z"][2], *linear_posterior(MATRIX.numpy(), DATA[2].numpy(), 0.5))
 
 
+def test_absurd_data_in_the_first_problem_spoils_no_other():
+    model = dgm.Simulator(lambda u: u.sum().tanh(), {"u": 2})
+    result = quietly(dgm.condition(model, [1e20, 0.5], batch=True), **SHORT)
+    assert list(result.refused) == [0]
+    assert (result["x"][1] - 0.5).abs().max() < 1e-8
+
+
 def test_a_likelihood_that_is_zero_everywhere_spoils_no_other():
     def likelihood(x, y):
         return torch.where(y > 0, -((x - y) ** 2) / 2, -torch.inf)

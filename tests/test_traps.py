@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import sys
 import threading
 
 import pytest
@@ -144,6 +145,19 @@ def test_wrappers(wrapper, wrap):
     assert_true_geometry(conditioned(WRAPS[wrap](model)), plain.double().eval())
     assert snapshot(model)[1] == before[0]
     torch.testing.assert_close(model.state_dict(), before[1], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("wrap", ["module", "closure"])
+def test_distributed_data_parallel(wrap, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    torch.distributed.init_process_group(
+        "gloo", store=torch.distributed.HashStore(), rank=0, world_size=1
+    )
+    try:
+        model = nn.parallel.DistributedDataParallel(network())
+        assert_true_geometry(conditioned(WRAPS[wrap](model)), network().double())
+    finally:
+        torch.distributed.destroy_process_group()
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ from dgm_infer.randomness import make_rng, normal
 PLAIN = Route(forward=False, batched=False, passes=2)
 LOOP_COST = 4  # Of a pass by itself, in batched passes.
 PASS_BYTES = 4  # Of a pass and its gradient, in evaluations of the model.
-BISECTIONS, LAST_BISECTIONS = 13, 4
+BISECTIONS, LAST_BISECTIONS = {torch.float32: 13, torch.float64: 28}, 4
 KINK_WIDTH = 1.0  # Wide differences average over kinks, where narrow ones would spike.
 
 
@@ -57,20 +57,25 @@ class Slice:
     """Two mixtures of the first problem's residuals, on a plane through each of some probes."""
 
     def __init__(self, posterior: Posterior, probes: Probes) -> None:
-        self._posterior = posterior = posterior.only(posterior.indices[:1])
+        posterior = posterior.only(posterior.indices[:1])
+        # Typical outputs stand in for the data, which might be large enough to swamp a change.
+        data = posterior.data._replace(
+            values=probes.predicted.median(0).values[posterior.data.columns]
+        )
+        self._posterior = posterior.given(*data)
         self._origins = probes.inputs[: min(8, max(2, posterior.chunk // 8))]
-        rng, data = make_rng(1, CPU), posterior.data
+        rng = make_rng(1, CPU)
         shapes = (2, posterior.input_dim), (posterior.observed_count, 2), (2, 2)
         plane, mixture, weights = (
             posterior.placement.put(normal(shape, torch.float32, rng)) for shape in shapes
         )
         self._plane = plane / plane.norm(dim=-1, keepdim=True)
         # Not by the spread alone: that of a saturated pixel is far below its rounding.
-        size = (probes.spread + probes.predicted.abs().median(0).values)[data.columns]
-        size = size + data.values.abs() + 1e-3 * size.median() + 1e-6 * size.max()
+        size = probes.spread[data.columns] + data.values.abs()
+        size = size + 1e-3 * size.median() + 1e-6 * size.max()
         self._mixture = mixture / (size * data.weight).T
         with torch.no_grad():
-            self._level = posterior.residual(self._origins)[0]
+            self._level = self._posterior.residual(self._origins)[0]
         self.centre = self._origins.new_zeros(len(self._origins), 2)
         wide = posterior.placement.dtype == torch.float64
         # Intervals for differences, of which the best depends on curvature and rounding.
@@ -111,7 +116,7 @@ def is_kinked(view: Slice) -> bool:
     """Whether the largest change of the Jacobian along a line outlasts zooming in on it."""
     ends = [view.centre - 1, view.centre + 1]
     slopes, changes = [view.jacobian(PLAIN, end).flatten(1) for end in ends], []
-    for _ in range(BISECTIONS):
+    for _ in range(BISECTIONS[view.centre.dtype]):
         middle = (ends[0] + ends[1]) / 2
         slope = view.jacobian(PLAIN, middle).flatten(1)
         left, right = ((slope - end).norm(dim=-1, keepdim=True) for end in slopes)
@@ -120,6 +125,7 @@ def is_kinked(view: Slice) -> bool:
         changes.append(torch.maximum(left, right)[:, 0])
     # A smooth change has shrunk 16 times. With very many kinks, one shrinks 4 times.
     lasting = changes[-1] > 0.2 * changes[-1 - LAST_BISECTIONS]
+    lasting &= torch.stack(changes).isfinite().all(0)  # The edge of an overflow is no kink.
     return bool((lasting & (changes[-1] > 1e-4 * slope.norm(dim=-1))).float().mean() >= 0.25)
 
 
