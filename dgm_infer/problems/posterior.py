@@ -146,6 +146,10 @@ class Posterior:
         """The standard-normal prior's energy plus `misfit`."""
         return half_square(inputs) + self.misfit(inputs)
 
+    def energy_given(self, inputs: Tensor, *tables: Tensor) -> Tensor:
+        """`energy` for other rows of `data`."""
+        return self.given(*tables).energy(inputs)
+
     def _known(self, predicted: Tensor) -> Tensor:
         """Each problem's own entries, `(problem, chain, m)`."""
         columns = self.data.columns

@@ -117,10 +117,7 @@ class InputChains(HamiltonianChains):
         if not self.indices:
             return
 
-        def energy(inputs: Tensor, *data: Tensor) -> Tensor:
-            return posterior.given(*data).energy(inputs)
-
-        dynamics = Leapfrog.of(energy, posterior.data, scale, posterior.chunk)
+        dynamics = Leapfrog.of(posterior.energy_given, posterior.data, scale, posterior.chunk)
         self.dynamics = dynamics.for_problems(kept)
         self.point = self.dynamics.point(position)
         # A high target, because the chains that fall behind are those in the stiffest regions.

@@ -175,7 +175,7 @@ def _to_zero(manifold: Manifold, probes: Probes) -> Path:
 
     def base(inputs: Tensor, spread: Tensor, *data: Tensor) -> Tensor:
         alone = exact == manifold.constraints
-        return half_square(inputs) if alone else posterior.given(*data).energy(inputs)
+        return half_square(inputs) if alone else posterior.energy_given(inputs, *data)
 
     def misfit(inputs: Tensor, spread: Tensor, *data: Tensor) -> Tensor:
         residual = manifold.given(*data).residual(inputs)[0][:, :exact]

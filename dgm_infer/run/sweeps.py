@@ -97,12 +97,9 @@ class SweepChains(Chains):
         if not isinstance(settings, HMC):
             return update_for(settings, block, problems)
 
-        def energy(inputs: Tensor, *data: Tensor) -> Tensor:
-            return posterior.given(*data).energy(inputs)
-
         # No scale outside the block, so that the other inputs stay where they are.
         scale = self.inputs.new_zeros(problems, posterior.input_dim).index_fill(1, block, 1.0)
-        dynamics = Leapfrog.of(energy, self.target.tables, scale, posterior.chunk)
+        dynamics = Leapfrog.of(posterior.energy_given, self.target.tables, scale, posterior.chunk)
         kernel = partial(_hamiltonian, dynamics, settings.steps or HMC_STEPS)
         rate = 0.8 if settings.step_size is None else None
         return Update(kernel, block, problems, settings.step_size or 0.1, rate=rate, largest=0.5)
