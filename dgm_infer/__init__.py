@@ -7,6 +7,7 @@ from dgm_infer import operators
 from dgm_infer.errors import ConvergenceWarning, ModelError
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.decoder import Decoder
+from dgm_infer.generators.sde import SDE
 from dgm_infer.generators.simulator import Simulator
 from dgm_infer.models.pretrained import pretrained
 from dgm_infer.pose.inference import Pose, infer_pose
@@ -29,6 +30,7 @@ from dgm_infer.samplers.settings import HMC, ConstrainedHMC
 __version__ = "0.1.0"
 __all__ = [
     "HMC",
+    "SDE",
     "ABCImportance",
     "ABCRejection",
     "Blocks",

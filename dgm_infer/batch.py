@@ -16,6 +16,8 @@ MOST_PADDED = 1024
 def _each_tensor(function: Callable[..., Tensor], first: Any, *rest: Any) -> Any:
     if isinstance(first, Tensor):
         return function(first, *rest)
+    if not isinstance(first, tuple | list):  # A size that all chains share.
+        return first
     fields = [_each_tensor(function, *row) for row in zip(first, *rest, strict=True)]
     return tuple(fields) if type(first) is tuple else type(first)(*fields)
 

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import torch
 
-from dgm_infer.problems.manifold import ManifoldPoint
+from dgm_infer.problems.constraint import ManifoldPoint
+from dgm_infer.problems.manifold import Manifold
 from dgm_infer.samplers.geodesic import Geodesic
 from dgm_infer.samplers.projection import NEWTON, QUASI_NEWTON, Projector
 from dgm_infer.samplers.transition import transition
@@ -23,6 +24,7 @@ def cheaper_solver(
 ) -> Geodesic:
     """`dynamics` with the cheaper solver. The fallback lets both take the same step size."""
     manifold = dynamics.manifold
+    assert isinstance(manifold, Manifold)
     overhead = max(OVERHEAD[manifold.posterior.is_small], manifold.posterior.cost.free_rows)
     # A Jacobian's passes share one evaluation and run as one large product.
     seeds = None if manifold.structure is None else manifold.structure.seeds

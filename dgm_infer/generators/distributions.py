@@ -142,6 +142,21 @@ def normal_map(name: str, prior: dist.Distribution) -> NormalMap:
     )
 
 
+def drawn_from(prior: dist.Distribution, u: Tensor) -> Tensor | None:
+    """As `normal_map`, but differentiable in the parameters of `prior`, if it has a formula."""
+    for kind, (formula, attributes) in _FORMULAS.items():
+        if isinstance(prior, kind):
+            return formula(u, *(getattr(prior, each).to(u) for each in attributes))
+    if isinstance(prior, dist.HalfNormal):
+        return -prior.scale * torch.special.ndtri(_cdf(-u) / 2)
+    if not isinstance(prior, dist.Independent | dist.TransformedDistribution):
+        return None
+    value = drawn_from(prior.base_dist, u)
+    for transform in getattr(prior, "transforms", ()) if value is not None else ():
+        value = transform(value)
+    return value
+
+
 def _flatten(transforms: Sequence[dist.Transform]) -> list[dist.Transform]:
     return [
         part

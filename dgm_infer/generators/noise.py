@@ -19,10 +19,13 @@ class WithNoise(Generator):
         self.generator, self.to_noise = generator, to_noise
 
     def forward(self, inputs: Tensor) -> Variables:
-        size, shape = self.generator.input_dim, self.to_noise.shape
-        noise = self.to_noise(inputs[..., size:].reshape(-1, *shape))
-        variables = self.generator(inputs[..., :size])
-        return {**variables, "noise": noise.reshape(inputs.shape[:-1] + shape)}
+        size = self.generator.input_dim
+        return {**self.generator(inputs[..., :size]), "noise": self.level(inputs[..., size:])}
+
+    def level(self, inputs: Tensor) -> Tensor:
+        """The noise, from its own inputs."""
+        shape = self.to_noise.shape
+        return self.to_noise(inputs.reshape(-1, *shape)).reshape(inputs.shape[:-1] + shape)
 
     def _blocks(self) -> dict[str, range]:
         return self.generator._blocks() | {"noise": range(self.generator.input_dim, self.input_dim)}

@@ -48,8 +48,17 @@ class Placed(Generic[Output]):
     def __call__(self, inputs: Tensor) -> Output:
         if not self.convert and not self.stand_ins.modules:
             return self._function(inputs)
-        with self.stand_ins.in_place(), _Convert(self.placement) if self.convert else nullcontext():
-            return self._function(inputs)
+        return self.running(self._function)(inputs)
+
+    def running(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A part of the module, made to run as the whole does."""
+
+        def call(*arguments: Tensor) -> Any:
+            conversion = _Convert(self.placement) if self.convert else nullcontext()
+            with self.stand_ins.in_place(), conversion:
+                return function(*arguments)
+
+        return call
 
     def repair_in_place(self, example: Tensor) -> None:
         """Run in-place operations out of place, if they overwrite what autograd needs.

@@ -29,6 +29,13 @@ class Placement(NamedTuple):
         return Placement(self.device, torch.float32 if self.device.type == "mps" else torch.float64)
 
 
+class Freezable(nn.Module):
+    """A module that has a faster way to run, once its weights can no longer change."""
+
+    def freeze(self) -> None:
+        raise NotImplementedError
+
+
 def placement_of(tensors: list[Tensor]) -> Placement:
     """The first accelerator among `tensors`, in float64 if any of them is, else in float32."""
     device = next((t.device for t in tensors if t.device.type != "cpu"), CPU)
@@ -63,6 +70,9 @@ def working_copy(module: Module, placement: Placement) -> Module:
             ) from error
     for tensor in tensors_of(duplicate):
         tensor.detach_()
+    for part in duplicate.modules():
+        if isinstance(part, Freezable):
+            part.freeze()
     return duplicate.to(placement.device, placement.dtype).eval()
 
 

@@ -1,18 +1,22 @@
 """Simulators written for one draw."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
-from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import Generator, Variables, as_shape
+from dgm_infer.generators.base import Generator, Variables
 from dgm_infer.generators.decoder import as_module
-from dgm_infer.generators.distributions import NormalMap, normal_map
+from dgm_infer.generators.priors import Priors
+
+NOT_BATCHED = (
+    "The {} cannot run on a batch of draws: {}\nDraw no random numbers inside it, use "
+    "`torch.where` for an `if` on a value, build outputs with `torch.stack`, and avoid `.item()` "
+    "and the `math` module on inputs."
+)
 
 
 class Simulator(Generator):
@@ -39,52 +43,33 @@ class Simulator(Generator):
                 "`inputs` must map at least one name to a shape or a distribution, "
                 'as in {"rate": LogNormal(0.0, 1.0), "shocks": (50,)}.'
             )
-        maps = [
-            normal_map(name, prior)
-            if isinstance(prior, Distribution)
-            else NormalMap(as_shape(f"inputs[{name!r}]", prior))
-            for name, prior in inputs.items()
-        ]
-        self._sizes = [math.prod(each.shape) for each in maps]
-        super().__init__(sum(self._sizes))
-        self._names = list(inputs)
+        priors = Priors("inputs", inputs)
+        super().__init__(priors.size)
+        self._priors = priors
         self._with_priors = [k for k, prior in inputs.items() if isinstance(prior, Distribution)]
-        self._shapes = [each.shape for each in maps]
-        self._maps = nn.ModuleList(maps)
         self.fn = as_module(fn)
 
     def forward(self, inputs: Tensor) -> Variables:
-        blocks = inputs.reshape(-1, self.input_dim).split(self._sizes, dim=-1)
-        values = {
-            name: to_value(block.reshape(-1, *shape))
-            for name, shape, to_value, block in zip(
-                self._names, self._shapes, self._maps, blocks, strict=True
-            )
-        }
+        values = self._priors(inputs.reshape(-1, self.input_dim))
         try:
             outputs = torch.func.vmap(self._one_draw)(values)
         except RuntimeError as error:
             if "vmap" not in str(error):
                 raise
-            raise ModelError(
-                f"The simulator cannot run on a batch of draws: {error}\nTake every random number "
-                "from `inputs`, use `torch.where` for an `if` on a value, build outputs with "
-                "`torch.stack`, and avoid `.item()` and the `math` module on inputs."
-            ) from error
+            raise ModelError(NOT_BATCHED.format("simulator", error)) from error
         return {
             name: value.reshape(inputs.shape[:-1] + value.shape[1:])
             for name, value in (values | outputs).items()
         }
 
     def _blocks(self) -> dict[str, range]:
-        edges = pairwise(accumulate(self._sizes, initial=0))
-        return {name: range(*pair) for name, pair in zip(self._names, edges, strict=True)}
+        return self._priors.blocks
 
     def _parameters_named(self) -> list[str]:
         """All but the largest inputs, which are taken for noise."""
-        pairs = zip(self._names, self._sizes, strict=True)
-        smaller = [name for name, size in pairs if size < max(self._sizes)]
-        return smaller or self._with_priors or self._names
+        sizes = {name: len(block) for name, block in self._blocks().items()}
+        smaller = [name for name, size in sizes.items() if size < max(sizes.values())]
+        return smaller or self._with_priors or list(sizes)
 
     def _one_draw(self, values: Variables) -> Variables:
         # Copies, so that `state += ...` in the simulator leaves the recorded inputs alone.

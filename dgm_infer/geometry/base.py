@@ -10,19 +10,14 @@ LARGEST_BATCHED_CPU_SOLVE = 128
 
 
 class Geometry(Protocol):
-    """A batch of Jacobians `J = [A, E]` of `m` constraints on `n` coordinates.
+    """A batch of Jacobians `J` of `m` constraints on `n` coordinates.
 
-    `A` is `(chain, m, d)`, for the model's inputs. `E` has a unit column for the noise variable of
-    each noisy observation. A chain whose Gram matrix `J Jᵀ` is singular holds NaN.
+    A chain whose Gram matrix `J Jᵀ` is singular holds NaN.
     """
 
     @property
     def half_log_det(self) -> Tensor:
         """`log |J Jᵀ| / 2`, `(chain,)`."""
-
-    @property
-    def log_det_cotangent(self) -> Tensor:
-        """The derivative of `half_log_det` with respect to `A`: `(J Jᵀ)⁻¹ A`."""
 
     def least_norm(self, residual: Tensor) -> Tensor:
         """`Jᵀ (J Jᵀ)⁻¹ r`: the shortest move `(chain, n)` that changes the constraints by `r`."""
@@ -30,8 +25,19 @@ class Geometry(Protocol):
     def tangent(self, vector: Tensor) -> Tensor:
         """The part of `vector` `(chain, n)` that is in the null space of `J`."""
 
-    def oblique(self, other: Tensor, residual: Tensor) -> Tensor:
-        """`Jᵀ (J' Jᵀ)⁻¹ r`, where `J'` has the block `other`: Newton's move along these normals."""
+    def oblique(self, other: Any, residual: Tensor) -> Tensor:
+        """`Jᵀ (J' Jᵀ)⁻¹ r`, where `other` gives `J'`: Newton's move along these normals."""
+
+
+class InputGeometry(Geometry, Protocol):
+    """`J = [A, E]`, which is given by `A` `(chain, m, d)`, for a model's inputs.
+
+    `E` has a unit column for the noise variable of each noisy observation.
+    """
+
+    @property
+    def log_det_cotangent(self) -> Tensor:
+        """The derivative of `half_log_det` with respect to `A`: `(J Jᵀ)⁻¹ A`."""
 
 
 def cholesky(matrices: Tensor) -> Tensor:
@@ -56,9 +62,11 @@ def inverse_from(factor: Tensor) -> Tensor:
     return root.mT @ root
 
 
-def solve(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Solve general systems `(chain, k, k)`. A singular one gives non-finite values."""
+def solve(matrices: Tensor, sides: Tensor) -> Tensor:
+    """Solve `(..., k, k)` for vectors or matrices. A singular one gives non-finite values."""
+    if sides.ndim < matrices.ndim:
+        return solve(matrices, sides.unsqueeze(-1)).squeeze(-1)
     if matrices.device.type == "cpu" and matrices.shape[-1] > LARGEST_BATCHED_CPU_SOLVE:
-        pairs: Any = zip(matrices, vectors, strict=True)
-        return torch.stack([torch.linalg.solve_ex(a, b).result for a, b in pairs])
-    return torch.linalg.solve_ex(matrices, vectors.unsqueeze(-1)).result.squeeze(-1)
+        pairs: Any = zip(matrices.flatten(0, -3), sides.flatten(0, -3), strict=True)
+        return torch.stack([torch.linalg.solve_ex(a, b).result for a, b in pairs]).view(sides.shape)
+    return torch.linalg.solve_ex(matrices, sides).result

@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from dgm_infer.geometry.base import Geometry, cholesky, identity_like
+from dgm_infer.geometry.base import InputGeometry, cholesky, identity_like
 
 
 class StructureBroken(Exception):
@@ -31,7 +31,7 @@ class Structure(Protocol):
     square: bool
     seeds: Tensor | None
 
-    def factorise(self, block: Tensor) -> Geometry:
+    def factorise(self, block: Tensor) -> InputGeometry:
         """From the derivatives `(chain, m, passes)`."""
 
     def own(self, block: Tensor) -> Tensor:

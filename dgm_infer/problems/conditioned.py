@@ -15,6 +15,7 @@ from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.generators.noise import with_noise
 from dgm_infer.generators.placement import Placement, working_copy
+from dgm_infer.generators.sde import SDE
 from dgm_infer.problems.observation import (
     Observation,
     as_numbers,
@@ -124,6 +125,8 @@ def condition(
         names = list(place(working_copy(generator, home), home).example_output)
         is_decoder = isinstance(generator, Decoder)
         outputs = tuple(name for name in names if name == output or (is_decoder and name != "z"))
+        if isinstance(generator, SDE):
+            outputs = ("path", "x")
         if likelihood in KERNELS and noise is None:
             noise = _own_noise(generator, outputs, operator)
         if isinstance(noise, Distribution):

@@ -10,19 +10,20 @@ observation. With `r` the residual in units of the noise, the constraint is `r(u
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from dgm_infer.batch import by_problem, tables_for, take
-from dgm_infer.geometry.base import Geometry
+from dgm_infer.geometry.base import InputGeometry
 from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.geometry.jacobian import RETAINED, gradient_of
 from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.geometry.mixed import MixedGeometry
 from dgm_infer.geometry.structure import StructureBroken
+from dgm_infer.problems.constraint import ManifoldPoint, tolerance
 from dgm_infer.problems.posterior import Posterior, half_square
 from dgm_infer.problems.probe import Probes
 from dgm_infer.problems.routes import Derivatives, plain_attention
@@ -30,15 +31,6 @@ from dgm_infer.problems.sparsity import is_singular
 from dgm_infer.problems.warp import fit_warp, warp_slope
 
 Output = TypeVar("Output")
-
-
-class ManifoldPoint(NamedTuple):
-    """A batch of positions with all that has been computed there."""
-
-    position: Tensor  # (chain, n)
-    geometry: Geometry
-    energy: Tensor  # (chain,)
-    gradient: Tensor  # (chain, n), of the energy less the prior's |q|² / 2
 
 
 class Manifold:
@@ -92,15 +84,12 @@ class Manifold:
 
     @cached_property
     def _tolerance(self) -> Tensor:
-        """1e-9 in the data's units, or what rounding leaves at the data's size and dtype."""
-        size = self.posterior.data.values.abs()
-        rounding = 100 * torch.finfo(size.dtype).eps * (size + size.mean(-1, keepdim=True) + 1)
-        return (rounding.clamp(min=1e-9) / self.unit)[:, None]
+        return (tolerance(self.posterior.data.values) / self.unit)[:, None]
 
     def holds(self, constraint: Tensor) -> Tensor:
         """Whether each chain's `constraint` is as near zero as can be asked."""
-        tolerance = self._tolerance
-        return (by_problem(constraint, len(tolerance)).abs() <= tolerance).all(-1).flatten()
+        allowed = self._tolerance
+        return (by_problem(constraint, len(allowed)).abs() <= allowed).all(-1).flatten()
 
     def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """`r(u)`, `(chain, m)`, and `Σ log noise(u)`."""
@@ -138,11 +127,7 @@ class Manifold:
         # The whole Jacobian may have full rank where a group has not.
         return violated | is_singular(self.structure, block) if on_manifold else violated
 
-    def geometry(self, position: Tensor) -> Geometry:
-        """The geometry alone, at about half the cost of `point`."""
-        return self.factorise(self.linearise(position)[1])
-
-    def factorise(self, block: Tensor) -> Geometry:
+    def factorise(self, block: Tensor) -> InputGeometry:
         """The geometry that works in the smaller of the two dimensions."""
         if self.structure is not None:
             return self.structure.factorise(block)

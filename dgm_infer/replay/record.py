@@ -7,22 +7,20 @@ goes on running as it was written.
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from dgm_infer.replay.simplify import simplify
-from dgm_infer.replay.trace import trace
+from dgm_infer.replay.trace import trace_pure
 
 Output = TypeVar("Output")
 
 # Recording costs about this many calls. Counting, not timing, keeps seeded runs repeatable.
 PATIENCE = 20
 MAX_RECORDINGS = 12
-ESCAPES = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
 
 
 class Replayed(Generic[Output]):
@@ -67,32 +65,13 @@ def _agree(found: Tensor, expected: Tensor) -> bool:
     return bool(((found - expected).abs().amax(-1) <= allowed).float().mean() >= 0.75)
 
 
-class _NoEscape(TorchFunctionMode):
-    """Refuses to let values leave torch, because what came back would be recorded as constant."""
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        if getattr(func, "__name__", "") in ESCAPES:
-            raise RuntimeError("a value leaves torch")
-        return func(*args, **(kwargs or {}))
-
-
 def _record(
     function: Callable[..., Output], arguments: tuple[Tensor, ...], example: Output
 ) -> Callable[..., Output]:
-    def flat(*inputs: Tensor) -> list[Tensor]:
-        with _NoEscape():
-            return tree_leaves(function(*inputs))
-
     arguments = tuple(argument.contiguous() for argument in arguments)
     with warnings.catch_warnings(action="ignore"):
-        recording = trace(flat, arguments)
+        recording = trace_pure(lambda *inputs: tree_leaves(function(*inputs)), arguments)
         with torch.no_grad():
-            if recording.mutates:
-                recording = trace(torch.func.functionalize(recording.run), arguments)
-            if recording.mutates:
-                raise RuntimeError("the function changes its inputs or its weights")
             forward = simplify(recording, arguments)
     layout = tree_flatten(example)[1]
     return lambda *inputs: tree_unflatten(forward(*(x.contiguous() for x in inputs)), layout)

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 aten = torch.ops.aten
 DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+ESCAPES = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
 
 
 class Recording(NamedTuple):
@@ -55,6 +57,33 @@ def trace(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, ...]) 
         outputs = function(*arguments)
     tracer.graph.output(tracer.named(outputs))
     return Recording(tracer.graph, tracer.constants, tracer.mutates)
+
+
+def trace_pure(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, ...]) -> Recording:
+    """The same without in-place operations. Also raises if values leave torch."""
+
+    def guarded(*inputs: Tensor) -> list[Tensor]:
+        with _NoEscape():
+            return function(*inputs)
+
+    recording = trace(guarded, arguments)
+    if recording.mutates:
+        with torch.no_grad():
+            recording = trace(torch.func.functionalize(recording.run), arguments)
+    if recording.mutates:
+        raise RuntimeError("the function changes its inputs or its weights")
+    return recording
+
+
+class _NoEscape(TorchFunctionMode):
+    """Refuses to let values leave torch, because what came back would be recorded as constant."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(func, "__name__", "") in ESCAPES:
+            raise RuntimeError("a value leaves torch")
+        return func(*args, **(kwargs or {}))
 
 
 class _Tracer(TorchDispatchMode):

@@ -21,6 +21,7 @@ class Chains:
         indices: The problems' places in their batch. `start` moves some to `refused`.
         draws: How many each chain can give.
         warnings: What else a problem's user should hear.
+        remark: What the result's `reason` should add.
     """
 
     settings: Any
@@ -28,12 +29,17 @@ class Chains:
     def __init__(self, plan: Plan, posterior: Posterior, rng: torch.Generator) -> None:
         self.plan, self.settings, self.posterior, self.rng = plan, plan.settings, posterior, rng
         self.indices, self.refused, self.draws = posterior.indices, dict[int, str](), plan.draws
-        self.warnings: dict[int, str] = {}
+        self.warnings, self.remark = dict[int, str](), ""
 
     @property
     def inputs(self) -> Tensor:
         """The generator's inputs, `(problem × chain, d)`."""
         raise NotImplementedError
+
+    @property
+    def draw(self) -> Tensor:
+        """What is kept of each chain: the inputs, then whatever else `Plan.decoder` takes."""
+        return self.inputs
 
     @property
     def status(self) -> str:
@@ -54,8 +60,12 @@ class Chains:
 
     def _survivors(self, start: Start) -> tuple[Tensor, Tensor]:
         """Drop the problems that have no start. Returns the others' places and positions."""
-        self.refused = {self.indices[k]: reason for k, reason in start.refused.items()}
-        kept = [k for k in range(len(self.indices)) if k not in start.refused]
-        self.indices = [self.indices[k] for k in kept]
-        places = torch.tensor(kept, dtype=torch.int64, device=start.position.device)
+        places = self._drop(start.refused)
         return places, start.position[chains_of(places, self.plan.chains)]
+
+    def _drop(self, refused: dict[int, str]) -> Tensor:
+        """Refuse some problems, by place. Returns the others' places."""
+        self.refused = {self.indices[k]: reason for k, reason in refused.items()}
+        kept = [k for k in range(len(self.indices)) if k not in refused]
+        self.indices = [self.indices[k] for k in kept]
+        return torch.tensor(kept, dtype=torch.int64, device=self.rng.device)

@@ -42,6 +42,13 @@ DEFAULTS: dict[type[Sampler], Defaults] = {
     Sweeping: Defaults((128, 64, 32, 8), 200, 1000),
     FromPrior: Defaults((4, 4, 4, 4), 0, 1000),
 }
+PATHS, PATH_NUMBERS = Defaults((64, 32, 16, 8), 60, 400), 100_000
+
+
+def chains_for_paths(posterior: Posterior) -> int:
+    """For each problem of an SDE in blocks. Fewer as the path grows, down to 4."""
+    fitting = (n for n in PATHS.chains if n * posterior.input_dim <= PATH_NUMBERS)
+    return max(FEWEST_CHAINS, next(fitting, FEWEST_CHAINS) // posterior.problem.count)
 
 
 def family(sampler: object) -> type[Sampler]:

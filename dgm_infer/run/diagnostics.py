@@ -44,7 +44,10 @@ def _mixing(result: Result) -> list[str]:
     labels: list[str] = []
     columns: list[Tensor] = []
     named = {name: result[name] for name in result._unobserved()}
-    for name, draws in (named | {"inputs": result.inputs}).items():
+    named["inputs"] = result.inputs
+    if (states := result._variables.draws[..., result.inputs.shape[-1] :]).numel():
+        named["states at the observation times"] = states
+    for name, draws in named.items():
         flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
         for index in _suspects(flat):
             # A Decoder's latents are its inputs: one look is enough.

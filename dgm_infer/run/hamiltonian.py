@@ -15,9 +15,11 @@ from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.adaptation.trajectory import JumpProfile, jittered
 from dgm_infer.batch import by_problem
 from dgm_infer.geometry.independent import Independent
+from dgm_infer.problems.diffusion import is_diffusion
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.run.chains import Chains
-from dgm_infer.run.start import Start, land_near, start_at, start_in_input_space, start_on_manifold
+from dgm_infer.run.path_start import inputs_on_paths
+from dgm_infer.run.start import land_near, start_at, start_in_input_space, start_on_manifold
 from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
 from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
 from dgm_infer.samplers.projection import NEWTON, QUASI_NEWTON, Projector
@@ -50,16 +52,21 @@ class HamiltonianChains(Chains):
     def status(self) -> str:
         return f", step={median(self.largest_steps):.2g}×{median(self.steps):.0f}"
 
-    def _survivors(self, start: Start) -> tuple[Tensor, Tensor]:
-        kept, position = super()._survivors(start)
+    @property
+    def watched(self) -> Tensor:
+        """The first entries of the positions, on whose jumps the trajectories are tuned."""
+        return self.inputs
+
+    def _drop(self, refused: dict[int, str]) -> Tensor:
+        kept = super()._drop(refused)
         self.steps = [self.settings.steps or 8] * len(kept)
-        return kept, position
+        return kept
 
     def advance(self, iteration: int, profile: JumpProfile | None = None) -> tuple[Info, list[int]]:
         """Move every chain once. Returns what happened and each problem's number of steps."""
         steps = [jittered(most, iteration) for most in self.steps]
         if profile is not None:
-            profile.begin(self.inputs, steps)
+            profile.begin(self.watched, steps)
         watch = None if profile is None else profile.record
         self.point, info = transition(
             self.dynamics, self.point, self.largest_steps, steps, self.rng, watch
@@ -70,7 +77,7 @@ class HamiltonianChains(Chains):
         """Tune in windows, yielding each iteration's acceptance rate. The last tunes the step."""
         windows = max(1, min(WINDOWS, iterations // SHORTEST_WINDOW))
         for window in range(windows):
-            profile = JumpProfile(self.steps, self.inputs)
+            profile = JumpProfile(self.steps, self.watched)
             for iteration in range((iterations + window) // windows):
                 info, steps = self.advance(iteration, profile)
                 self._observe()
@@ -105,7 +112,13 @@ class InputChains(HamiltonianChains):
 
     def start(self, init: Tensor | None, bar: tqdm) -> None:
         posterior = self.posterior
-        if init is None:
+        if init is None and is_diffusion(posterior.problem):
+            start, sizes = (
+                inputs_on_paths(posterior, self.plan.chains, self.rng, bar),
+                [0.01] * len(self.indices),
+            )
+            scale = start.position.new_ones(len(sizes), posterior.input_dim)
+        elif init is None:
             start, mover = start_in_input_space(
                 posterior, self.plan.probes, self.plan.chains, self.rng, bar
             )

@@ -17,6 +17,7 @@ from dgm_infer.run.chains import Chains
 from dgm_infer.run.choice import family
 from dgm_infer.run.diagnostics import complaints
 from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
+from dgm_infer.run.path_chains import PathChains
 from dgm_infer.run.plan import BROKEN, Plan, make_plan
 from dgm_infer.run.pool import PoolChains
 from dgm_infer.run.result import Result
@@ -98,7 +99,7 @@ def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Resul
     stats = gather(_draw(groups, draws, progress), problem.count)
     if not problem.batch:
         stats = {name: value[0] for name, value in stats.items()}
-    variables = Variables(problem.generator, placement, stats.pop("inputs"))
+    variables = Variables(plan.decoder, placement, stats.pop("inputs"), problem.generator.input_dim)
     messages = []
     if (made := variables.inputs.shape[-2]) < draws:
         messages.append(f"Interrupted: returning the {made} of {draws} draws made so far.")
@@ -107,14 +108,16 @@ def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Resul
         messages.append(f"Not sampled. {listed(refused, True)}{advice}")
     if notes := {k: note for group in groups for k, note in group.warnings.items()}:
         messages.append(listed(notes, problem.batch))
-    return Result(problem, variables, stats, plan.settings, plan.reason, refused), messages
+    reason = plan.reason + groups[0].remark
+    return Result(problem, variables, stats, plan.settings, reason, refused), messages
 
 
 def _start(
     plan: Plan, init: Tensor | None, rng: torch.Generator, progress: bool
 ) -> tuple[list[Chains], dict[int, str]]:
     problem = plan.posterior.problem
-    groups = [CHAINS[family(plan.settings)](plan, posterior, rng) for posterior in plan.groups()]
+    kind = PathChains if plan.in_blocks else CHAINS[family(plan.settings)]
+    groups = [kind(plan, posterior, rng) for posterior in plan.groups()]
     refused = Refusals(problem.refused)
     with tqdm(desc="start", unit=" stages", disable=not progress) as bar:
         for group in groups:
@@ -132,13 +135,13 @@ def _warm_up(groups: list[Chains], iterations: int, progress: bool) -> None:
 
 
 def _draw(groups: list[Chains], draws: int, progress: bool) -> list[Trace]:
-    traces = [Trace(group.indices, group.inputs, draws) for group in groups]
+    traces = [Trace(group.indices, group.draw, draws) for group in groups]
     try:
         with tqdm(range(draws), "sampling", disable=not progress) as bar:
             for iteration in bar:
                 for group, trace in zip(groups, traces, strict=True):
                     info, steps = group.advance(iteration)
-                    trace.append(group.inputs, info, steps)
+                    trace.append(group.draw, info, steps)
     except KeyboardInterrupt:
         if not len(traces[-1]):
             raise

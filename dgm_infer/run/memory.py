@@ -4,6 +4,7 @@ import torch
 
 from dgm_infer.adaptation.metric import LARGEST_DENSE
 from dgm_infer.errors import ModelError
+from dgm_infer.generators.anchored import sde_in
 from dgm_infer.generators.cost import working_memory
 from dgm_infer.generators.placement import tensors_of
 from dgm_infer.geometry.structure import Structure
@@ -31,6 +32,16 @@ def jacobian_width(posterior: Posterior, structure: Structure | None) -> int:
     if structure is not None and structure.seeds is not None:
         return len(structure.seeds) + 2 * structure.rows.shape[1]
     return inputs if inputs < observed else inputs + 2 * (observed - posterior.exact_count)
+
+
+def path_width(posterior: Posterior) -> int:
+    """The same for an SDE in blocks, whose steps each hold a few matrices of the state's size."""
+    sde = sde_in(posterior.problem.generator)
+    assert sde is not None
+    paths = sde._paths
+    size, shocks = paths.sizes.state, paths.sizes.shocks
+    numbers = paths.count * paths.substeps * size * (shocks + (size + paths.shared) // 4 + 1)
+    return numbers // posterior.observed_count + 1
 
 
 def estimate(posterior: Posterior, width: int, chains: int, draws: int) -> dict[str, int]:

@@ -6,13 +6,18 @@ from typing import NamedTuple
 import torch
 
 from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.generators.anchored import Anchored
+from dgm_infer.generators.base import Generator
 from dgm_infer.problems.conditioned import Conditioned, Refusals
+from dgm_infer.problems.diffusion import is_diffusion
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes, probe, resolves_float64
 from dgm_infer.problems.routes import Derivatives, choose_derivatives
 from dgm_infer.problems.sparsity import may_have_structure
 from dgm_infer.run.choice import (
     DEFAULTS,
+    PATHS,
+    chains_for_paths,
     check_likelihood,
     choose_placement,
     choose_sampler,
@@ -21,7 +26,7 @@ from dgm_infer.run.choice import (
     is_sharp,
     obstacle,
 )
-from dgm_infer.run.memory import check_size, jacobian_width
+from dgm_infer.run.memory import check_size, jacobian_width, path_width
 from dgm_infer.run.population import tame_probes
 from dgm_infer.samplers.gradient_free import FromPrior
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
@@ -40,6 +45,17 @@ class Plan(NamedTuple):
     chains: int  # For each problem.
     draws: int
     warmup: int
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether it is an SDE's blocked sampler."""
+        return _in_blocks(self.posterior.problem, self.settings)
+
+    @property
+    def decoder(self) -> Generator:
+        """What turns a draw into named variables."""
+        generator = self.posterior.problem.generator
+        return Anchored(generator) if self.in_blocks else generator
 
     def groups(self) -> list[Posterior]:
         """The problems, in as few batches as have one layout each."""
@@ -72,7 +88,15 @@ def make_plan(
     draws = None if draws is None else whole_number("draws", draws, 1)
     chains = None if chains is None else whole_number("chains", chains, 1)
     warmup = None if warmup is None else whole_number("warmup", warmup, 0)
-    posterior = Posterior(problem, choose_placement(problem, device, dtype))
+    placement = choose_placement(problem, device, dtype)
+    if _in_blocks(problem, sampler):
+        posterior = Posterior(problem, placement if dtype else placement.widest())
+        return _plan_blocks(posterior, sampler, chains, draws, warmup)
+    if isinstance(sampler, ConstrainedHMC) and sampler.block_length is not None:
+        raise ModelError(
+            "`block_length` is for an SDE whose `x` is observed without an `operator`. Leave it out."
+        )
+    posterior = Posterior(problem, placement)
 
     def sized(settings: Sampler, width: int) -> tuple[int, int]:
         defaults = DEFAULTS[family(settings)]
@@ -100,6 +124,29 @@ def make_plan(
     return Plan(posterior, probes, derivatives, settings, reason, chains, draws, warmup)
 
 
+def _in_blocks(problem: Conditioned, sampler: Sampler | None) -> bool:
+    return is_diffusion(problem) and isinstance(sampler or ConstrainedHMC(), ConstrainedHMC)
+
+
+def _plan_blocks(
+    posterior: Posterior,
+    sampler: Sampler | None,
+    chains: int | None,
+    draws: int | None,
+    warmup: int | None,
+) -> Plan:
+    """There is no probe of whole paths, which may overflow where short blocks do not."""
+    chains, draws = chains or chains_for_paths(posterior), draws or PATHS.draws
+    check_size(posterior, path_width(posterior), chains, draws)
+    reason = (
+        "it was asked for" if sampler else "an SDE's path can be sampled in blocks, at any noise"
+    )
+    none = posterior.data.values[:0]
+    warmup = PATHS.warmup_for(chains) if warmup is None else warmup
+    settings = sampler or ConstrainedHMC()
+    return Plan(posterior, Probes(none, none, False), None, settings, reason, chains, draws, warmup)
+
+
 def _widened(posterior: Posterior) -> tuple[Posterior, Probes] | None:
     """The problem in float64, unless it is that already or the model cannot compute in it."""
     if (widest := posterior.placement.widest()) == posterior.placement:
@@ -123,8 +170,12 @@ def _solvable(problem: object, sampler: Sampler | None) -> Conditioned:
         family(sampler)
         check_likelihood(problem, sampler)
     refused = Refusals(problem.refused)
+    # Blocks have a test of their own for too many exact values, which names the one at fault.
+    inputs = problem.generator.input_dim
     for index, observation in problem.observations.items():
-        if reason := obstacle(observation, problem.generator.input_dim, sampler):
+        if _in_blocks(problem, sampler) and observation.exact_count > inputs:
+            continue
+        if reason := obstacle(observation, inputs, sampler):
             refused[index] = reason
     refused.require_a_survivor(problem.count, problem.batch)
     kept = {k: each for k, each in problem.observations.items() if k not in refused}

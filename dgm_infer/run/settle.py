@@ -5,6 +5,7 @@ from torch import Tensor
 
 from dgm_infer.batch import by_problem, select
 from dgm_infer.geometry.dense import DenseGeometry
+from dgm_infer.problems.constraint import Constrained
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.samplers.projection import REVERSAL, has_landed
 
@@ -40,7 +41,13 @@ def is_thin(manifold: Manifold, inputs: Tensor) -> list[bool]:
 
 
 def settle(manifold: Manifold, position: Tensor) -> tuple[Tensor, Tensor]:
-    """Damped Gauss–Newton. Returns positions, and which reached a regular point of the manifold."""
+    """Positions on the manifold, and which of them reached a regular point."""
+    position, landed = approach(manifold, position)
+    return position, landed & _has_full_rank(manifold, position)
+
+
+def approach(manifold: Constrained, position: Tensor) -> tuple[Tensor, Tensor]:
+    """Damped Gauss–Newton. Returns positions, and which reached the manifold."""
     stuck = torch.zeros_like(position[:, 0], dtype=torch.bool)
     for _ in range(ITERATIONS):
         residual, block = manifold.linearise(position)
@@ -60,14 +67,14 @@ def settle(manifold: Manifold, position: Tensor) -> tuple[Tensor, Tensor]:
             if not waiting.any():
                 break
         stuck |= waiting
-    return position, landed & _has_full_rank(manifold, position)
+    return position, landed
 
 
 def _has_full_rank(manifold: Manifold, position: Tensor) -> Tensor:
     if not manifold.exact_count:
         return position.isfinite().all(-1)
     if manifold.structure is not None:
-        return manifold.geometry(position).half_log_det.isfinite()
+        return manifold.factorise(manifold.linearise(position)[1]).half_log_det.isfinite()
     block = manifold.linearise(position)[1][:, : manifold.exact_count]
     # The Gram matrix squares the condition number, so half the digits are all there is.
     floor = 1e-7 if block.dtype == torch.float64 else 5e-4

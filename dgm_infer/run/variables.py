@@ -22,10 +22,15 @@ class Variables(Mapping[str, Tensor]):
 
     Small variables are stored. Large ones, such as images, are decoded from the inputs each time
     that they are asked for, by a copy of the generator as it was at sampling.
+
+    Attributes:
+        draws: What it decodes. The first `shown` entries are the inputs that users see.
     """
 
-    def __init__(self, generator: Generator, placement: Placement, inputs: Tensor) -> None:
-        self.inputs, self._placement = inputs, placement
+    def __init__(
+        self, generator: Generator, placement: Placement, inputs: Tensor, shown: int
+    ) -> None:
+        self.draws, self._shown, self._placement = inputs, shown, placement
         self._generator = place(working_copy(generator, placement), placement)
         self._example = probe_inputs(3, inputs.shape[-1], placement)
         self._first = self._decode(self._example[:1])
@@ -37,6 +42,10 @@ class Variables(Mapping[str, Tensor]):
         self._kept = self._decode_all(
             [k for k, v in self._first.items() if draws * v.nbytes <= limit]
         )
+
+    @property
+    def inputs(self) -> Tensor:
+        return self.draws[..., : self._shown]
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._first:
@@ -73,7 +82,7 @@ class Variables(Mapping[str, Tensor]):
     def of_problem(self, index: int) -> "Variables":
         """Those of one problem of a batch."""
         one = copy.copy(self)
-        one.inputs, one._kept = self.inputs[index], {k: v[index] for k, v in self._kept.items()}
+        one.draws, one._kept = self.draws[index], {k: v[index] for k, v in self._kept.items()}
         return one
 
     def _decode(self, inputs: Tensor) -> dict[str, Tensor]:
@@ -81,7 +90,7 @@ class Variables(Mapping[str, Tensor]):
             return {k: v.cpu() for k, v in self._generator(self._placement.put(inputs)).items()}
 
     def _decode_all(self, names: list[str]) -> dict[str, Tensor]:
-        flat = self.inputs.flatten(0, -2)
+        flat = self.draws.flatten(0, -2)
         found = {k: self._first[k].new_empty(len(flat), *self._first[k].shape[1:]) for k in names}
         for begin in range(0, len(flat) if names else 0, self._rows):
             rows = slice(begin, begin + self._rows)

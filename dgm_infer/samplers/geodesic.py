@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dgm_infer.batch import select
 from dgm_infer.geometry.base import Geometry
-from dgm_infer.problems.manifold import Manifold, ManifoldPoint
+from dgm_infer.problems.constraint import Constrained, ManifoldPoint
 from dgm_infer.samplers.projection import REVERSAL, Projector
 from dgm_infer.samplers.transition import Failure, Phase, flag
 
@@ -60,7 +60,7 @@ SPLITTINGS: dict[str, Splitting] = {"stormer-verlet": StormerVerlet(), "gaussian
 class Geodesic(NamedTuple):
     """Half a kick, `inner_steps` checked drifts along the manifold, and half a kick."""
 
-    manifold: Manifold
+    manifold: Constrained
     splitting: Splitting
     project: Projector
     inner_steps: int
@@ -79,7 +79,7 @@ class Geodesic(NamedTuple):
             end, failure = self._drift(position, geometry, momentum, time, failure)
             # Only the last inner step is followed by a kick, so only it pays for the gradient.
             if remaining:
-                geometry = self.manifold.geometry(end)
+                geometry = self.manifold.factorise(self.manifold.linearise(end)[1])
             else:
                 point = self.manifold.point(end)
                 geometry = point.geometry

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dgm_infer.batch import take
 from dgm_infer.geometry.base import Geometry
-from dgm_infer.problems.manifold import Manifold
+from dgm_infer.problems.constraint import Constrained
 
 QUASI_NEWTON, NEWTON = "quasi-newton", "newton"
 ITERATIONS = {QUASI_NEWTON: 30, NEWTON: 12}
@@ -25,7 +25,7 @@ POSITION = {torch.float64: 1e-8, torch.float32: 2e-4}
 REVERSAL = {torch.float64: 1e-6, torch.float32: 5e-3}
 
 
-def has_landed(manifold: Manifold, residual: Tensor, distance: Tensor) -> Tensor:
+def has_landed(manifold: Constrained, residual: Tensor, distance: Tensor) -> Tensor:
     """Whether each chain is on the manifold, given the length of the solver's next move."""
     return manifold.holds(residual) & (distance <= POSITION[distance.dtype])
 
@@ -55,7 +55,7 @@ class _Broyden(NamedTuple):
         return cls(geometry, a, b, position[:, None])
 
     def move(
-        self, manifold: Manifold, position: Tensor, iteration: int
+        self, manifold: Constrained, position: Tensor, iteration: int
     ) -> tuple[Tensor, Tensor, "_Broyden"]:
         residual = manifold.constraint(position)
         move = self.geometry.least_norm(residual).unsqueeze(1)
@@ -78,7 +78,7 @@ class _Newton(NamedTuple):
     geometry: Geometry
 
     def move(
-        self, manifold: Manifold, position: Tensor, iteration: int
+        self, manifold: Constrained, position: Tensor, iteration: int
     ) -> tuple[Tensor, Tensor, "_Newton"]:
         residual, block = manifold.linearise(position)
         return residual, self.geometry.oblique(block, residual), self
@@ -96,7 +96,7 @@ class Projector:
         self.work: Counter[str] = Counter()
 
     def __call__(
-        self, manifold: Manifold, target: Tensor, geometry: Geometry, wanted: Tensor
+        self, manifold: Constrained, target: Tensor, geometry: Geometry, wanted: Tensor
     ) -> Projection:
         """Project the chains in the mask `wanted`. The others are reported as not converged."""
         result = Projection(target.clone(), torch.zeros_like(wanted), torch.zeros_like(wanted))
@@ -110,7 +110,7 @@ class Projector:
     def _solve(
         self,
         method: str,
-        whole: Manifold,
+        whole: Constrained,
         position: Tensor,
         geometry: Geometry,
         chains: Tensor,

@@ -54,14 +54,19 @@ class ConstrainedHMC(Hamiltonian):
         splitting: `"gaussian"`, which integrates the prior exactly, or `"stormer-verlet"`.
         projection: `"quasi-newton"`, which falls back on Newton's method; `"newton"`; or
             `"auto"`, the one that does less work in warm-up.
+        block_length: For an `SDE`, the intervals between observations in each block of the path.
+            As many as it has, or more, leaves the path whole.
     """
 
     inner_steps: int = 1
     splitting: str = "gaussian"
     projection: str = "auto"
+    block_length: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number("inner_steps", self.inner_steps, 1)
+        if self.block_length is not None:
+            whole_number("block_length", self.block_length, 1)
         one_of("splitting", self.splitting, tuple(SPLITTINGS))
         one_of("projection", self.projection, ("auto", "quasi-newton", "newton"))

@@ -1,0 +1,70 @@
+"""The length of an SDE's blocks, from how much freedom their anchors leave the chains."""
+
+import torch
+from torch import Tensor
+
+from dgm_infer.batch import by_problem
+from dgm_infer.problems.blocking import MOST_ROWS, Blocking
+from dgm_infer.problems.bridges import Bridges, Path
+from dgm_infer.problems.diffusion import Diffusion, Series
+from dgm_infer.problems.partition import Partition
+from dgm_infer.randomness import normal
+
+ENOUGH = 0.8  # Of the variance that blocks of twice the length would leave.
+WIDEST = 64  # Observed values in a block. A bound keeps the cost linear in the path's length.
+DRAWS = 256
+
+
+def choose_length(
+    diffusion: Diffusion, series: Series, blocking: Blocking, path: Path, rng: torch.Generator
+) -> int:
+    """The shortest length, by doubling, at which no parameter or state is held back much.
+
+    Longer blocks cost more and bend more, so that is about the fastest.
+    """
+    length, count = blocking.shortest, diffusion.count
+    observed = int(series.known.any(0).sum())
+    if length in (1, count):
+        return length
+    if blocking.coupled and observed <= MOST_ROWS // 8:
+        return count
+
+    def freedom(length: int) -> Tensor:
+        partition = Partition(diffusion, series, blocking.pinned, min(length, count), 0)
+        return _variances(diffusion, partition, path, rng)
+
+    left = freedom(length)
+    while 2 * length * observed <= WIDEST * count:
+        more = freedom(2 * length)
+        shares = by_problem(left, len(series.values)).mean(1) / by_problem(
+            more, len(series.values)
+        ).mean(1)
+        # A state that the data fix has only rounding for a variance.
+        fixed = by_problem(more, len(series.values)).mean(1) == 0
+        if not (shares.masked_fill(fixed, 1.0) < ENOUGH).any():
+            break
+        length, left = 2 * length, more
+        if 2 * length > count:
+            return count
+    return length
+
+
+def _variances(
+    diffusion: Diffusion, partition: Partition, path: Path, rng: torch.Generator
+) -> Tensor:
+    """Of each shared input and entry of the state, `(chain, k + X)`, on the tangent spaces."""
+    bridges, position = Bridges.at(diffusion, partition, path)
+    geometry = bridges.factorise(bridges.linearise(position)[1])
+    states, nudge = bridges.path(position).states, torch.finfo(position.dtype).eps ** 0.45
+
+    def squares(direction: Tensor) -> Tensor:
+        change = (bridges.path(position + nudge * direction).states - states) / nudge
+        return torch.cat(
+            [direction[:, : diffusion.shared].square(), change.square().mean(1)], dim=1
+        )
+
+    repeats = max(4, min(32, DRAWS // len(position)))
+    total = torch.zeros_like(free := squares(normal(position.shape, position.dtype, rng)))
+    for _ in range(repeats):
+        total += squares(geometry.tangent(normal(position.shape, position.dtype, rng))) / repeats
+    return total.where(total > nudge**1.3 * free, 0.0)

@@ -1,0 +1,1 @@
+"""Loops over many small steps: compiled where there is a C compiler, else in torch."""

@@ -1,0 +1,73 @@
+"""A function of one draw, run on a batch in torch operations. It works on any device."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.func import vmap
+
+from dgm_infer.batch import MOST_PADDED
+from dgm_infer.kernels.lowering import Function, Lowered, lower
+from dgm_infer.kernels.program import INPUT, PRIMITIVES
+from dgm_infer.replay.record import Replayed
+
+LONGEST = 1500  # Steps, past which products of whole tensors take fewer calls.
+CHUNK = 2**15
+
+
+def batched(function: Function, examples: Sequence[Tensor]) -> Function:
+    """`function` for arguments with the same leading axes, then the shapes of `examples`."""
+    lowered = lower(function, examples, LONGEST)
+    if lowered is None:
+        replayed = Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK))
+        return partial(_flattened, replayed, examples[0].ndim)
+    return _Entrywise(lowered, examples[0])
+
+
+def _flattened(function: Function, own_axes: int, *arguments: Tensor) -> list[Tensor]:
+    leading = arguments[0].shape[: arguments[0].ndim - own_axes]
+    flat, count = [x.flatten(0, len(leading) - 1) for x in arguments], leading.numel()
+    if count < MOST_PADDED:  # Few shapes, so that each is met often enough to replay.
+        rows = torch.arange(max(64, 1 << (count - 1).bit_length()), device=flat[0].device)
+        flat = [x[rows.clamp(max=count - 1)] for x in flat]
+    return [output[:count].unflatten(0, leading) for output in function(*flat)]
+
+
+class _Entrywise:
+    """One operation on the whole batch for each step of the program."""
+
+    def __init__(self, lowered: Lowered, like: Tensor) -> None:
+        self._lowered = lowered
+        self._constants = {
+            x: like.new_full((), x.value) for x in lowered.steps if x.value is not None
+        }
+        kept = {scalar for output in lowered.outputs for scalar in output.flat}
+        self._steps: list[tuple[Any, ...]] = []
+        for step in reversed(lowered.steps):
+            if step.value is None and step.operation != INPUT:
+                finished = set(step.arguments) - kept
+                self._steps.append((step, PRIMITIVES[step.operation].function, finished))
+                kept |= finished
+        self._steps.reverse()
+
+    def __call__(self, *arguments: Tensor) -> list[Tensor]:
+        inputs, outputs, _ = self._lowered
+        leading = arguments[0].shape[: arguments[0].ndim - inputs[0].ndim]
+        values = dict(self._constants)
+        for scalars, argument in zip(inputs, arguments, strict=True):
+            columns = argument.reshape(*leading, scalars.size).unbind(-1)
+            values.update(zip(scalars.flat, columns, strict=True))
+        for step, function, finished in self._steps:
+            values[step] = function(*[values[each] for each in step.arguments])
+            for each in finished:
+                del values[each]
+        return [
+            torch.stack([values[x].expand(leading) for x in scalars.flat], -1).view(
+                *leading, *scalars.shape
+            )
+            if scalars.size
+            else arguments[0].new_empty(*leading, *scalars.shape)
+            for scalars in outputs
+        ]

@@ -1,0 +1,208 @@
+"""Turn a torch function of small tensors into a program on single numbers.
+
+Derivatives come from torch. Most entries of a Jacobian's passes are zeros, which drop out here.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, fx
+from torch._decomp import decomposition_table
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+
+from dgm_infer.kernels.program import LIBRARY, Program, Scalar, Unsupported, needed_for
+from dgm_infer.replay.simplify import FILLS
+from dgm_infer.replay.trace import trace_pure
+
+Function = Callable[..., Sequence[Tensor]]
+LARGEST_TENSOR, DEEPEST = 4096, 4
+
+
+def _larger(a: Scalar, b: Scalar | None) -> Scalar:
+    return a if b is None else a.apply("lt", b).apply("where", b, a)
+
+
+def _smaller(a: Scalar, b: Scalar | None) -> Scalar:
+    return a if b is None else b.apply("lt", a).apply("where", b, a)
+
+
+def _sign(a: Scalar) -> Scalar:
+    return (-a).apply("lt", 0.0) - a.apply("lt", 0.0)
+
+
+def _primitive(name: str) -> Callable[..., Scalar]:
+    return lambda a, *others: a.apply(name, *others)
+
+
+ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
+    **{name: _primitive(name) for name in [*LIBRARY, "pow", "lt", "le", "eq", "where"]},
+    **dict.fromkeys(("mul", "logical_and", "bitwise_and"), _primitive("mul")),
+    **dict.fromkeys(("maximum", "clamp_min", "logical_or", "bitwise_or"), _larger),
+    **dict.fromkeys(("minimum", "clamp_max"), _smaller),
+    **dict.fromkeys(("logical_not", "bitwise_not"), lambda a: a.apply("eq", 0.0)),
+    **dict.fromkeys(("sign", "sgn"), _sign),
+    "add": lambda a, b, alpha=1.0: a + alpha * b,
+    "sub": lambda a, b, alpha=1.0: a - alpha * b,
+    "rsub": lambda a, b, alpha=1.0: b - alpha * a,
+    "div": lambda a, b: a / b,
+    "neg": lambda a: -a,
+    "reciprocal": lambda a: 1 / a,
+    "rsqrt": lambda a: 1 / a.apply("sqrt"),
+    "abs": lambda a: a * _sign(a),
+    "relu": lambda a: _larger(a, a * 0.0),
+    "clamp": lambda a, min=None, max=None: _smaller(_larger(a, min), max),
+    "sigmoid": lambda a: 1 / (1 + (-a).apply("exp")),
+    "gt": lambda a, b: b.apply("lt", a),
+    "ge": lambda a, b: b.apply("le", a),
+    "ne": lambda a, b: 1 - a.apply("eq", b),
+    "masked_fill": lambda a, mask, value: mask.apply("where", value, a),
+    "copy": lambda a, b, blocking=None: b,
+}
+RESHAPES = {"view", "_unsafe_view", "view_copy", "clone", "alias", "detach", "_to_copy"}
+# Each entry that these give is zero or an entry that they were given.
+MOVES = set(
+    ["cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind", "expand", "squeeze", "unsqueeze", "permute", "t", "transpose", "flip", "roll", "repeat", "diagonal", "diag_embed", "tril", "triu", "index", "index_select", "gather", "select_backward", "slice_backward", "diagonal_backward", "select_scatter", "slice_scatter", "diagonal_scatter"]
+)
+LINEAR = {"sum", "mean", "cumsum", "trace", "index_add", "index_put", "scatter_add"}
+PRODUCTS = {"mm", "bmm", "mv", "dot"}
+
+
+class Lowered(NamedTuple):
+    """An array of scalars for each argument and each result, and the steps between them."""
+
+    inputs: list[np.ndarray]
+    outputs: list[np.ndarray]
+    steps: list[Scalar]
+
+
+def lower(function: Function, examples: Sequence[Tensor], longest: int) -> Lowered | None:
+    """`function` for arguments shaped like `examples`, if it takes at most `longest` steps."""
+    program = Program()
+    inputs = [_array([program.input() for _ in range(x.numel())], x.shape) for x in examples]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            outputs = _Lowering(program, 0).run(function, examples, inputs)
+    except Exception:  # Lowering fails in many ways, and the function is always right.
+        return None
+    steps = needed_for(scalar for output in outputs for scalar in output.flat)
+    return Lowered(inputs, outputs, steps) if len(steps) <= longest else None
+
+
+def _array(entries: Any, shape: Sequence[int]) -> np.ndarray:
+    return np.array(entries, dtype=object).reshape(tuple(shape))
+
+
+class _Lowering:
+    """Watches a recording run on examples. `arrays` holds the nodes that depend on the inputs."""
+
+    def __init__(self, program: Program, depth: int) -> None:
+        self.program, self.depth = program, depth
+        self.values: dict[fx.Node, Any] = {}
+        self.arrays: dict[fx.Node, Any] = {}
+
+    def run(self, function: Function, examples: Sequence[Tensor], inputs: list[Any]) -> list[Any]:
+        recording = trace_pure(lambda *x: tree_leaves(function(*x)), tuple(examples))
+        self.arrays.update(zip(recording.graph.find_nodes(op="placeholder"), inputs, strict=True))
+        recording.run(*examples, visit=self._visit)
+        outputs: Any = recording.graph.output_node().args[0]
+        return [self._scalars(node) for node in outputs]
+
+    def _visit(self, node: fx.Node, value: Any) -> None:
+        self.values[node] = value
+        if isinstance(value, Tensor) and value.numel() > LARGEST_TENSOR:
+            raise Unsupported("a large tensor")
+        varies = any(source in self.arrays for source in node.all_input_nodes)
+        if node.op == "call_function" and varies and node.target not in FILLS:
+            self.arrays[node] = self._lowered(node, value)
+
+    def _scalars(self, given: Any) -> Any:
+        if not isinstance(given, fx.Node):
+            return self.program.scalar(given) if isinstance(given, int | float) else given
+        if given in self.arrays:
+            return self.arrays[given]
+        value = self.values[given]
+        return _array([self.program.scalar(x) for x in value.flatten().tolist()], value.shape)
+
+    def _lowered(self, node: Any, value: Any) -> Any:
+        name = node.target.__name__.split(".")[0]
+        if name == "getitem":
+            return self.arrays[node.args[0]][node.args[1]]
+        if isinstance(value, Tensor) and not value.is_floating_point():
+            if value.dtype != torch.bool or name == "_to_copy":
+                raise Unsupported("whole numbers")
+        if name in RESHAPES:
+            return self.arrays[node.args[0]].reshape(value.shape)
+        if name.removesuffix("_copy") in MOVES:
+            return self._moved(node)
+        if name in LINEAR:
+            return self._linear(node, value)
+        if name in PRODUCTS:
+            return _array(np.matmul(*map(self._scalars, node.args)), value.shape)
+        if name not in ELEMENTWISE:
+            return self._decomposed(node, value)
+        options = {key: self._scalars(option) for key, option in node.kwargs.items()}
+        columns = [np.broadcast_to(self._scalars(x), value.shape).flat for x in node.args]
+        rows = zip(*columns, strict=True)
+        return _array([ELEMENTWISE[name](*row, **options) for row in rows], value.shape)
+
+    def _operands(self, node: fx.Node) -> list[fx.Node]:
+        """The tensors that hold data, as against indices."""
+        return [
+            source
+            for source in node.all_input_nodes
+            if source in self.arrays or self.values[source].is_floating_point()
+        ]
+
+    def _called(self, node: Any, replaced: dict[fx.Node, Tensor], function: Any = None) -> Any:
+        args, kwargs = fx.map_arg(
+            (node.args, node.kwargs), lambda source: replaced.get(source, self.values[source])
+        )
+        return (function or node.target)(*args, **kwargs)
+
+    def _moved(self, node: fx.Node) -> Any:
+        """Run the operation on the entries' serial numbers, and see where they land."""
+        pool, numbered = [self.program.scalar(0.0)], {}
+        for source in self._operands(node):
+            like = self.values[source]
+            numbers = torch.arange(like.numel(), dtype=torch.float32, device=like.device)
+            numbered[source] = (len(pool) + numbers).view(like.shape)
+            pool.extend(self._scalars(source).flat)
+        moved = self._called(node, numbered)
+        parts = [
+            _array([pool[int(k)] for k in part.flatten().tolist()], part.shape)
+            for part in tree_leaves(moved)
+        ]
+        return parts[0] if isinstance(moved, Tensor) else parts
+
+    def _linear(self, node: fx.Node, value: Tensor) -> np.ndarray:
+        """Run the operation on unit vectors, which gives its matrix."""
+        zeros = {
+            source: value.new_zeros(self.values[source].shape) for source in self._operands(node)
+        }
+        totals = [self.program.scalar(0.0)] * value.numel()
+        for source, unit in zeros.items():
+            for index, scalar in enumerate(self._scalars(source).flat):
+                if scalar.value != 0:
+                    unit.view(-1)[index] = 1
+                    for row, weight in enumerate(self._called(node, zeros).flatten().tolist()):
+                        totals[row] = totals[row] + weight * scalar if weight else totals[row]
+                    unit.zero_()
+        return _array(totals, value.shape)
+
+    def _decomposed(self, node: Any, value: Any) -> Any:
+        """By torch's own definition in simpler operations."""
+        if self.depth == DEEPEST or node.target not in decomposition_table:
+            raise Unsupported(str(node.target))
+        sources = [source for source in node.all_input_nodes if source in self.arrays]
+
+        def simpler(*tensors: Tensor) -> Any:
+            replaced = dict(zip(sources, tensors, strict=True))
+            return self._called(node, replaced, decomposition_table[node.target])
+
+        arrays = _Lowering(self.program, self.depth + 1).run(
+            simpler, [self.values[x] for x in sources], [self.arrays[x] for x in sources]
+        )
+        return tree_unflatten(arrays, tree_flatten(value)[1])

@@ -1,0 +1,142 @@
+"""Straight-line programs on single numbers, free of repeats and of zeros and ones."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+MOST_ATTEMPTS = 400_000  # Operations before simplifying, past which tensors are the better form.
+CONSTANT, INPUT = "constant", "input"
+
+
+class Unsupported(Exception):
+    """The function has no short program on single numbers."""
+
+
+class Primitive(NamedTuple):
+    """An operation, as a C expression in `a`, `b` and `c` and as a torch function."""
+
+    expression: str
+    function: Callable[..., Tensor]
+
+
+LIBRARY = ["exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "asinh", "erf", "erfc", "floor"]
+# Truth values are the numbers 0 and 1.
+PRIMITIVES = {name: Primitive(f"{name}(a)", getattr(torch, name)) for name in LIBRARY} | {
+    "add": Primitive("a + b", torch.add),
+    "sub": Primitive("a - b", torch.sub),
+    "mul": Primitive("a * b", torch.mul),
+    "div": Primitive("a / b", torch.div),
+    "pow": Primitive("pow(a, b)", torch.pow),
+    "lt": Primitive("a < b", lambda a, b: (a < b).to(a.dtype)),
+    "le": Primitive("a <= b", lambda a, b: (a <= b).to(a.dtype)),
+    "eq": Primitive("a == b", lambda a, b: (a == b).to(a.dtype)),
+    "where": Primitive("a != 0 ? b : c", lambda a, b, c: torch.where(a != 0, b, c)),
+}
+
+
+class Scalar:
+    """One number of a program: a constant, an input, or a primitive of earlier ones."""
+
+    __slots__ = ("arguments", "index", "operation", "program", "value")
+
+    def __init__(
+        self, program: "Program", operation: str, arguments: Sequence["Scalar"], value: float | None
+    ) -> None:
+        self.program, self.operation, self.arguments = program, operation, arguments
+        self.index, self.value = len(program.known), value
+
+    def apply(self, operation: str, *others: "Scalar | float") -> "Scalar":
+        return self.program.apply(operation, self, *others)
+
+    def __add__(self, other: "Scalar | float") -> "Scalar":
+        return self.program.apply("add", self, other)
+
+    def __sub__(self, other: "Scalar | float") -> "Scalar":
+        return self.program.apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> "Scalar":
+        return self.program.apply("sub", other, self)
+
+    def __mul__(self, other: "Scalar | float") -> "Scalar":
+        return self.program.apply("mul", self, other)
+
+    def __truediv__(self, other: "Scalar | float") -> "Scalar":
+        return self.program.apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> "Scalar":
+        return self.program.apply("div", other, self)
+
+    def __neg__(self) -> "Scalar":
+        return self * -1.0
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+class Program:
+    """Makes scalars, and hands back the earlier one when asked for the same again."""
+
+    def __init__(self) -> None:
+        self.known: dict[object, Scalar] = {}
+        self._attempts = 0
+
+    def input(self) -> Scalar:
+        return self._make(object(), INPUT, (), None)
+
+    def scalar(self, value: Scalar | float) -> Scalar:
+        if isinstance(value, Scalar):
+            return value
+        return self._make((value + 0.0).hex(), CONSTANT, (), value + 0.0)
+
+    def apply(self, operation: str, *given: Scalar | float) -> Scalar:
+        self._attempts += 1
+        if self._attempts > MOST_ATTEMPTS:
+            raise Unsupported("too many operations")
+        arguments = [self.scalar(each) for each in given]
+        if operation in ("add", "mul"):
+            arguments.sort(key=lambda each: (each.value is None, each.index))
+        if (simpler := self._simplified(operation, *arguments)) is not None:
+            return self.scalar(simpler)
+        return self._make((operation, *arguments), operation, arguments, None)
+
+    def _simplified(self, operation: str, *arguments: Scalar) -> Scalar | float | None:
+        first, last = arguments[0], arguments[-1]
+        match operation, first.value, last.value:
+            case "where", test, _ if test is not None or arguments[1] is last:
+                return arguments[1] if test else last
+            case "add", float(a), float(b):
+                return a + b
+            case "mul", float(a), float(b):
+                return a * b
+            case "mul" | "div", 0, _:
+                return 0.0
+            case ("add", 0, _) | ("mul", 1, _):
+                return last
+            case "sub", _, float(b):
+                return first + -b
+            case "div", _, float(b) if b:
+                return first * (1 / b)
+            case "pow", _, float(b) if abs(b) <= 8 and 2 * b == round(2 * b):
+                root = first.apply("sqrt") if b % 1 else self.scalar(1.0)
+                power = math.prod([first] * int(abs(b)), start=root)
+                return power if b >= 0 else 1 / power
+        return None
+
+    def _make(
+        self, key: object, operation: str, arguments: Sequence[Scalar], value: float | None
+    ) -> Scalar:
+        if key not in self.known:
+            self.known[key] = Scalar(self, operation, arguments, value)
+        return self.known[key]
+
+
+def needed_for(outputs: Iterable[Scalar]) -> list[Scalar]:
+    """`outputs` and all that they depend on, in an order in which they can be computed."""
+    found, waiting = set[Scalar](), list(outputs)
+    while waiting:
+        if (scalar := waiting.pop()) not in found:
+            found.add(scalar)
+            waiting.extend(scalar.arguments)
+    return sorted(found, key=lambda scalar: scalar.index)

@@ -1,0 +1,91 @@
+"""States that agree with an SDE's data (Graham, Thiery & Beskos 2022, appendix L.2)."""
+
+import torch
+from torch import Tensor
+
+from dgm_infer.batch import select
+from dgm_infer.geometry.base import solve
+from dgm_infer.problems.bridges import Path
+from dgm_infer.problems.diffusion import Diffusion, Series
+
+HALVINGS = 12
+INFERRED_NOISE = 0.1  # A guess at it, as a share of the data's spread.
+
+
+def spread(values: Tensor, known: Tensor) -> Tensor:
+    """The deviation over time of each entry of `(problem, time, k)`; else its size; else 1."""
+    count = known.sum(1, keepdim=True).clamp(min=1)
+    mean = values.where(known, 0.0).sum(1, keepdim=True) / count
+    deviation = ((values - mean).square().where(known, 0.0).sum(1, keepdim=True) / count).sqrt()
+    size = mean.abs().where(mean != 0, 1.0)
+    return deviation.where(deviation > 1e-9 * size, size)[:, 0]
+
+
+def guess(diffusion: Diffusion, series: Series, inputs: Tensor, exact_only: bool = False) -> Path:
+    """Simulate from `inputs`, and move the state onto each observation when it is made.
+
+    The hidden entries are then driven by the data, where a free run would wander or overflow.
+    """
+    shared, shocks = diffusion.split(inputs)
+    theta, state = diffusion.settings(shared)
+    slack = series.noise
+    if diffusion.inferred is not None:
+        slack = slack + INFERRED_NOISE * spread(series.values, series.known)[:, None]
+    known = series.exact if exact_only else series.known
+    tables, states = _for_chains(diffusion, len(inputs), series.values, slack, known), []
+    for time in range(diffusion.count):
+        roots = diffusion.roots[time].expand(len(inputs), 1, diffusion.substeps)
+        own = shocks[:, time].view(*roots.shape, -1)
+        moved = diffusion.flow.roll(state, theta, roots, own)[0]
+        state = select(moved.isfinite().all(-1)[:, 0], moved, state)
+        state = _matched(diffusion, state, theta, *(x[:, time, None] for x in tables), rounds=8)
+        states.append(state)
+    return Path(shared, shocks, torch.cat(states, dim=1))
+
+
+def on_exact_data(diffusion: Diffusion, series: Series, path: Path) -> Path:
+    """`path`, with states that give the noise-free observations, as anchors must."""
+    theta = diffusion.settings(path.shared)[0]
+    tables = _for_chains(diffusion, len(theta), series.values, 0 * series.noise, series.exact)
+    return path._replace(states=_matched(diffusion, path.states, theta, *tables, rounds=40))
+
+
+def _for_chains(diffusion: Diffusion, total: int, *tables: Tensor) -> list[Tensor]:
+    return [diffusion.placement.put(x).repeat_interleave(total // len(x), 0) for x in tables]
+
+
+def _matched(
+    diffusion: Diffusion,
+    states: Tensor,
+    theta: Tensor,
+    values: Tensor,
+    slack: Tensor,
+    known: Tensor,
+    rounds: int,
+) -> Tensor:
+    """Damped Gauss–Newton, until `states` `(chain, time, X)` are within `slack` (equation 26)."""
+
+    def misses(x: Tensor) -> tuple[Tensor, Tensor]:
+        seen, slopes, _ = diffusion.observe(x, theta.expand(-1, x.shape[1], -1))
+        gap = (seen.unflatten(1, (-1, values.shape[1])) - values[:, None]).where(
+            known[:, None], 0.0
+        )
+        return gap - gap.clamp(-slack[:, None], slack[:, None]), slopes
+
+    shares = 0.5 ** torch.arange(HALVINGS, dtype=states.dtype, device=states.device)
+    for _ in range(rounds):
+        gap, slopes = misses(states)
+        slopes = slopes.where(known[..., None], 0.0)
+        gram = slopes @ slopes.mT
+        ridge = torch.finfo(gram.dtype).eps ** 0.75 * gram.diagonal(dim1=-2, dim2=-1)
+        move = slopes.mT @ solve(
+            gram + ridge.where(ridge > 0, 1.0).diag_embed(), gap[:, 0, ..., None]
+        )
+        trials = states[:, None] - shares[:, None, None] * move[:, None, ..., 0]
+        errors = misses(trials.flatten(1, 2))[0].norm(dim=-1).nan_to_num(torch.inf, torch.inf)
+        least, best = errors.min(1, keepdim=True)
+        closer = (least < gap.norm(dim=-1))[:, 0, :, None]
+        states = trials.take_along_dim(best[..., None], 1)[:, 0].where(closer, states)
+        if not closer.any():
+            break
+    return states

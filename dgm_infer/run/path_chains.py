@@ -1,0 +1,113 @@
+"""The running chains of `ConstrainedHMC` on an SDE (Graham, Thiery & Beskos 2022, section 5.1).
+
+Each transition holds the states at one partition's anchors, and moves all else. The next takes the
+other partition, so every state moves in turn.
+"""
+
+import math
+from itertools import cycle
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from dgm_infer.adaptation.block_length import choose_length
+from dgm_infer.adaptation.step_size import StepSize
+from dgm_infer.adaptation.trajectory import JumpProfile
+from dgm_infer.batch import chains_of, select, take
+from dgm_infer.errors import ModelError
+from dgm_infer.problems.blocking import MOST_ROWS, fits
+from dgm_infer.problems.bridges import Bridges
+from dgm_infer.problems.diffusion import Diffusion
+from dgm_infer.problems.partition import partitions
+from dgm_infer.run.hamiltonian import HamiltonianChains
+from dgm_infer.run.path_start import paths_near, start_paths
+from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
+from dgm_infer.samplers.projection import NEWTON, Projector
+from dgm_infer.samplers.settings import ConstrainedHMC
+from dgm_infer.samplers.transition import Info
+
+WATCHED = 4  # The fewest entries, for a model with few parameters or none.
+
+
+class PathChains(HamiltonianChains):
+    """They also choose the length of their blocks."""
+
+    slow_length = 4.5
+    settings: ConstrainedHMC
+
+    @property
+    def inputs(self) -> Tensor:
+        return self.diffusion.joined(self.path.shared, self.path.shocks)
+
+    @property
+    def draw(self) -> Tensor:
+        return torch.cat([self.inputs, self.path.states.flatten(1)], dim=1)
+
+    @property
+    def watched(self) -> Tensor:
+        return self.point.position[:, : max(self.diffusion.shared, WATCHED)]
+
+    def start(self, init: Tensor | None, bar: tqdm) -> None:
+        diffusion = self.diffusion = Diffusion(self.posterior)
+        series, chains = diffusion.series(self.posterior), self.plan.chains
+        path, self._blocking, refused = (
+            start_paths(diffusion, series, chains, self.rng, bar)
+            if init is None
+            else paths_near(diffusion, series, init)
+        )
+        kept = self._drop(refused)
+        if not self.indices:
+            return
+        self.path, self._series = take(path, chains_of(kept, chains)), take(series, kept.cpu())
+        self._project = Projector(self.settings.projection.replace("auto", NEWTON))
+        self.step_sizes = [StepSize(0.25, math.pi / 2, 0.8) for _ in self.indices]
+        self._cut()
+
+    def advance(self, iteration: int, profile: JumpProfile | None = None) -> tuple[Info, list[int]]:
+        info, steps = super().advance(iteration, profile)
+        self.path = select(info.accepted, self._bridges.path(self.point.position), self.path)
+        if len(self._partitions) > 1:
+            self._next_partition()
+        return info, steps
+
+    def _retune(self, window: int) -> None:
+        if window in (1, 4) and self.settings.block_length is None:
+            self._cut()
+
+    def _cut(self) -> None:
+        diffusion, series, blocking = self.diffusion, self._series, self._blocking
+        if (length := self.settings.block_length) is None:
+            length = choose_length(diffusion, series, blocking, self.path, self.rng)
+        else:
+            self._check(length := min(length, diffusion.count))
+        self._partitions = partitions(diffusion, series, blocking.pinned, length)
+        self._turns = cycle(self._partitions)
+        self.remark = (
+            f"; blocks of {length} interval(s)" if length < diffusion.count else "; one block"
+        )
+        self._next_partition()
+
+    def _check(self, length: int) -> None:
+        diffusion, series, blocking = self.diffusion, self._series, self._blocking
+        if (rows := int(series.known.any(0).sum()) * length // diffusion.count) > MOST_ROWS:
+            raise ModelError(
+                f"A block would hold {rows:,} observed values, past the limit of {MOST_ROWS:,}. "
+                "Pass a smaller `block_length`, or leave it out."
+            )
+        if length < diffusion.count and (
+            blocking.shortest == diffusion.count
+            or not fits(diffusion, series, blocking.pinned, length, self.path)
+        ):
+            raise ModelError(
+                f"With `block_length={length}`, the states that join the blocks could never move, "
+                f"or would hold a parameter still. Leave it out, or pass {blocking.shortest}."
+            )
+
+    def _next_partition(self) -> None:
+        settings = self.settings
+        self._bridges, position = Bridges.at(self.diffusion, next(self._turns), self.path, self.rng)
+        self.point = self._bridges.point(position)
+        self.dynamics = Geodesic(
+            self._bridges, SPLITTINGS[settings.splitting], self._project, settings.inner_steps
+        )
