@@ -47,9 +47,9 @@ class Run(NamedTuple):
         )
 
 
-def run_ours(sampler: str, **options: object) -> Run:
+def run_ours(choice: str, script: str = "ours.py", **options: object) -> Run:
     """One process, with every core."""
-    return _launch([([sys.executable, str(HERE / "ours.py"), sampler], options)], {})
+    return _launch([([sys.executable, str(HERE / script), choice], options)], {})
 
 
 def run_peer(peer: str, *, seed: int, **options: object) -> Run:

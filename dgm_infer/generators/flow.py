@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.func import grad, jacrev
 
-from dgm_infer.kernels.loop import Loop
+from dgm_infer.kernels.loop import Loop, needs_gradient
 
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # Of x, θ, v and √δ
 
@@ -52,19 +52,34 @@ class Flow:
 
         self.rolled = loop(None, lambda x, theta, root, v: (step(x, theta, v, root), x), 1, 1)
         self.adjoint = loop(local, _adjoint, 2, 1, reverse=True)
-        self.products = loop(local, _products, 3, 2, reverse=True)
+        self.products = loop(local, lambda *given: _products(*given)[:-1], 3, 2, reverse=True)
+        self.kept_products = loop(local, _products, 3, 2, reverse=True)
         self.tangents = loop(pushed, lambda t, a, forcing: (a @ t + forcing, t), 1, 4)
         self.curvature = loop(curvature, None, 0, 4)
 
     def roll(self, start: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Sequence[Tensor]:
         """The last state, and the state before each step. `roots` is `(chain, lane, step)`."""
+        if not needs_gradient(start, theta, shocks):
+            return self.rolled(start, theta, roots, shocks)
         return _Roll.apply(self, start, theta, roots, shocks)
 
     def sensitivities(
         self, theta: Tensor, root: Tensor, states: Tensor, shocks: Tensor
     ) -> Sensitivities:
         """Along the `states` that `roll` gave, for lanes whose steps all have one length."""
-        return Sensitivities(*_Sensitivities.apply(self, theta, root, states, shocks))
+        if needs_gradient(theta, states, shocks):
+            return Sensitivities(*_Sensitivities.apply(self, theta, root, states, shocks))
+        return _combined(self.products, theta, root, states, shocks)[0]
+
+
+def _combined(loop: Loop, *given: Tensor) -> tuple[Sensitivities, list[Tensor]]:
+    """The sensitivities, and the loop's outputs for each step."""
+    theta, _, states, _ = given
+    leading, size = theta.shape[:2], states.shape[-1]
+    identity = torch.eye(size, dtype=theta.dtype, device=theta.device)
+    firsts = (identity, theta.new_zeros(size, theta.shape[-1]), torch.zeros_like(identity))
+    to_start, to_theta, covariance, *steps = loop(*(x.expand(*leading, -1, -1) for x in firsts), *given)
+    return Sensitivities(to_start, to_theta, steps[0].flatten(2, 3), covariance), steps
 
 
 def _adjoint(on_x: Tensor, on_theta: Tensor, a: Tensor, b: Tensor, c: Tensor, own: Tensor) -> Any:
@@ -103,16 +118,11 @@ class _Sensitivities(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, flow: Flow, *given: Tensor) -> tuple[Tensor, ...]:
-        theta, _, states, _ = given
-        leading, size = theta.shape[:2], states.shape[-1]
-        identity = torch.eye(size, dtype=theta.dtype, device=theta.device)
-        firsts = (identity, theta.new_zeros(size, theta.shape[-1]), 0 * identity)
-        carry = (each.expand(*leading, -1, -1) for each in firsts)
-        to_start, to_theta, covariance, w, onward = flow.products(*carry, *given)
-        ctx.flow, to_shocks = flow, w.flatten(2, 3)
-        ctx.save_for_backward(*given, w, onward)
-        ctx.mark_non_differentiable(to_shocks)
-        return to_start, to_theta, to_shocks, covariance
+        found, steps = _combined(flow.kept_products, *given)
+        ctx.flow = flow
+        ctx.save_for_backward(*given, *steps)
+        ctx.mark_non_differentiable(found.to_shocks)
+        return tuple(found)
 
     @staticmethod
     @once_differentiable

@@ -100,7 +100,14 @@ class Map:
         self.forward, self.backward = Loop(function, None, 0, 0), Loop(pull_back, None, 0, 0)
 
     def __call__(self, *arguments: Tensor) -> Sequence[Tensor]:
+        if not needs_gradient(*arguments):
+            return _one_step(self.forward, arguments)
         return _Mapped.apply(self, *arguments)
+
+
+def needs_gradient(*tensors: Tensor) -> bool:
+    """If not, a call can skip autograd, which costs as much as a small loop."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def _one_step(loop: Loop, arguments: Sequence[Tensor]) -> tuple[Tensor, ...]:

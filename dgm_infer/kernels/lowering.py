@@ -63,9 +63,12 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
 }
 RESHAPES = {"view", "_unsafe_view", "view_copy", "clone", "alias", "detach", "_to_copy"}
 # Each entry that these give is zero or an entry that they were given.
-MOVES = set(
-    ["cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind", "expand", "squeeze", "unsqueeze", "permute", "t", "transpose", "flip", "roll", "repeat", "diagonal", "diag_embed", "tril", "triu", "index", "index_select", "gather", "select_backward", "slice_backward", "diagonal_backward", "select_scatter", "slice_scatter", "diagonal_scatter"]
-)
+MOVES = {
+    "cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind", "expand", "squeeze",
+    "unsqueeze", "permute", "t", "transpose", "flip", "roll", "repeat", "diagonal", "diag_embed",
+    "tril", "triu", "index", "index_select", "gather", "select_backward", "slice_backward",
+    "diagonal_backward", "select_scatter", "slice_scatter", "diagonal_scatter",
+}  # fmt: skip
 LINEAR = {"sum", "mean", "cumsum", "trace", "index_add", "index_put", "scatter_add"}
 PRODUCTS = {"mm", "bmm", "mv", "dot"}
 
@@ -130,9 +133,9 @@ class _Lowering:
         name = node.target.__name__.split(".")[0]
         if name == "getitem":
             return self.arrays[node.args[0]][node.args[1]]
-        if isinstance(value, Tensor) and not value.is_floating_point():
-            if value.dtype != torch.bool or name == "_to_copy":
-                raise Unsupported("whole numbers")
+        is_discrete = isinstance(value, Tensor) and not value.is_floating_point()
+        if is_discrete and (value.dtype != torch.bool or name == "_to_copy"):
+            raise Unsupported("whole numbers")
         if name in RESHAPES:
             return self.arrays[node.args[0]].reshape(value.shape)
         if name.removesuffix("_copy") in MOVES:

@@ -19,12 +19,9 @@ LONGEST = 12_000  # Steps, which take the compiler some seconds.
 TIMEOUT = 120
 TYPES = {torch.float64: "double", torch.float32: "float"}
 PLAIN = "-O2 -shared -fPIC -w -fno-math-errno -fno-trapping-math"
+THREADED = f"{PLAIN} -march=native -fopenmp"
 # Best first. None of them changes what NaN and infinity do.
-FLAGS = (
-    f"{PLAIN} -march=native -mprefer-vector-width=512 -ftree-vectorize -fopenmp -DVECTOR_MATH -lmvec",
-    f"{PLAIN} -march=native -fopenmp",
-    PLAIN,
-)
+FLAGS = (f"{THREADED} -mprefer-vector-width=512 -ftree-vectorize -DVECTOR_MATH -lmvec", THREADED, PLAIN)
 
 
 def compiler() -> str:

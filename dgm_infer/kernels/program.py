@@ -22,7 +22,10 @@ class Primitive(NamedTuple):
     function: Callable[..., Tensor]
 
 
-LIBRARY = ["exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "asinh", "erf", "erfc", "floor"]
+LIBRARY = (
+    "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh",
+    "asinh", "erf", "erfc", "floor",
+)  # fmt: skip
 # Truth values are the numbers 0 and 1.
 PRIMITIVES = {name: Primitive(f"{name}(a)", getattr(torch, name)) for name in LIBRARY} | {
     "add": Primitive("a + b", torch.add),

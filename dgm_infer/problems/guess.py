@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import select
 from dgm_infer.geometry.base import solve
 from dgm_infer.problems.bridges import Path
 from dgm_infer.problems.diffusion import Diffusion, Series
@@ -21,23 +20,23 @@ def spread(values: Tensor, known: Tensor) -> Tensor:
     return deviation.where(deviation > 1e-9 * size, size)[:, 0]
 
 
-def guess(diffusion: Diffusion, series: Series, inputs: Tensor, exact_only: bool = False) -> Path:
-    """Simulate from `inputs`, and move the state onto each observation when it is made.
+def guess(diffusion: Diffusion, series: Series, inputs: Tensor, known: Tensor, held: Tensor) -> Path:
+    """Simulate from `inputs`, and move the state onto what is `known` at each time.
 
-    The hidden entries are then driven by the data, where a free run would wander or overflow.
+    The hidden entries are then driven by the data, where a free run would wander. They may
+    still overflow, so those that are `held`, `(chain, X)`, stay where they are.
     """
     shared, shocks = diffusion.split(inputs)
     theta, state = diffusion.settings(shared)
     slack = series.noise
     if diffusion.inferred is not None:
         slack = slack + INFERRED_NOISE * spread(series.values, series.known)[:, None]
-    known = series.exact if exact_only else series.known
     tables, states = _for_chains(diffusion, len(inputs), series.values, slack, known), []
     for time in range(diffusion.count):
         roots = diffusion.roots[time].expand(len(inputs), 1, diffusion.substeps)
         own = shocks[:, time].view(*roots.shape, -1)
         moved = diffusion.flow.roll(state, theta, roots, own)[0]
-        state = select(moved.isfinite().all(-1)[:, 0], moved, state)
+        state = state.where(held[:, None] | ~moved.isfinite(), moved)
         state = _matched(diffusion, state, theta, *(x[:, time, None] for x in tables), rounds=8)
         states.append(state)
     return Path(shared, shocks, torch.cat(states, dim=1))

@@ -49,10 +49,12 @@ def start_paths(
     """`chains` paths on each problem's manifold."""
     problems, size, pinned = len(series.values), diffusion.input_dim, varying(diffusion)
     count = max(FEWEST, min(CANDIDATES, BUDGET // (size * problems)))
-    path = guess(
-        diffusion, series, normal((problems * count, size), diffusion.placement.dtype, rng)
-    )
+    inputs = normal((problems * count, size), diffusion.placement.dtype, rng)
+    odd = torch.arange(len(inputs), device=rng.device)[:, None] % 2 == 1
+    path = guess(diffusion, series, inputs, series.known, odd & pinned.to(rng.device))
     units, length = _units(series, path), 1 if shows_every_state(series, pinned) else 2
+    # First with every state held, so that wild parameters cannot spoil the guess.
+    path = _fit(diffusion, partitions(diffusion, series, pinned, 1, ROUGH[0] * units), path, problems, bar)[0]
     for softness in ROUGH:
         cuts = partitions(diffusion, series, pinned, length, softness * units)
         path = _best(*_fit(diffusion, cuts, path, problems, bar))
@@ -88,7 +90,7 @@ def inputs_on_paths(posterior: Posterior, chains: int, rng: torch.Generator, bar
 
 def paths_near(diffusion: Diffusion, series: Series, inputs: Tensor) -> PathStart:
     """The paths on the manifolds that are nearest to the user's `inputs`."""
-    path = guess(diffusion, series, inputs, exact_only=True)
+    path = guess(diffusion, series, inputs, series.exact, inputs.new_zeros(1, 1, dtype=torch.bool))
     blocking = find_blocking(diffusion, series, varying(diffusion), path)
     path, landed = land(diffusion, series, blocking, path)
     failed = (~by_problem(landed, len(series.values)).all(1)).nonzero()[:, 0].tolist()

@@ -94,7 +94,7 @@ def make_plan(
         return _plan_blocks(posterior, sampler, chains, draws, warmup)
     if isinstance(sampler, ConstrainedHMC) and sampler.block_length is not None:
         raise ModelError(
-            "`block_length` is for an SDE whose `x` is observed without an `operator`. Leave it out."
+            "`block_length` is for the `x` of an SDE, observed without an `operator`. Leave it out."
         )
     posterior = Posterior(problem, placement)
 
