@@ -131,7 +131,9 @@ class System(mici.systems.System):
         return self.project_onto_cotangent_space(rng.standard_normal(state.pos.shape), state)
 
     def retract(self, state: Any, earlier: Any, time: float, system: Any) -> Any:
-        q, landed = self.algebra.project(self.point(earlier)[2], state.pos, self.states, self.newton)
+        q, landed = self.algebra.project(
+            self.point(earlier)[2], state.pos, self.states, self.newton
+        )
         if not landed:
             raise mici.errors.ConvergenceError("The projection did not converge.")
         q, (cos, sin) = np.array(q), self._turn(time)
@@ -151,8 +153,9 @@ def mici_diffusion(options: Any) -> Callable[[], np.ndarray]:
     cuts = [Algebra(Blocks(model, data, substeps, length, k, options.unroll)) for k in leads]
 
     def run() -> np.ndarray:
-        rng, system = np.random.default_rng(options.seed), System(
-            options.splitting == "gaussian", options.solver == "newton"
+        rng, system = (
+            np.random.default_rng(options.seed),
+            System(options.splitting == "gaussian", options.solver == "newton"),
         )
         integrator = mici.integrators.ConstrainedLeapfrogIntegrator(
             system, projection_solver=system.retract, reverse_check_tol=1e-6

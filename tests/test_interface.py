@@ -15,6 +15,8 @@ SIGNATURES = {
     "Generator": "(input_dim=None)",
     "Decoder": "(module, latent_shape, *, noise=None)",
     "Simulator": "(fn, inputs)",
+    "SDE": "(drift, diffusion, *, params, initial, times, t0=0.0, substeps=1, observe=None, "
+    "scheme='euler')",
     "pretrained": "(name)",
     "condition": "(generator, observed, *, output='x', mask=None, operator=None, noise=None, "
     "likelihood='gaussian', batch=False)",
@@ -34,7 +36,7 @@ SIGNATURES = {
     "ABCImportance": "(*, budget=None)",
     "HMC": "(*, step_size=None, steps=None)",
     "ConstrainedHMC": "(*, step_size=None, steps=None, inner_steps=1, splitting='gaussian', "
-    "projection='auto')",
+    "projection='auto', block_length=None)",
 }
 OPERATORS = {
     "Blur": "(sigma)",
@@ -50,6 +52,7 @@ FLAGS = {
 LAYERS = [
     {"errors"},
     {"batch", "randomness", "replay"},
+    {"kernels"},
     {"generators"},
     {"geometry"},
     {"problems"},
@@ -70,6 +73,7 @@ def test_the_public_names_are_pinned_and_documented():
     members = {name for name in vars(dgm.Result) if not name.startswith("_")}
     assert members == {"completed", "failures", "inputs", "keys", "problem", "summary"}
     assert {name for name in vars(dgm.Pose) if name[0] != "_"} == {"joint_names", "plot", "save"}
+    assert {name for name in vars(dgm.SDE) if name[0] != "_"} == {"forward", "path_times"}
     manual = "".join((ROOT / "docs" / page).read_text() for page in ("interface.md", "pose.md"))
     flags = " ".join(FLAGS.values()).split()
     assert not [name for name in [*dgm.__all__, *OPERATORS, *members, *flags] if name not in manual]

@@ -5,6 +5,7 @@ import re
 import sys
 from pathlib import Path
 
+import diffusions
 import gp_probit
 import lotka_volterra
 import numpy as np
@@ -31,10 +32,13 @@ def rate_moments(change, first, second):
     return mean, np.average((logs - mean) ** 2, axis=0, weights=weights)
 
 
-@pytest.mark.slow
-def test_lotka_volterra_against_quadrature():
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(lotka_volterra.model, marks=pytest.mark.slow), diffusions.predators_and_prey],
+)
+def test_lotka_volterra_against_quadrature(model):
     observed = lotka_volterra.data()
-    result = quietly(dgm.condition(lotka_volterra.model(), observed), chains=64, draws=30)
+    result = quietly(dgm.condition(model(), observed), chains=64, draws=30)
     path = np.vstack([[100.0, 100.0], observed])
     (prey, predators), change = path[:-1].T, np.diff(path, axis=0).T
     mean, variance = np.hstack(

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from dgm_infer.batch import by_problem
 from dgm_infer.problems.blocking import MOST_ROWS, Blocking
+from dgm_infer.problems.blocks import Blocks, partitions
 from dgm_infer.problems.bridges import Bridges, Path
 from dgm_infer.problems.diffusion import Diffusion, Series
-from dgm_infer.problems.partition import Partition
 from dgm_infer.randomness import normal
 
 ENOUGH = 0.8  # Of the variance that blocks of twice the length would leave.
@@ -30,8 +30,8 @@ def choose_length(
         return count
 
     def freedom(length: int) -> Tensor:
-        partition = Partition(diffusion, series, blocking.pinned, min(length, count), 0)
-        return _variances(diffusion, partition, path, rng)
+        blocks = partitions(diffusion, series, blocking.pinned, length)[0]
+        return _variances(blocks, path, rng)
 
     left = freedom(length)
     while 2 * length * observed <= WIDEST * count:
@@ -49,19 +49,15 @@ def choose_length(
     return length
 
 
-def _variances(
-    diffusion: Diffusion, partition: Partition, path: Path, rng: torch.Generator
-) -> Tensor:
+def _variances(blocks: Blocks, path: Path, rng: torch.Generator) -> Tensor:
     """Of each shared input and entry of the state, `(chain, k + X)`, on the tangent spaces."""
-    bridges, position = Bridges.at(diffusion, partition, path)
+    bridges, position = Bridges.at(blocks, path)
     geometry = bridges.factorise(bridges.linearise(position)[1])
     states, nudge = bridges.path(position).states, torch.finfo(position.dtype).eps ** 0.45
 
     def squares(direction: Tensor) -> Tensor:
         change = (bridges.path(position + nudge * direction).states - states) / nudge
-        return torch.cat(
-            [direction[:, : diffusion.shared].square(), change.square().mean(1)], dim=1
-        )
+        return torch.cat([direction[:, : blocks.sizes[0]].square(), change.square().mean(1)], dim=1)
 
     repeats = max(4, min(32, DRAWS // len(position)))
     total = torch.zeros_like(free := squares(normal(position.shape, position.dtype, rng)))

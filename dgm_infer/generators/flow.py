@@ -78,7 +78,9 @@ def _combined(loop: Loop, *given: Tensor) -> tuple[Sensitivities, list[Tensor]]:
     leading, size = theta.shape[:2], states.shape[-1]
     identity = torch.eye(size, dtype=theta.dtype, device=theta.device)
     firsts = (identity, theta.new_zeros(size, theta.shape[-1]), torch.zeros_like(identity))
-    to_start, to_theta, covariance, *steps = loop(*(x.expand(*leading, -1, -1) for x in firsts), *given)
+    to_start, to_theta, covariance, *steps = loop(
+        *(x.expand(*leading, -1, -1) for x in firsts), *given
+    )
     return Sensitivities(to_start, to_theta, steps[0].flatten(2, 3), covariance), steps
 
 

@@ -38,8 +38,10 @@ class SDE(Generator):
         scheme: `"euler"`; `"milstein"`, for commutative noise; or `"taylor1.5"`, for additive.
 
     >>> from torch.distributions import LogNormal
-    >>> model = SDE(lambda x, rate: -rate * x, lambda x, rate: torch.ones(1, 1),
-    ...             params={"rate": LogNormal(0.0, 1.0)}, initial=[0.0], times=[1, 2, 4], substeps=5)
+    >>> model = SDE(
+    ...     lambda x, rate: -rate * x, lambda x, rate: torch.ones(1, 1),
+    ...     params={"rate": LogNormal(0.0, 1.0)}, initial=[0.0], times=[1, 2, 4], substeps=5,
+    ... )
     >>> {name: tuple(value.shape) for name, value in model.simulate(4, seed=0).items()}
     {'rate': (4,), 'path': (4, 16, 1), 'x': (4, 3, 1)}
     """

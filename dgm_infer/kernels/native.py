@@ -6,14 +6,17 @@ import os
 import shlex
 import subprocess
 import tempfile
+from array import array
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dgm_infer.kernels.lowering import Function, lower
 from dgm_infer.kernels.source import loop_source
+from dgm_infer.replay.trace import as_one_operation
 
 LONGEST = 12_000  # Steps, which take the compiler some seconds.
 TIMEOUT = 120
@@ -21,7 +24,11 @@ TYPES = {torch.float64: "double", torch.float32: "float"}
 PLAIN = "-O2 -shared -fPIC -w -fno-math-errno -fno-trapping-math"
 THREADED = f"{PLAIN} -march=native -fopenmp"
 # Best first. None of them changes what NaN and infinity do.
-FLAGS = (f"{THREADED} -mprefer-vector-width=512 -ftree-vectorize -DVECTOR_MATH -lmvec", THREADED, PLAIN)
+FLAGS = (
+    f"{THREADED} -mprefer-vector-width=512 -ftree-vectorize -DVECTOR_MATH -lmvec",
+    THREADED,
+    PLAIN,
+)
 
 
 def compiler() -> str:
@@ -66,27 +73,29 @@ def native_loop(
     if (run := _compiled(source, compiler())) is None:
         return None
     axes = [2 + (k >= carried + fixed) for k in range(len(examples))]
+    strides = [example.stride() for example in examples]
 
-    def call(*arguments: Tensor) -> list[Tensor]:
-        leading = arguments[-1].shape[:3]
+    @functools.lru_cache(maxsize=64)
+    def output_shapes(*layouts: tuple[Any, ...]) -> list[tuple[int, ...]]:
+        """C would not notice a wrong shape."""
+        leading = layouts[-1][0][:3]
+        for layout, count, example in zip(layouts, axes, examples, strict=True):
+            if layout != (expected := (leading[:count] + example.shape, like.dtype, True)):
+                raise RuntimeError(f"a compiled loop for {expected} was given {layout}")
+        return [(*leading[: 2 + (k >= carried)], *x.shape) for k, x in enumerate(lowered.outputs)]
+
+    def compiled_loop(*arguments: Tensor) -> list[Tensor]:
+        shapes = output_shapes(*[(x.shape, x.dtype, x.is_cpu) for x in arguments])
+        outputs = [like.new_empty(shape) for shape in shapes]
+        # Each draw's entries must lie side by side.
         inputs = [
-            _addressable(x, leading[:count], example)
-            for x, count, example in zip(arguments, axes, examples, strict=True)
+            x if x.stride()[count:] == own else x.contiguous()
+            for x, count, own in zip(arguments, axes, strides, strict=True)
         ]
-        outputs = [
-            like.new_empty(*leading[: 2 + (k >= carried)], *array.shape)
-            for k, array in enumerate(lowered.outputs)
-        ]
-        table = [n for x in inputs + outputs for n in (x.data_ptr(), *(*x.stride(), 0)[:3])]
-        run(*leading, torch.get_num_threads(), (ctypes.c_int64 * len(table))(*table))
+        table = array(
+            "q", [n for x in inputs + outputs for n in (x.data_ptr(), *x.stride(), 0)[:4]]
+        )
+        run(*arguments[-1].shape[:3], torch.get_num_threads(), table.buffer_info()[0])
         return outputs
 
-    return call
-
-
-def _addressable(tensor: Tensor, leading: torch.Size, example: Tensor) -> Tensor:
-    """`tensor` with each draw's entries side by side. C would not notice a wrong layout."""
-    expected = (leading + example.shape, example.dtype, example.device)
-    if (tensor.shape, tensor.dtype, tensor.device) != expected:
-        raise RuntimeError(f"a loop for {expected} was given {tensor.shape}, {tensor.dtype}")
-    return tensor if tensor.stride()[len(leading) :] == example.stride() else tensor.contiguous()
+    return functools.partial(as_one_operation, compiled_loop)

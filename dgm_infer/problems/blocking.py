@@ -12,9 +12,9 @@ from torch import Tensor
 from dgm_infer.batch import by_problem
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
+from dgm_infer.problems.blocks import Blocks, partitions
 from dgm_infer.problems.bridges import Bridges, Path
 from dgm_infer.problems.diffusion import Diffusion, Series
-from dgm_infer.problems.partition import Partition, partitions
 
 PROBES = 3
 LENGTHS = (1, 2, 4, 8, 16)
@@ -56,7 +56,7 @@ def find_blocking(diffusion: Diffusion, series: Series, pinned: Tensor, path: Pa
             "diffusion or to the observations, or use fewer times."
         )
     (whole,) = partitions(diffusion, series, pinned, diffusion.count)
-    repeats = _repeated_rows(diffusion, whole, path)[:, 0]
+    repeats = _repeated_rows(whole, path)[:, 0]
     refused = {
         k: _unreachable(diffusion, whole, int(rows.nonzero()[0, 0]))
         for k, rows in enumerate(repeats)
@@ -70,7 +70,7 @@ def fits(diffusion: Diffusion, series: Series, pinned: Tensor, length: int, path
     if length == 1 and not shows_every_state(series, pinned):
         return False
     cuts = partitions(diffusion, series, pinned, length)
-    return not any(_repeated_rows(diffusion, each, path).any() for each in cuts)
+    return not any(_repeated_rows(each, path).any() for each in cuts)
 
 
 def shows_every_state(series: Series, pinned: Tensor) -> bool:
@@ -85,28 +85,28 @@ def varying(diffusion: Diffusion) -> Tensor:
     return (states != states[:1]).flatten(0, 1).any(0)
 
 
-def _repeated_rows(diffusion: Diffusion, partition: Partition, path: Path) -> Tensor:
+def _repeated_rows(blocks: Blocks, path: Path) -> Tensor:
     """`(problem, block, m)`: the rows that follow from earlier ones at every finite probe."""
-    bridges, position = Bridges.at(diffusion, partition, path)
+    bridges, position = Bridges.at(blocks, path)
     jacobian = bridges.linearise(position)[1]
     gram = jacobian.diagonal().cpu()
     finite = gram.isfinite().flatten(2).all(-1, keepdim=True)
     scale = gram.diagonal(dim1=-2, dim2=-1).sqrt()
     gram = (gram / scale[..., None] / scale[..., None, :]).nan_to_num(0.0, 0.0, 0.0)
     floor = INDEPENDENT[gram.dtype]
-    ridge = floor / 100 * torch.eye(partition.width, dtype=gram.dtype, device="cpu")
+    ridge = floor / 100 * torch.eye(blocks.partition.width, dtype=gram.dtype, device="cpu")
     factor, failed_at = torch.linalg.cholesky_ex(gram + ridge)
-    places = torch.arange(1, partition.width + 1, device="cpu")
+    places = torch.arange(1, blocks.partition.width + 1, device="cpu")
     reached = (failed_at[..., None] == 0) | (places < failed_at[..., None])
     free = (factor.diagonal(dim1=-2, dim2=-1).square() > floor) & reached
     # A row with noise of its own is never a repeat, however small that is.
     free = (free | (jacobian.noise != 0).cpu()) & finite
-    problems = len(partition.rows.values)
+    problems = len(blocks.partition.rows.values)
     return ~by_problem(free, problems).any(1) & by_problem(finite, problems).any(1)
 
 
-def _unreachable(diffusion: Diffusion, whole: Partition, row: int) -> str:
-    time, entry = int(whole.when[0, row]), int(whole.entry[0, row])
+def _unreachable(diffusion: Diffusion, whole: Blocks, row: int) -> str:
+    time, entry = int(whole.partition.when[0, row]), int(whole.partition.entry[0, row])
     return (
         f"The noise cannot reach a noise-free observation: entry {entry} of `x` at times[{time}] = "
         f"{diffusion.times[time]:g} is fixed by the model and the observations before it. Use more "

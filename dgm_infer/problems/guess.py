@@ -20,7 +20,9 @@ def spread(values: Tensor, known: Tensor) -> Tensor:
     return deviation.where(deviation > 1e-9 * size, size)[:, 0]
 
 
-def guess(diffusion: Diffusion, series: Series, inputs: Tensor, known: Tensor, held: Tensor) -> Path:
+def guess(
+    diffusion: Diffusion, series: Series, inputs: Tensor, known: Tensor, held: Tensor
+) -> Path:
     """Simulate from `inputs`, and move the state onto what is `known` at each time.
 
     The hidden entries are then driven by the data, where a free run would wander. They may

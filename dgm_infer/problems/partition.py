@@ -86,16 +86,3 @@ class Partition:
 
     def _picked(self, rows: Tensor) -> Tensor:
         return rows.gather(2, self._order.expand(len(rows), -1, -1))
-
-
-def partitions(
-    diffusion: Diffusion,
-    series: Series,
-    pinned: Tensor,
-    length: int,
-    softness: Tensor | None = None,
-) -> list[Partition]:
-    """Two, each with its anchors inside the other's blocks; or one, where that is enough."""
-    length = min(length, diffusion.count)
-    leads = [0] if length in (1, diffusion.count) else [0, length // 2]
-    return [Partition(diffusion, series, pinned, length, lead, softness) for lead in leads]

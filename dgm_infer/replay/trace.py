@@ -10,7 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, fx
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _get_current_dispatch_mode,
+    _pop_mode_temporarily,
+)
 from torch.utils.weak import WeakIdKeyDictionary
 
 aten = torch.ops.aten
@@ -75,6 +79,14 @@ def trace_pure(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, .
     return recording
 
 
+def as_one_operation(function: Callable[..., Any], *arguments: Tensor) -> Any:
+    """Call a pure function that works outside torch, in a way that a recording can repeat."""
+    if not isinstance(tracer := _get_current_dispatch_mode(), _Tracer):
+        return function(*arguments)
+    with _pop_mode_temporarily(), torch._C.DisableTorchFunction():
+        return tracer.record(function, arguments, {})
+
+
 class _NoEscape(TorchFunctionMode):
     """Refuses to let values leave torch, because what came back would be recorded as constant."""
 
@@ -110,7 +122,11 @@ class _Tracer(TorchDispatchMode):
             raise RuntimeError("shapes or branches depend on the values")
         if func is aten.lift_fresh.default:  # A literal, which may then be written to.
             func = aten.clone.default
-        kwargs, self.mutates = kwargs or {}, self.mutates or func._schema.is_mutable
+        self.mutates = self.mutates or func._schema.is_mutable
+        return self.record(func, args, kwargs or {})
+
+    def record(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Call `func`, and write that down."""
         options = {name: self.named(value) for name, value in kwargs.items()}
         node = self.graph.create_node("call_function", func, self.named(args), options, "value")
         output = func(*args, **kwargs)

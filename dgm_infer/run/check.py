@@ -12,9 +12,12 @@ from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.routes import Slice, gradient_error, is_kinked
+from dgm_infer.randomness import make_rng
 from dgm_infer.run import movers
 from dgm_infer.run.choice import family, needs_gradient
-from dgm_infer.run.memory import as_size, estimate, jacobian_width
+from dgm_infer.run.loop import start_chains
+from dgm_infer.run.memory import as_size, estimate, jacobian_width, path_width
+from dgm_infer.run.path_chains import PathChains
 from dgm_infer.run.plan import Plan, make_plan
 from dgm_infer.run.pool import budget_for
 from dgm_infer.run.population import particle_count
@@ -50,7 +53,9 @@ def check(
     """
     with derivatives_enabled():
         plan = make_plan(problem, sampler, chains, draws, warmup, device, dtype)
-        lines = _model(plan) | _derivatives(plan) | _run(plan)
+        lines = _model(plan) | (
+            _blocks(plan) if plan.in_blocks else _derivatives(plan) | _run(plan)
+        )
     lines |= {
         f"Problem {k}": f"refused. {why}" for k, why in plan.posterior.problem.refused.items()
     }
@@ -70,6 +75,21 @@ def _model(plan: Plan) -> dict[str, str]:
         "Model": f"{', '.join(notes)}; {str(dtype).removeprefix('torch.')} on {device}",
         "Probe": "finite, deterministic, and independent within a batch",
     }
+
+
+def _blocks(plan: Plan) -> dict[str, str]:
+    """An SDE's probe is its start, which is quick."""
+    groups, refused = start_chains(plan, None, make_rng(0, plan.posterior.placement.device), False)
+    first, begin = groups[0], time.perf_counter()
+    assert isinstance(first, PathChains)
+    info, steps = first.advance(0)
+    info.energy.cpu()  # Waits for the device.
+    step = (time.perf_counter() - begin) / max(steps) * len(groups)
+    loops = "compiled" if first.diffusion.flow.rolled.is_compiled else "in torch operations"
+    seconds = [(plan.warmup + plan.draws) * n * step for n in STEPS[ConstrainedHMC]]
+    lines = {"Probe": f"paths through the data exist{first.remark}; the loops are {loops}"}
+    lines |= _costs(plan, path_width(plan.posterior), seconds, step)
+    return lines | {f"Problem {k}": f"refused. {why}" for k, why in refused.items()}
 
 
 def _derivatives(plan: Plan) -> dict[str, str]:
@@ -96,7 +116,6 @@ def _derivatives(plan: Plan) -> dict[str, str]:
 def _run(plan: Plan) -> dict[str, str]:
     posterior = plan.posterior
     width = jacobian_width(posterior, plan.derivatives.structure) if plan.derivatives else 0
-    parts = estimate(posterior, width, plan.chains, plan.draws)
     chains = plan.chains * len(posterior.indices)
     particles = particle_count(posterior, plan.chains) * len(posterior.indices)
     one = posterior.only(posterior.indices[:1])
@@ -115,6 +134,11 @@ def _run(plan: Plan) -> dict[str, str]:
         counts = (getattr(plan.settings, "steps", None) or n for n in STEPS[family(plan.settings)])
         pairs = zip(STAGES, counts, strict=True)
         seconds = [stages * stage + (plan.warmup + plan.draws) * n * step for stages, n in pairs]
+    return _costs(plan, width, seconds, step)
+
+
+def _costs(plan: Plan, width: int, seconds: list[float], step: float) -> dict[str, str]:
+    parts = estimate(plan.posterior, width, plan.chains, plan.draws)
     quick, slow = map(_as_time, seconds)
     return {
         "Sampler": f"{type(plan.settings).__name__}, because {plan.reason}",

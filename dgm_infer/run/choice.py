@@ -42,7 +42,7 @@ DEFAULTS: dict[type[Sampler], Defaults] = {
     Sweeping: Defaults((128, 64, 32, 8), 200, 1000),
     FromPrior: Defaults((4, 4, 4, 4), 0, 1000),
 }
-PATHS, PATH_NUMBERS = Defaults((64, 32, 16, 8), 60, 400), 100_000
+PATHS, PATH_NUMBERS = Defaults((64, 32, 16, 8), 50, 300), 100_000
 
 
 def chains_for_paths(posterior: Posterior) -> int:

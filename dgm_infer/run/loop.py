@@ -58,9 +58,9 @@ def sample(
         sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
         chains: For each problem. The default suits the sampler and the model's size, and is
             shared out over a batch, down to 4 each.
-        draws: Draws kept from each chain: by default 500 for `HMC`, 200 for `ConstrainedHMC` and
-            1000 for the others.
-        warmup: Tuning iterations: by default 70, 30 and 200, and more with under 16 chains.
+        draws: Draws kept from each chain: by default 500 for `HMC`, 200 for `ConstrainedHMC`
+            (300 on an `SDE`) and 1000 for the others.
+        warmup: Tuning iterations: by default 70, 30 (50) and 200, and more with under 16 chains.
         seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
         init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
             `(problem, chains, input_dim)`, to start from in place of annealing from the prior.
@@ -93,7 +93,7 @@ def sample(
 def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Result, list[str]]:
     problem, placement = plan.posterior.problem, plan.posterior.placement
     inputs = None if init is None else read_init(init, plan.chains, plan.posterior)
-    groups, refused = _start(plan, inputs, make_rng(seed, placement.device), progress)
+    groups, refused = start_chains(plan, inputs, make_rng(seed, placement.device), progress)
     _warm_up(groups, plan.warmup, progress)
     draws = min(group.draws for group in groups)
     stats = gather(_draw(groups, draws, progress), problem.count)
@@ -112,9 +112,10 @@ def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Resul
     return Result(problem, variables, stats, plan.settings, reason, refused), messages
 
 
-def _start(
+def start_chains(
     plan: Plan, init: Tensor | None, rng: torch.Generator, progress: bool
 ) -> tuple[list[Chains], dict[int, str]]:
+    """The chains of each group of problems, and why some problems have none."""
     problem = plan.posterior.problem
     kind = PathChains if plan.in_blocks else CHAINS[family(plan.settings)]
     groups = [kind(plan, posterior, rng) for posterior in plan.groups()]

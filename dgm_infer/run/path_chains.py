@@ -17,9 +17,9 @@ from dgm_infer.adaptation.trajectory import JumpProfile
 from dgm_infer.batch import chains_of, select, take
 from dgm_infer.errors import ModelError
 from dgm_infer.problems.blocking import MOST_ROWS, fits
+from dgm_infer.problems.blocks import partitions
 from dgm_infer.problems.bridges import Bridges
 from dgm_infer.problems.diffusion import Diffusion
-from dgm_infer.problems.partition import partitions
 from dgm_infer.run.hamiltonian import HamiltonianChains
 from dgm_infer.run.path_start import paths_near, start_paths
 from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
@@ -33,7 +33,6 @@ WATCHED = 4  # The fewest entries, for a model with few parameters or none.
 class PathChains(HamiltonianChains):
     """They also choose the length of their blocks."""
 
-    slow_length = 4.5
     settings: ConstrainedHMC
 
     @property
@@ -83,6 +82,8 @@ class PathChains(HamiltonianChains):
             self._check(length := min(length, diffusion.count))
         self._partitions = partitions(diffusion, series, blocking.pinned, length)
         self._turns = cycle(self._partitions)
+        # Anchors make every input look slow, and a half turn would only mirror the others.
+        self.slow_length = 3.0 if len(self._partitions) > 1 else 4.5
         self.remark = (
             f"; blocks of {length} interval(s)" if length < diffusion.count else "; one block"
         )
@@ -106,7 +107,7 @@ class PathChains(HamiltonianChains):
 
     def _next_partition(self) -> None:
         settings = self.settings
-        self._bridges, position = Bridges.at(self.diffusion, next(self._turns), self.path, self.rng)
+        self._bridges, position = Bridges.at(next(self._turns), self.path, self.rng)
         self.point = self._bridges.point(position)
         self.dynamics = Geodesic(
             self._bridges, SPLITTINGS[settings.splitting], self._project, settings.inner_steps

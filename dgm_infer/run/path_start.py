@@ -13,11 +13,11 @@ from tqdm.auto import tqdm
 from dgm_infer.batch import by_problem, select, take
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.problems.blocking import Blocking, find_blocking, shows_every_state, varying
+from dgm_infer.problems.blocks import Blocks, partitions
 from dgm_infer.problems.bridges import Bridges, Path
 from dgm_infer.problems.constraint import tolerance
 from dgm_infer.problems.diffusion import Diffusion, Series
 from dgm_infer.problems.guess import guess, on_exact_data, spread
-from dgm_infer.problems.partition import Partition, partitions
 from dgm_infer.problems.posterior import Posterior, half_square
 from dgm_infer.randomness import normal
 from dgm_infer.run.anneal import resample
@@ -54,18 +54,18 @@ def start_paths(
     path = guess(diffusion, series, inputs, series.known, odd & pinned.to(rng.device))
     units, length = _units(series, path), 1 if shows_every_state(series, pinned) else 2
     # First with every state held, so that wild parameters cannot spoil the guess.
-    path = _fit(diffusion, partitions(diffusion, series, pinned, 1, ROUGH[0] * units), path, problems, bar)[0]
+    path = _fit(partitions(diffusion, series, pinned, 1, ROUGH[0] * units), path, problems, bar)[0]
     for softness in ROUGH:
         cuts = partitions(diffusion, series, pinned, length, softness * units)
-        path = _best(*_fit(diffusion, cuts, path, problems, bar))
+        path = _best(*_fit(cuts, path, problems, bar))
     blocking = find_blocking(diffusion, series, pinned, path)
     if len(blocking.refused) == problems:
         return PathStart(path, blocking, blocking.refused)
     for softness in FINE:
         cuts = partitions(diffusion, series, pinned, blocking.shortest, softness * units)
-        path = _fit(diffusion, cuts, path, problems, bar)[0]
+        path = _fit(cuts, path, problems, bar)[0]
     observed = series.known.sum((1, 2))[:, None].double()
-    path, energy = _deflate(diffusion, cuts, path, observed, bar)
+    path, energy = _deflate(cuts, path, observed, bar)
     path, landed = land(diffusion, series, blocking, path)
     energy = (
         by_problem(energy.where(landed & energy.isfinite(), torch.inf), problems).cpu().double()
@@ -107,8 +107,8 @@ def land(
         on_exact_data(diffusion, series, path),
         path.shared.new_ones((), dtype=torch.bool),
     )
-    for partition in partitions(diffusion, series, blocking.pinned, blocking.shortest):
-        bridges, position = Bridges.at(diffusion, partition, path)
+    for blocks in partitions(diffusion, series, blocking.pinned, blocking.shortest):
+        bridges, position = Bridges.at(blocks, path)
         position, arrived = approach(bridges, position)
         path, landed = bridges.path(position), landed & arrived
     # With blocks of one interval, only this sees whether an anchor gives its observation.
@@ -132,9 +132,7 @@ def _units(series: Series, path: Path) -> Tensor:
     return torch.cat([spread(series.values, series.known), each.quantile(0.25, dim=1)], dim=1)
 
 
-def _fit(
-    diffusion: Diffusion, cuts: list[Partition], path: Path, problems: int, bar: tqdm
-) -> tuple[Path, Tensor]:
+def _fit(cuts: list[Blocks], path: Path, problems: int, bar: tqdm) -> tuple[Path, Tensor]:
     """Lower `|q|² / 2` until the better half has settled. Returns it too, `(problem, count)`.
 
     The log-determinant is left out. With it, smooth anchors would draw the diffusion down to zero.
@@ -142,8 +140,8 @@ def _fit(
     rate = torch.full_like(path.shared.sum(1, keepdim=True), 0.5)
     before = torch.full_like(by_problem(rate[:, 0], problems), torch.inf)
     for _ in range(SWEEPS):
-        for partition in cuts:
-            path, energy, rate = _descend(diffusion, partition, path, rate, None)
+        for blocks in cuts:
+            path, energy, rate = _descend(blocks, path, rate, None)
         bar.update()
         energy = by_problem(energy.nan_to_num(torch.inf, torch.inf), problems)
         leading = energy.argsort(dim=1)[:, : energy.shape[1] // 2]
@@ -154,21 +152,19 @@ def _fit(
     return path, energy
 
 
-def _deflate(
-    diffusion: Diffusion, cuts: list[Partition], path: Path, observed: Tensor, bar: tqdm
-) -> tuple[Path, Tensor]:
+def _deflate(cuts: list[Blocks], path: Path, observed: Tensor, bar: tqdm) -> tuple[Path, Tensor]:
     """Lower the whole energy, because a fit without the log-determinant overstates all noise.
 
     At the true parameters a fit's `|q|²` is about χ², with a degree of freedom for each value that
     is `observed`. Each path stops as it nears that.
     """
-    least = diffusion.placement.put(observed - (2 * observed).sqrt())
+    least = (observed - (2 * observed).sqrt()).to(path.shocks)
     least = least.repeat_interleave(len(path.shared) // len(observed))
     rate = torch.full_like(least[:, None], 0.25)
     for _ in range(SWEEPS):
         before = path.shared
-        for partition in cuts:
-            path, energy, rate = _descend(diffusion, partition, path, rate.clamp(max=0.5), least)
+        for blocks in cuts:
+            path, energy, rate = _descend(blocks, path, rate.clamp(max=0.5), least)
         bar.update()
         if not ((path.shared - before).abs() > 0.01).any():
             break
@@ -176,13 +172,13 @@ def _deflate(
 
 
 def _descend(
-    diffusion: Diffusion, partition: Partition, path: Path, rate: Tensor, enough: Tensor | None
+    blocks: Blocks, path: Path, rate: Tensor, enough: Tensor | None
 ) -> tuple[Path, Tensor, Tensor]:
     """A damped Gauss–Newton step along the manifold. Returns paths, energies and the next `rate`.
 
     With `enough`, the energy has its log-determinant, and a path whose `|q|²` is that large stays.
     """
-    bridges, position = Bridges.at(diffusion, partition, path)
+    bridges, position = Bridges.at(blocks, path)
 
     def factorised(position: Tensor) -> Geometry:
         return bridges.factorise(bridges.linearise(position)[1])
@@ -194,7 +190,7 @@ def _descend(
     else:
         _, geometry, energy, gradient = bridges.point(position)
         direction = geometry.tangent(position + gradient)
-        direction = direction / direction[:, : diffusion.shared].norm(dim=1, keepdim=True).clamp(
+        direction = direction / direction[:, : blocks.sizes[0]].norm(dim=1, keepdim=True).clamp(
             min=1
         )
         waiting = direction.isfinite().all(-1) & (2 * half_square(position) < enough)
