@@ -47,7 +47,7 @@ class Run(NamedTuple):
         )
 
 
-def run_ours(choice: str, script: str = "ours.py", **options: object) -> Run:
+def run_ours(choice: str, script: str = "ours.py", /, **options: object) -> Run:
     """One process, with every core."""
     return _launch([([sys.executable, str(HERE / script), choice], options)], {})
 
@@ -111,11 +111,12 @@ def compare(
     """Print a row for each contender. Returns our ratios, or 0 where a run is not valid."""
     reference = converged(theirs)
     print(f"| {task} | {peer} | {reference} | | |", flush=True)
-    ratios = []
-    for name, contender in ours.items():
-        run = converged(contender)
-        ratio = (run.ess / run.seconds) / (reference.ess / reference.seconds)
-        gap = disagreement(run, reference)
-        print(f"| {task} | {name} | {run} | {ratio:.1f} | {gap:.1f} |", flush=True)
-        ratios.append(ratio * (max(run.r_hat, reference.r_hat) < MAX_R_HAT and gap < MAX_GAP))
-    return ratios
+    return [judge(task, name, converged(run), reference) for name, run in ours.items()]
+
+
+def judge(task: str, name: str, run: Run, reference: Run) -> float:
+    """Print our row. Returns its ratio, or 0 if either run is not valid."""
+    ratio = (run.ess / run.seconds) / (reference.ess / reference.seconds)
+    gap = disagreement(run, reference)
+    print(f"| {task} | {name} | {run} | {ratio:.1f} | {gap:.1f} |", flush=True)
+    return ratio * (max(run.r_hat, reference.r_hat) < MAX_R_HAT and gap < MAX_GAP)

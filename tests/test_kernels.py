@@ -35,7 +35,7 @@ def written_in_place(x):
 FUNCTIONS = {
     "powers": lambda x: x.abs() ** 1.5 + x**-2 + 2**x + x.abs() ** x.flip(0) + (x * x).rsqrt(),
     "library": lambda x: x.exp().log1p() + x.sin() * x.tanh() - x.atan() / x.cosh() + x.erf(),
-    "branches": lambda x: torch.where((x > 0) & (x < 1), x.sqrt(), x.clamp(-1, 0.5)) + x.relu(),
+    "branches": lambda x: torch.where((x > 0) & (x < 1), x.exp(), x.clamp(-1, 0.5)) + x.relu(),
     "extremes": lambda x: torch.maximum(x, x.roll(1)) - x.clamp(min=0) * torch.sign(x),
     "activations": lambda x: functional.softplus(x) + functional.silu(x) * x.sigmoid(),
     "layout": lambda x: torch.cat([x[[2, 0, 0]], x.diag().T[1], torch.outer(x, x).tril().mean(1)]),

@@ -17,6 +17,7 @@ from scipy import stats
 import dgm_infer as dgm
 
 SCRIPTS = ["lotka_volterra", "generalised_lambda", "gaussian_latent", "gp_probit"]
+SCRIPTS += ["fitzhugh_nagumo", "sir"]
 
 
 def rate_moments(change, first, second):

@@ -110,6 +110,15 @@ def test_gradients_reach_a_neural_drift_and_sampling_leaves_it_alone():
     assert network[0].weight.grad.abs().sum() > 0
 
 
+def test_a_scheme_differentiates_a_model_that_is_converted_as_it_runs():
+    narrow = torch.tensor([[0.5, 0.25], [-1.0, 0.5]])
+    found, expected = (
+        model(drift=lambda x, rate, m=m: (m @ x).sin(), scheme="taylor1.5", substeps=30).double()
+        for m in (narrow, narrow.double())
+    )
+    torch.testing.assert_close(found.simulate(2, seed=0), expected.simulate(2, seed=0))
+
+
 def test_an_operator_takes_the_general_sampler():
     problem = dgm.condition(model(), 0.5, operator=torch.mean)
     result = quietly(problem, **SHORT)
@@ -170,11 +179,12 @@ def test_bad_models(changes, message):
 @pytest.mark.parametrize(
     ("changes", "where"),
     [
-        # No noise ever reaches the first entry; then it does, but takes a second step.
-        ({}, r"entry 0 of `x` at times\[0\] = 0.5"),
+        # No noise ever reaches the first entry; then it does, but takes a second step. Either
+        # way, the rate can account for one value.
+        ({}, r"entry 0 of `x` at times\[1\] = 1 "),
         (
             {"drift": lambda x, rate: rate * x.flip(0), "substeps": 1},
-            r"entry 0 of `x` at times\[0\]",
+            r"entry 0 of `x` at times\[1\]",
         ),
         ({"observe": lambda x, rate: x[[1, 1]]}, r"entry 1 of `x` at times\[0\]"),
         ({"observe": lambda x, rate: x[1], "t0": 0.5}, r"entry 0 of `x` at times\[0\]"),
@@ -189,7 +199,7 @@ def test_observations_that_the_noise_cannot_reach(changes, where):
 
 def test_data_that_no_path_gives():
     problem = dgm.condition(model(observe=lambda x, rate: x[0].tanh()), [0.1, 2.0, 0.3])
-    with pytest.raises(dgm.ModelError, match="cannot produce|cannot reach"):
+    with pytest.raises(dgm.ModelError, match=r"cannot produce|cannot reach"):
         quietly(problem, **SHORT)
 
 

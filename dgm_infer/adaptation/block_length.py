@@ -10,7 +10,7 @@ from dgm_infer.problems.bridges import Bridges, Path
 from dgm_infer.problems.diffusion import Diffusion, Series
 from dgm_infer.randomness import normal
 
-ENOUGH = 0.8  # Of the variance that blocks of twice the length would leave.
+ENOUGH = 0.75  # Of the variance that blocks of twice the length would leave.
 WIDEST = 64  # Observed values in a block. A bound keeps the cost linear in the path's length.
 DRAWS = 256
 
@@ -23,25 +23,20 @@ def choose_length(
     Longer blocks cost more and bend more, so that is about the fastest.
     """
     length, count = blocking.shortest, diffusion.count
-    observed = int(series.known.any(0).sum())
+    observed, state = int(series.known.any(0).sum()), rng.get_state()
     if length in (1, count):
         return length
     if blocking.coupled and observed <= MOST_ROWS // 8:
         return count
 
     def freedom(length: int) -> Tensor:
+        rng.set_state(state)  # The same directions for each, so that chance cancels.
         blocks = partitions(diffusion, series, blocking.pinned, length)[0]
-        return _variances(blocks, path, rng)
+        return by_problem(_variances(blocks, path, rng), len(series.values)).mean(1)
 
     left = freedom(length)
     while 2 * length * observed <= WIDEST * count:
-        more = freedom(2 * length)
-        shares = by_problem(left, len(series.values)).mean(1) / by_problem(
-            more, len(series.values)
-        ).mean(1)
-        # A state that the data fix has only rounding for a variance.
-        fixed = by_problem(more, len(series.values)).mean(1) == 0
-        if not (shares.masked_fill(fixed, 1.0) < ENOUGH).any():
+        if not (left < ENOUGH * (more := freedom(2 * length))).any():
             break
         length, left = 2 * length, more
         if 2 * length > count:
@@ -54,13 +49,19 @@ def _variances(blocks: Blocks, path: Path, rng: torch.Generator) -> Tensor:
     bridges, position = Bridges.at(blocks, path)
     geometry = bridges.factorise(bridges.linearise(position)[1])
     states, nudge = bridges.path(position).states, torch.finfo(position.dtype).eps ** 0.45
+    chains, (shared, _, _) = len(position), blocks.sizes
+
+    def drawn() -> Tensor:
+        # No partition's position is longer than this.
+        most = shared + 2 * (path.shocks[0].numel() + path.states[0].numel())
+        most += 2 * path.states.shape[1] * blocks.partition.entries
+        return normal((chains, most), position.dtype, rng)[:, : position.shape[1]]
 
     def squares(direction: Tensor) -> Tensor:
         change = (bridges.path(position + nudge * direction).states - states) / nudge
-        return torch.cat([direction[:, : blocks.sizes[0]].square(), change.square().mean(1)], dim=1)
+        return torch.cat([direction[:, :shared].square(), change.square().mean(1)], dim=1)
 
-    repeats = max(4, min(32, DRAWS // len(position)))
-    total = torch.zeros_like(free := squares(normal(position.shape, position.dtype, rng)))
-    for _ in range(repeats):
-        total += squares(geometry.tangent(normal(position.shape, position.dtype, rng))) / repeats
-    return total.where(total > nudge**1.3 * free, 0.0)
+    free, repeats = squares(drawn()), max(4, min(32, DRAWS // chains))
+    found = torch.stack([squares(geometry.tangent(drawn())) for _ in range(repeats)]).mean(0)
+    # A state that the data fix has only rounding for a variance.
+    return found.where(found > nudge**1.3 * free, 0.0)

@@ -22,7 +22,13 @@ class Placement(NamedTuple):
 
     def put(self, tensor: Tensor) -> Tensor:
         """Move `tensor` here. Integers and booleans keep their type."""
-        return tensor.to(self.device, self.dtype if tensor.is_floating_point() else None)
+        dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
+        # Under `vmap` even an idle `to` makes a new tensor, which no output would depend on.
+        return (
+            tensor
+            if (tensor.device, tensor.dtype) == (self.device, dtype)
+            else tensor.to(self.device, dtype)
+        )
 
     def widest(self) -> "Placement":
         """The same device in float64, where it has that."""

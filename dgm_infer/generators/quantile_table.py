@@ -51,8 +51,9 @@ class QuantileTable(nn.Module):
         width = 2 * REACH / pieces
         knot = ((u.detach().nan_to_num() + REACH) / width).floor().clamp(-1, pieces)
         offset = u - (knot.clamp(min=0) * width - REACH)
-        where = (self.rows, knot.long() + 1)
-        value, *rest = (self.high[where].to(u.dtype) + self.low[where].to(u.dtype)).unbind(-1)
+        where = (self.rows[..., None], knot.long()[..., None] + 1)  # `vmap` refuses a 0-d index.
+        table = self.high[where].to(u.dtype) + self.low[where].to(u.dtype)
+        value, *rest = table.squeeze(-2).unbind(-1)
         for coefficient in rest:
             value = value * offset + coefficient
         return value

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dgm_infer.geometry.base import Geometry, log_diagonal_sum
+from dgm_infer.geometry.base import InputGeometry, log_diagonal_sum
 from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.geometry.structure import inverse, pick, places, product, whitener
 
@@ -67,7 +67,7 @@ class Independent:
         allowed = torch.finfo(block.dtype).eps ** 0.5 * (size + size.mean(-1, keepdim=True))
         return ((terms.sum(-1) - block[..., -1]).abs() > allowed).any(-1)
 
-    def factorise(self, block: Tensor) -> Geometry:
+    def factorise(self, block: Tensor) -> InputGeometry:
         shared, own = self.split(block)
         white = whitener(own)
         core = LowRankGeometry.of(product(white, shared).flatten(1, 2))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.geometry.base import Geometry
+from dgm_infer.geometry.base import InputGeometry
 from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.geometry.structure import determinant, inverse, places, product
 
@@ -38,7 +38,7 @@ class Markov:
     def violated(self, block: Tensor) -> Tensor:
         return ((block.abs() > 0) & self._later).flatten(1).any(-1)
 
-    def factorise(self, block: Tensor) -> Geometry:
+    def factorise(self, block: Tensor) -> InputGeometry:
         undo, lower, narrow = self.reduce(block)
         core = LowRankGeometry.of(narrow)
         half_log_det = core.half_log_det - determinant(undo).abs().log().sum(-1)

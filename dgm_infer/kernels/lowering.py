@@ -69,6 +69,7 @@ MOVES = {
     "tril", "triu", "index", "index_select", "gather", "select_backward", "slice_backward",
     "diagonal_backward", "select_scatter", "slice_scatter", "diagonal_scatter",
 }  # fmt: skip
+STRIDED = {"as_strided", "as_strided_scatter"}  # These too, given the usual layout.
 LINEAR = {"sum", "mean", "cumsum", "trace", "index_add", "index_put", "scatter_add"}
 PRODUCTS = {"mm", "bmm", "mv", "dot"}
 
@@ -138,7 +139,9 @@ class _Lowering:
             raise Unsupported("whole numbers")
         if name in RESHAPES:
             return self.arrays[node.args[0]].reshape(value.shape)
-        if name.removesuffix("_copy") in MOVES:
+        if name.removesuffix("_copy") in MOVES or (
+            name in STRIDED and self._is_plain(node.args[0])
+        ):
             return self._moved(node)
         if name in LINEAR:
             return self._linear(node, value)
@@ -150,6 +153,9 @@ class _Lowering:
         columns = [np.broadcast_to(self._scalars(x), value.shape).flat for x in node.args]
         rows = zip(*columns, strict=True)
         return _array([ELEMENTWISE[name](*row, **options) for row in rows], value.shape)
+
+    def _is_plain(self, node: fx.Node) -> bool:
+        return self.values[node].is_contiguous() and not self.values[node].storage_offset()
 
     def _operands(self, node: fx.Node) -> list[fx.Node]:
         """The tensors that hold data, as against indices."""

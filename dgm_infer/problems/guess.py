@@ -39,7 +39,7 @@ def guess(
         own = shocks[:, time].view(*roots.shape, -1)
         moved = diffusion.flow.roll(state, theta, roots, own)[0]
         state = state.where(held[:, None] | ~moved.isfinite(), moved)
-        state = _matched(diffusion, state, theta, *(x[:, time, None] for x in tables), rounds=8)
+        state = _matched(diffusion, state, theta, [x[:, time, None] for x in tables], 8)
         states.append(state)
     return Path(shared, shocks, torch.cat(states, dim=1))
 
@@ -48,7 +48,7 @@ def on_exact_data(diffusion: Diffusion, series: Series, path: Path) -> Path:
     """`path`, with states that give the noise-free observations, as anchors must."""
     theta = diffusion.settings(path.shared)[0]
     tables = _for_chains(diffusion, len(theta), series.values, 0 * series.noise, series.exact)
-    return path._replace(states=_matched(diffusion, path.states, theta, *tables, rounds=40))
+    return path._replace(states=_matched(diffusion, path.states, theta, tables, 40))
 
 
 def _for_chains(diffusion: Diffusion, total: int, *tables: Tensor) -> list[Tensor]:
@@ -59,12 +59,11 @@ def _matched(
     diffusion: Diffusion,
     states: Tensor,
     theta: Tensor,
-    values: Tensor,
-    slack: Tensor,
-    known: Tensor,
+    tables: list[Tensor],
     rounds: int,
 ) -> Tensor:
     """Damped Gauss–Newton, until `states` `(chain, time, X)` are within `slack` (equation 26)."""
+    values, slack, known = tables
 
     def misses(x: Tensor) -> tuple[Tensor, Tensor]:
         seen, slopes, _ = diffusion.observe(x, theta.expand(-1, x.shape[1], -1))

@@ -27,7 +27,7 @@ from dgm_infer.run.start import Start
 CANDIDATES, FEWEST, BUDGET = 64, 8, 2**19  # The last counts numbers, over all candidates.
 # As shares of each quantity's spread over time.
 ROUGH, FINE = (0.3, 0.1), (0.03, 0.01, 1e-3, 1e-4)
-SWEEPS, TRIALS, SETTLED = 25, 3, 0.1
+SWEEPS, TRIALS, CORRECTIONS, SETTLED = 25, 3, 3, 0.1
 NOT_FOUND = (
     "No path through the data was found from {}: the model overflows there, or cannot produce the "
     "observed values. Check their units, narrow the priors, use more `substeps`, or give a "
@@ -198,8 +198,9 @@ def _descend(
         if not waiting.any():
             break
         trial = position - rate * direction
-        for _ in range(2):
-            trial = trial - geometry.least_norm(bridges.constraint(trial))
+        for _ in range(CORRECTIONS):
+            residual, jacobian = bridges.linearise(trial)
+            trial = trial - geometry.oblique(jacobian, residual)
         reached = half_square(bridges.absorb(trial))
         if enough is not None:
             reached = reached + factorised(trial).half_log_det

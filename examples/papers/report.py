@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -16,7 +17,7 @@ QUICK = {"chains": 4, "draws": 8, "warmup": 5}
 
 
 class Run(NamedTuple):
-    """The draws `(chain, draw, k)` of one variable, and how they were obtained."""
+    """The draws `(chain, draw, k)` of some variables, and how they were obtained."""
 
     result: dgm.Result
     draws: Tensor
@@ -27,7 +28,7 @@ class Run(NamedTuple):
         """R-hat and speed. Chains that far apart have no meaningful ESS."""
         if not self.r_hat < 10:
             return "over 10 | none"
-        return f"{self.r_hat:.2f} | {self.speed:.3g}"
+        return f"{self.r_hat:.3f} | {self.speed:.3g}"
 
 
 def parser(description: str | None, out: str) -> argparse.ArgumentParser:
@@ -37,16 +38,19 @@ def parser(description: str | None, out: str) -> argparse.ArgumentParser:
     return options
 
 
-def timed(problem: Any, sampler: Any, name: str, quick: bool, **options: Any) -> Run:
+def timed(
+    problem: Any, sampler: Any, name: str | Sequence[str], quick: bool, **options: Any
+) -> Run:
     """Sample. The table gives R-hat, so the warnings would only repeat it."""
     if quick:
         options |= QUICK | ({"init": options["init"][:4]} if "init" in options else {})
-    begin = time.perf_counter()
+    begin, names = time.perf_counter(), [name] if isinstance(name, str) else name
     with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
         result = dgm.sample(problem, sampler, seed=0, progress=False, **options)
-    seconds, table = time.perf_counter() - begin, result.summary(name)
+    seconds, table = time.perf_counter() - begin, result.summary(*names)
     speed = float(table["ess_bulk"].min()) / seconds
-    return Run(result, result[name], float(table["r_hat"].max()), speed)
+    draws = result[name] if isinstance(name, str) else torch.stack([result[k] for k in name], -1)
+    return Run(result, draws, float(table["r_hat"].max()), speed)
 
 
 def row(*cells: object) -> None:
@@ -73,3 +77,20 @@ def histograms(
             if marks is not None:
                 axes.axvline(marks[k], color="darkorange", linestyle="--")
     figure.savefig(out, dpi=80)
+
+
+def paths(times: Tensor, curves: Mapping[str, Tensor], seen: tuple[Any, Any], out: Path) -> None:
+    """A panel for each of `curves` `(draw, time)`. The first also has the data, `seen`."""
+    figure = Figure(figsize=(10, 1.9 * len(curves)), layout="constrained")
+    panels = figure.subplots(len(curves), sharex=True)
+    for axes, (name, values) in zip(panels, curves.items(), strict=True):
+        axes.plot(times, values.T, color="tab:blue", alpha=0.25, linewidth=0.7)
+        axes.set_ylabel(name)
+    panels[0].plot(*seen, ".", color="darkorange")
+    panels[-1].set_xlabel("time")
+    figure.savefig(out, dpi=80)
+
+
+def beside(out: Path, word: str) -> Path:
+    """The name of a second picture."""
+    return out.with_stem(f"{out.stem}-{word}")

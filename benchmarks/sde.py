@@ -1,0 +1,60 @@
+"""SDEs: speed against Mici with compiling included, and how a step grows with the path."""
+
+import argparse
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from contest import Run, converged, judge, run_ours, run_peer
+
+# The target ratio, our draws, and Mici's settings.
+TASKS = {
+    "lotka-volterra": (3.0, 300, {"block": 1, "warmup": 200, "draws": 8000}),
+    "fitzhugh-nagumo": (1.0, 300, {"block": 10, "warmup": 100, "draws": 500}),
+    "sir": (1.0, 650, {"block": 14, "warmup": 150, "draws": 1800}),
+}
+SIZES = {"count": (50, 160, 500), "substeps": (25, 80, 250)}
+EXPONENT = 1.15
+
+
+def ours(name: str, /, **options: object) -> Run:
+    return run_ours(name, "diffusion_runs.py", **options)
+
+
+def against_mici(name: str) -> bool:
+    target, draws, settings = TASKS[name]
+    with tempfile.TemporaryDirectory() as folder:
+        scene = Path(folder, "scene.npz")
+        run = converged(partial(ours, name, scene=scene, draws=draws))
+        options = {"scene": scene, "splitting": "gaussian", "unroll": 1} | settings
+        peer = converged(partial(run_peer, "mici-diffusion", seed=0, **options))
+    print(f"| {name} | Mici | {peer} | | |", flush=True)
+    return judge(name, "ConstrainedHMC", run, peer) >= target
+
+
+def growth(axis: str) -> bool:
+    """Memory is the peak beyond that of a path of two steps."""
+    base = ours("steps", count=2, substeps=1).megabytes
+    runs = [ours("steps", **{"count": 100, "substeps": 25, axis: size}) for size in SIZES[axis]]
+    columns = {
+        "ms": [1000 * float(np.median(run.draws)) for run in runs],
+        "MB": [run.megabytes - base for run in runs],
+    }
+    exponents = [np.polyfit(np.log(SIZES[axis]), np.log(each), 1)[0] for each in columns.values()]
+    for (unit, values), exponent in zip(columns.items(), exponents, strict=True):
+        listed = ", ".join(f"{value:.0f}" for value in values)
+        print(f"| {axis} {SIZES[axis]} | {listed} {unit} | {exponent:.2f} |", flush=True)
+    return max(exponents) <= EXPONENT
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=[*TASKS, *SIZES], action="append", help="default: all")
+    parts = parser.parse_args().part or [*TASKS, *SIZES]
+    return int(not all([(against_mici if part in TASKS else growth)(part) for part in parts]))  # noqa: C419
+
+
+if __name__ == "__main__":
+    sys.exit(main())
