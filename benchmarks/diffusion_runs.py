@@ -60,21 +60,34 @@ def posterior(options: argparse.Namespace) -> None:
 
 
 def steps(options: argparse.Namespace) -> None:
-    """Saves the seconds of each step of 16 chains that start at the truth, in place of draws."""
+    """Saves, in place of draws, a step's seconds and the most bytes of tensors that it holds."""
     model, data, _ = task("fitzhugh-nagumo", options.count, options.substeps)
-    step, seconds = Geodesic.step, []
+    step, seconds, peaks = Geodesic.step, [], []
 
     def timed(*arguments: Any) -> Any:
         begin, phase = time.perf_counter(), step(*arguments)
         seconds.append(time.perf_counter() - begin)
         return phase
 
-    def run() -> np.ndarray:
+    def sample(draws: int) -> None:
         sampler, init = dgm.ConstrainedHMC(step_size=0.3, steps=4), MODELS.neuron_inputs(model)
-        with patch.object(Geodesic, "step", timed):
-            problem = dgm.condition(model, data)
-            dgm.sample(problem, sampler, chains=16, warmup=0, draws=8, init=init, **QUIET)
-        return np.array(seconds)[None]
+        problem = dgm.condition(model, data)
+        dgm.sample(problem, sampler, chains=16, warmup=0, draws=draws, init=init, **QUIET)
+
+    def weighed(*arguments: Any) -> Any:
+        with torch.autograd.profiler.profile(profile_memory=True) as profile:
+            phase = step(*arguments)
+        events = [x for x in profile.kineto_results.events() if x.name() == "[memory]"]
+        peaks.append(
+            np.cumsum([x.nbytes() for x in sorted(events, key=lambda x: x.start_ns())]).max()
+        )
+        return phase
+
+    def run() -> np.ndarray:
+        for wrapper, draws in ((timed, 8), (weighed, 1)):
+            with patch.object(Geodesic, "step", wrapper):
+                sample(draws)
+        return np.array([[np.median(seconds), max(peaks)]])
 
     record(options.out, run)
 

@@ -35,12 +35,11 @@ def against_mici(name: str) -> bool:
 
 
 def growth(axis: str) -> bool:
-    """Memory is the peak beyond that of a path of two steps."""
-    base = ours("steps", count=2, substeps=1).megabytes
+    """Memory counts tensors: at these sizes most of the process is PyTorch itself."""
     runs = [ours("steps", **{"count": 100, "substeps": 25, axis: size}) for size in SIZES[axis]]
     columns = {
-        "ms": [1000 * float(np.median(run.draws)) for run in runs],
-        "MB": [run.megabytes - base for run in runs],
+        "ms": [1000 * run.draws[0, 0] for run in runs],
+        "MB": [run.draws[0, 1] / 2**20 for run in runs],
     }
     exponents = [np.polyfit(np.log(SIZES[axis]), np.log(each), 1)[0] for each in columns.values()]
     for (unit, values), exponent in zip(columns.items(), exponents, strict=True):
