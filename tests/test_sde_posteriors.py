@@ -1,5 +1,8 @@
 """SDE posteriors against the Kalman filter's."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -166,3 +169,26 @@ def test_mirrored_modes_both_get_chains():
     with pytest.warns(dgm.ConvergenceWarning, match="separate modes"):
         result = dgm.sample(dgm.condition(model, range(1, 11)), draws=20, seed=0, progress=False)
     assert 0.1 < (result["a"] > 0).double().mean() < 0.9
+
+
+def test_the_step_is_steady_as_substeps_grow():
+    def step(substeps):
+        model = dgm.SDE(
+            lambda x, sd: -x,
+            lambda x, sd: sd.reshape(1, 1),
+            params={"sd": PRIOR},
+            initial=[0.0],
+            times=TIMES[1:],
+            substeps=substeps,
+        )
+        result = quietly(dgm.condition(model, DATA[1:]), chains=32, draws=5, warmup=30)
+        return result.stats["step_size"].mean()
+
+    assert step(256) > 0.8 * step(4)
+
+
+def test_the_manual():
+    page, names = (Path(__file__).resolve().parents[1] / "docs" / "sde.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["path"].shape[2:] == (len(names["when"]), 1) == (51, 1)
+    assert (names["path"][:, :, 20] - 0.9).abs().max() < 1e-8
