@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from lambda_jax import mici_lambda
+from mici_bingham import mici_bingham
 from mici_blocks import mici_diffusion
 from mici_chain import mici_chain
 from pose_jax import pose_model
@@ -86,6 +87,7 @@ def mici_pose(options: argparse.Namespace) -> Callable[[], np.ndarray]:
 PEERS = {
     "numpyro": numpyro_chain,
     "mici": mici_inpainting,
+    "mici-bingham": mici_bingham,
     "mici-pose": mici_pose,
     "mici-lambda": mici_lambda,
     "mici-diffusion": mici_diffusion,
@@ -96,7 +98,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peer", choices=PEERS)
     parser.add_argument("out", type=Path)
-    for name in ("--digit", "--seed", "--warmup", "--draws", "--block", "--unroll"):
+    for name in ("--digit", "--seed", "--warmup", "--draws", "--block", "--unroll", "--steps"):
         parser.add_argument(name, type=int)
     parser.add_argument("--scene", type=Path)
     parser.add_argument("--accept", type=float, default=0.8)

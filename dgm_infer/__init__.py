@@ -1,9 +1,9 @@
 """Condition generative models and simulators on observations: describe, condition, sample.
 
-The names below are the whole public interface. Other submodules than `operators` are internal.
+The names below are the whole public interface. Submodules that they do not list are internal.
 """
 
-from dgm_infer import operators
+from dgm_infer import constraints, operators
 from dgm_infer.errors import ConvergenceWarning, ModelError
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.decoder import Decoder
@@ -12,6 +12,7 @@ from dgm_infer.generators.simulator import Simulator
 from dgm_infer.models.pretrained import pretrained
 from dgm_infer.pose.inference import Pose, infer_pose
 from dgm_infer.problems.conditioned import condition
+from dgm_infer.problems.density import Density
 from dgm_infer.run.check import check
 from dgm_infer.run.loop import sample
 from dgm_infer.run.result import Result
@@ -25,7 +26,12 @@ from dgm_infer.samplers.gradient_free import (
     PseudoMarginal,
     RandomWalk,
 )
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC
+from dgm_infer.samplers.settings import (
+    HMC,
+    ConstrainedHMC,
+    ConstrainedLangevin,
+    ConstrainedMetropolis,
+)
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,8 +41,11 @@ __all__ = [
     "ABCRejection",
     "Blocks",
     "ConstrainedHMC",
+    "ConstrainedLangevin",
+    "ConstrainedMetropolis",
     "ConvergenceWarning",
     "Decoder",
+    "Density",
     "EllipticalSlice",
     "Generator",
     "Independence",
@@ -49,6 +58,7 @@ __all__ = [
     "Simulator",
     "check",
     "condition",
+    "constraints",
     "infer_pose",
     "operators",
     "pretrained",

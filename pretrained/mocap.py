@@ -52,7 +52,7 @@ def load_mocap(folder: Path) -> tuple[Frames, Frames]:
     """Training and held-out frames, from clips named `SUBJECT_TRIAL.bvh`."""
     if not (paths := sorted(folder.glob("*.bvh"))):
         raise SystemExit(f"{folder} has no .bvh files. Give the folder of the CMU clips.")
-    frames = _joined([_read_clip(path) for path in paths])
+    frames = _joined([read_clip(path) for path in paths])
     held_out = np.isin(frames.subjects, HELD_OUT)
     return frames.take(~held_out), frames.take(held_out)
 
@@ -61,7 +61,7 @@ def _joined(parts: list[Frames]) -> Frames:
     return Frames(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def _read_clip(path: Path) -> Frames:
+def read_clip(path: Path) -> Frames:
     clip = pybvh.read_bvh_file(path)
     nodes, local = clip.node_positions() * METRES, clip.to_rotmat()[1]
     world: dict[str, Array] = {}

@@ -10,7 +10,7 @@ from scipy import stats
 import dgm_infer as dgm
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.problems.manifold import Manifold
-from dgm_infer.run.plan import make_plan
+from dgm_infer.run.planning import make_plan
 
 
 def quietly(problem, sampler=None, **options):

@@ -34,9 +34,18 @@ SIGNATURES = {
     "Blocks": "(samplers=None)",
     "ABCRejection": "(*, budget=None)",
     "ABCImportance": "(*, budget=None)",
-    "HMC": "(*, step_size=None, steps=None)",
-    "ConstrainedHMC": "(*, step_size=None, steps=None, inner_steps=1, splitting='gaussian', "
-    "projection='auto', block_length=None)",
+    "Density": "(log_prob, shape, *, constraint=None)",
+    "HMC": "(*, step_size=None, steps=None, trajectory='jittered')",
+    "ConstrainedHMC": "(*, step_size=None, steps=None, trajectory='jittered', inner_steps=1, "
+    "splitting='auto', projection='auto', block_length=None, mass=None, guidance=None)",
+    "ConstrainedLangevin": "(*, step_size=None, mass=None, guidance=None)",
+    "ConstrainedMetropolis": "(*, step_size=None, mass=None)",
+}
+CONSTRAINTS = {
+    "Distances": "(pairs, lengths)",
+    "Linear": "(matrix, values=0.0)",
+    "Orthonormal": "(*blocks)",
+    "Sphere": "(radius=1.0)",
 }
 OPERATORS = {
     "Blur": "(sigma)",
@@ -55,7 +64,7 @@ LAYERS = [
     {"kernels"},
     {"generators"},
     {"geometry"},
-    {"problems"},
+    {"problems", "constraints"},
     {"samplers"},
     {"adaptation"},
     {"run"},
@@ -67,7 +76,8 @@ LAYERS = [
 
 
 def test_the_public_names_are_pinned_and_documented():
-    others = {"Pose", "Result", "ModelError", "ConvergenceWarning", "operators"}
+    others = {"Pose", "Result", "ModelError", "ConvergenceWarning", "operators", "constraints"}
+    assert set(dgm.constraints.__all__) == set(CONSTRAINTS)
     assert set(dgm.__all__) == {*SIGNATURES, *others}
     assert set(dgm.operators.__all__) == set(OPERATORS)
     members = {name for name in vars(dgm.Result) if not name.startswith("_")}
@@ -76,16 +86,23 @@ def test_the_public_names_are_pinned_and_documented():
     assert {name for name in vars(dgm.SDE) if name[0] != "_"} == {"forward", "path_times"}
     manual = "".join((ROOT / "docs" / page).read_text() for page in ("interface.md", "pose.md"))
     flags = " ".join(FLAGS.values()).split()
-    assert not [name for name in [*dgm.__all__, *OPERATORS, *members, *flags] if name not in manual]
+    assert not [
+        name
+        for name in [*dgm.__all__, *OPERATORS, *CONSTRAINTS, *members, *flags]
+        if name not in manual
+    ]
 
 
-@pytest.mark.parametrize("name", SIGNATURES | OPERATORS)
+@pytest.mark.parametrize("name", SIGNATURES | OPERATORS | CONSTRAINTS)
 def test_signatures(name):
     parameters = inspect.signature(
-        getattr(dgm.operators if name in OPERATORS else dgm, name)
+        getattr(
+            dgm.operators if name in OPERATORS else dgm.constraints if name in CONSTRAINTS else dgm,
+            name,
+        )
     ).parameters.values()
     bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
-    assert str(bare) == (SIGNATURES | OPERATORS)[name]
+    assert str(bare) == (SIGNATURES | OPERATORS | CONSTRAINTS)[name]
 
 
 @pytest.mark.parametrize("command", FLAGS)

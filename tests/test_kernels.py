@@ -20,7 +20,7 @@ from dgm_infer.kernels.native import has_compiler
 from dgm_infer.problems.blocks import partitions
 from dgm_infer.problems.bridges import Bridges, Path
 from dgm_infer.problems.diffusion import Diffusion
-from dgm_infer.run.plan import make_plan
+from dgm_infer.run.planning import make_plan
 
 NETWORK = small_network(3, 2).requires_grad_(False)
 

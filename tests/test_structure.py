@@ -15,7 +15,7 @@ from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.geometry.patterns import independent_groups, markov_groups
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.replay import record
-from dgm_infer.run.plan import make_plan
+from dgm_infer.run.planning import make_plan
 
 N = 18
 RUN = {"chains": 128, "draws": 30, "warmup": 25}

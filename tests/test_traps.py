@@ -13,7 +13,7 @@ from torch.nn.utils import parametrizations
 
 import dgm_infer as dgm
 from dgm_infer.generators import cost
-from dgm_infer.run.plan import make_plan
+from dgm_infer.run.planning import make_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 TINY = {"chains": 4, "draws": 3, "warmup": 0, "init": [0.1, 0.2, 0.3]}

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 LARGEST_DENSE = 512
+UNEVEN = 4.0
 
 
 def fit_scale(positions: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
@@ -49,3 +50,17 @@ def _powers(matrices: Tensor, *exponents: float) -> list[Tensor]:
     values, vectors = torch.linalg.eigh(matrices)
     values = values.clamp(min=1e-16 * values[:, -1:])[:, None]
     return [vectors * values.pow(exponent) @ vectors.mT for exponent in exponents]
+
+
+def uneven_scale(moves: Tensor, changes: Tensor, spread: Tensor) -> Tensor | None:
+    """A diagonal scale `(1, d)` on a manifold, unless it would be too even to repay its cost.
+
+    `moves` and `changes` are the squares of the chains' moves, and of the changes in their tangent
+    gradients, summed. Unlike a variance, their ratio is not inflated by separate modes. Where the
+    density is flat the manifold's size limits the step, and `spread` stands for that.
+    """
+    scale = (moves / changes) ** 0.25
+    scale = scale.where(moves > 1e-12 * moves.max(), torch.nan)
+    middle = scale.where(scale.isfinite(), torch.nan).nanmedian()
+    scale = scale.where(~scale.isnan(), middle).minimum(spread.maximum(middle))
+    return scale[None] if scale.max() > UNEVEN * scale.min() > 0 else None

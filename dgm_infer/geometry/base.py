@@ -15,10 +15,6 @@ class Geometry(Protocol):
     A chain whose Gram matrix `J Jᵀ` is singular holds NaN.
     """
 
-    @property
-    def half_log_det(self) -> Tensor:
-        """`log |J Jᵀ| / 2`, `(chain,)`."""
-
     def least_norm(self, residual: Tensor) -> Tensor:
         """`Jᵀ (J Jᵀ)⁻¹ r`: the shortest move `(chain, n)` that changes the constraints by `r`."""
 
@@ -36,6 +32,10 @@ class InputGeometry(Geometry, Protocol):
     """
 
     @property
+    def half_log_det(self) -> Tensor:
+        """`log |J Jᵀ| / 2`, `(chain,)`."""
+
+    @property
     def log_det_cotangent(self) -> Tensor:
         """The derivative of `half_log_det` with respect to `A`: `(J Jᵀ)⁻¹ A`."""
 
@@ -49,6 +49,11 @@ def cholesky(matrices: Tensor) -> Tensor:
 def log_diagonal_sum(factor: Tensor) -> Tensor:
     """Half the log-determinant of `factor @ factor.mT`."""
     return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def half_log_gram(jacobians: Tensor) -> Tensor:
+    """`log |J Jᵀ| / 2`, in a way that autograd can follow."""
+    return log_diagonal_sum(cholesky(jacobians @ jacobians.mT))
 
 
 def identity_like(matrices: Tensor) -> Tensor:

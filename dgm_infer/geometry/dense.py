@@ -18,9 +18,11 @@ class DenseGeometry(NamedTuple):
     half_log_det: Tensor
 
     @classmethod
-    def of(cls, block: Tensor, noise_block: Tensor) -> "DenseGeometry":
-        """Factorise, given `A` and one `E` for all chains."""
-        noise_block = noise_block.expand(len(block), -1, -1)
+    def of(cls, block: Tensor, noise_block: Tensor | None = None) -> "DenseGeometry":
+        """Factorise, given `A` and any `E`, which is one for all chains."""
+        noise_block = (block[..., :0] if noise_block is None else noise_block).expand(
+            len(block), -1, -1
+        )
         jacobian = torch.cat([block, noise_block], dim=-1)
         factor = cholesky(jacobian @ jacobian.mT)
         return cls(block, noise_block, inverse_from(factor) @ jacobian, log_diagonal_sum(factor))
@@ -44,4 +46,4 @@ class DenseGeometry(NamedTuple):
         return self.least_norm(solve(self._joined(other) @ self.pseudo_inverse.mT, residual))
 
     def _joined(self, block: Tensor) -> Tensor:
-        return torch.cat([block, self.noise_block], dim=-1)
+        return torch.cat([block, self.noise_block], dim=-1) if self.noise_block.numel() else block

@@ -15,8 +15,8 @@ from torch.nn.functional import pad
 from dgm_infer.geometry.blocked import BlockedGeometry, BlockJacobian
 from dgm_infer.problems.constraint import ManifoldPoint
 from dgm_infer.problems.diffusion import Diffusion, Series
+from dgm_infer.problems.energies import half_square
 from dgm_infer.problems.partition import Partition
-from dgm_infer.problems.posterior import half_square
 
 
 class Targets(NamedTuple):

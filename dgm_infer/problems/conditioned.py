@@ -16,6 +16,7 @@ from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.generators.noise import with_noise
 from dgm_infer.generators.placement import Placement, working_copy
 from dgm_infer.generators.sde import SDE
+from dgm_infer.problems.energies import Outline
 from dgm_infer.problems.observation import (
     Observation,
     as_numbers,
@@ -50,6 +51,12 @@ class Conditioned:
     def count(self) -> int:
         """The number of problems."""
         return len(self.observations) + len(self.refused)
+
+    @property
+    def outline(self) -> Outline:
+        predictor, logits = self.predictor, self.likelihood == "bernoulli"
+        described = predictor.output, self.outputs, self.observations, self.refused
+        return Outline(*described, predictor.operator is not None, logits, self.batch, self.count)
 
     def home(self) -> Placement:
         """The model's device and dtype."""

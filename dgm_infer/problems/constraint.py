@@ -17,7 +17,7 @@ class ManifoldPoint(NamedTuple):
     gradient: Tensor  # (chain, n), of the energy less the prior's |q|² / 2
 
 
-class Constrained(Protocol):
+class Equations(Protocol):
     """Positions `(chain, n)` under `m` constraints."""
 
     def constraint(self, position: Tensor) -> Tensor:
@@ -31,6 +31,10 @@ class Constrained(Protocol):
 
     def factorise(self, block: Any) -> Geometry:
         """The geometry of such a Jacobian."""
+
+
+class Constrained(Equations, Protocol):
+    """The same with a density."""
 
     def point(self, position: Tensor) -> ManifoldPoint:
         """Geometry, energy and gradient."""

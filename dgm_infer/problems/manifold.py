@@ -24,7 +24,8 @@ from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.geometry.mixed import MixedGeometry
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.problems.constraint import ManifoldPoint, tolerance
-from dgm_infer.problems.posterior import Posterior, half_square
+from dgm_infer.problems.energies import half_square
+from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes
 from dgm_infer.problems.routes import Derivatives, plain_attention
 from dgm_infer.problems.sparsity import is_singular

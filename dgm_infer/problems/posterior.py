@@ -1,45 +1,44 @@
 """A conditioned generator as energies on its inputs (Graham & Storkey 2017, equation 8)."""
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.func import vmap
 from torch.nn.functional import softplus
 
-from dgm_infer.batch import by_problem, in_chunks, padded
+from dgm_infer.batch import by_problem
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import measure
 from dgm_infer.generators.placement import Placement
 from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.data import Data, tabulate
+from dgm_infer.problems.energies import Energies, half_square
 from dgm_infer.problems.warp import warped_difference
-from dgm_infer.replay.record import Replayed
 
-Output = TypeVar("Output")
 OVERFLOW = 1000.0
-LONG = 200  # Operations in a model whose recording takes so long that few shapes should need one.
 
 
-class Posterior:
-    """Problems on one device and dtype. Methods take inputs `(chain, d)`; energies are `(chain,)`.
-
-    The chains are in equal blocks, one for each row of `data`. Energies are negative log
-    densities, up to a constant.
+class Posterior(Energies):
+    """Conditioned generators.
 
     Attributes:
-        indices: The problems' places in their batch.
         exact_count: How many values each observes without noise. Problems that differ in this are
             sampled apart.
-        chunk: The most chains whose gradients fit the working memory at once.
     """
+
+    data: Data
+    nowhere = (
+        "The likelihood is zero or NaN at all of {count} prior draws. Check the units of "
+        "`observed`, narrow the priors, or give starting points with `init`."
+    )
 
     def __init__(self, problem: Conditioned, placement: Placement) -> None:
         self.problem, self.placement = problem, placement
         self.predict = problem.predictor.placed(placement)
-        self.input_dim = problem.generator.input_dim
+        self.generator, self.outline = problem.generator, problem.outline
+        self.size = self.input_dim * problem.predictor.output_size
         example = probe_inputs(3, self.input_dim, placement)
         self.cost = measure(self.predict, example)
         self.predict.repair_in_place(example[:2])
@@ -61,41 +60,6 @@ class Posterior:
         part = copy.copy(self)
         part._tabulate(indices)
         return part
-
-    def given(self, *tables: Tensor) -> "Posterior":
-        """The same for other rows of `data`."""
-        twin = copy.copy(self)
-        twin.data = Data(*tables)
-        return twin
-
-    @property
-    def size(self) -> int:
-        """Inputs times outputs, as a rough measure of the model's cost."""
-        return self.input_dim * self.problem.predictor.output_size
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
-        return self.size <= 2048 and not self.cost.is_heavy
-
-    def evaluate(self, function: Callable[["Posterior", Tensor], Tensor], inputs: Tensor) -> Tensor:
-        """`function(self, inputs)` without gradients, within the working memory."""
-        with torch.no_grad():
-            chunked = in_chunks(lambda x, data: function(self.given(*data), x), self.chunk)
-            return chunked(inputs, self.data)
-
-    def fast(
-        self, function: Callable[..., Output], chunk: int | None = None, passes: int = 1
-    ) -> Callable[[Tensor, tuple[Tensor, ...]], Output]:
-        """`function(positions, *tables)` for calling very often: replayed, and in chunks."""
-        replayed = Replayed(function)
-
-        def call(positions: Tensor, tables: tuple[Tensor, ...]) -> Output:
-            return replayed(positions, *tables)
-
-        least, chunk = min(64, self.cost.free_rows // passes), chunk or self.chunk
-        is_long = self.cost.operations > LONG and not self.cost.is_heavy
-        return in_chunks(padded(call, min(least, chunk)) if is_long else call, chunk)
 
     def residual(self, inputs: Tensor, warped: bool = False) -> tuple[Tensor, Tensor]:
         """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.
@@ -142,14 +106,6 @@ class Posterior:
         level = distance.log().clamp(min=-OVERFLOW)
         return level.where(distance.isfinite(), OVERFLOW + wildness)
 
-    def energy(self, inputs: Tensor) -> Tensor:
-        """The standard-normal prior's energy plus `misfit`."""
-        return half_square(inputs) + self.misfit(inputs)
-
-    def energy_given(self, inputs: Tensor, *tables: Tensor) -> Tensor:
-        """`energy` for other rows of `data`."""
-        return self.given(*tables).energy(inputs)
-
     def _known(self, predicted: Tensor) -> Tensor:
         """Each problem's own entries, `(problem, chain, m)`."""
         columns = self.data.columns
@@ -157,8 +113,3 @@ class Posterior:
         if not self._gathers:
             return blocks
         return blocks.gather(2, columns[:, None].expand(-1, blocks.shape[1], -1))
-
-
-def half_square(vectors: Tensor) -> Tensor:
-    """`|v|² / 2` along the last axis."""
-    return (vectors * vectors).sum(-1) / 2

@@ -1,6 +1,5 @@
 """What the sampling loop drives, for any sampler."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import chains_of
-from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.energies import Energies
 from dgm_infer.run.plan import Plan
 from dgm_infer.run.start import Start
 from dgm_infer.samplers.transition import Info
@@ -26,7 +25,7 @@ class Chains:
 
     settings: Any
 
-    def __init__(self, plan: Plan, posterior: Posterior, rng: torch.Generator) -> None:
+    def __init__(self, plan: Plan, posterior: Energies, rng: torch.Generator) -> None:
         self.plan, self.settings, self.posterior, self.rng = plan, plan.settings, posterior, rng
         self.indices, self.refused, self.draws = posterior.indices, dict[int, str](), plan.draws
         self.warnings, self.remark = dict[int, str](), ""
@@ -50,12 +49,12 @@ class Chains:
         """Place the chains, at `init` if that is given."""
         raise NotImplementedError
 
-    def warm_up(self, iterations: int) -> Iterator[float]:
-        """Tune, yielding each iteration's acceptance rate."""
+    def tune(self, iteration: int) -> float:
+        """Take one iteration of the warm-up. Returns its acceptance rate."""
         raise NotImplementedError
 
-    def advance(self, iteration: int) -> tuple[Info, list[int]]:
-        """Move every chain once. Returns what happened and each problem's number of steps."""
+    def advance(self, iteration: int) -> Info:
+        """Move every chain once."""
         raise NotImplementedError
 
     def _survivors(self, start: Start) -> tuple[Tensor, Tensor]:

@@ -8,17 +8,18 @@ from torch import Tensor
 
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.geometry.jacobian import DIFFERENCES, RECOMPUTED, RETAINED
-from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.probe import Probes
 from dgm_infer.problems.routes import Slice, gradient_error, is_kinked
 from dgm_infer.randomness import make_rng
 from dgm_infer.run import movers
 from dgm_infer.run.choice import family, needs_gradient
 from dgm_infer.run.loop import start_chains
-from dgm_infer.run.memory import as_size, estimate, jacobian_width, path_width
+from dgm_infer.run.memory import as_size, estimate, estimate_plainly, jacobian_width, path_width
 from dgm_infer.run.path_chains import PathChains
-from dgm_infer.run.plan import Plan, make_plan
+from dgm_infer.run.plan import Plan
+from dgm_infer.run.planning import Problem, make_plan
 from dgm_infer.run.pool import budget_for
 from dgm_infer.run.population import particle_count
 from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
@@ -38,7 +39,7 @@ TIMED_ROWS = 256
 
 
 def check(
-    problem: Conditioned,
+    problem: Problem,
     sampler: Sampler | None = None,
     *,
     chains: int | None = None,
@@ -53,17 +54,18 @@ def check(
     """
     with derivatives_enabled():
         plan = make_plan(problem, sampler, chains, draws, warmup, device, dtype)
-        lines = _model(plan) | (
-            _blocks(plan) if plan.in_blocks else _derivatives(plan) | _run(plan)
-        )
-    lines |= {
-        f"Problem {k}": f"refused. {why}" for k, why in plan.posterior.problem.refused.items()
-    }
+        lines, posterior = {"Problem": repr(problem).strip("<>")}, plan.posterior
+        if isinstance(posterior, Posterior):
+            lines |= _model(posterior)
+        if isinstance(posterior, Posterior) and plan.probes is not None:
+            lines |= _derivatives(plan, posterior, plan.probes) | _run(plan, posterior, plan.probes)
+        else:
+            lines |= _by_trial(plan)
+    lines |= {f"Problem {k}": f"refused. {why}" for k, why in posterior.outline.refused.items()}
     print("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))
 
 
-def _model(plan: Plan) -> dict[str, str]:
-    posterior = plan.posterior
+def _model(posterior: Posterior) -> dict[str, str]:
     (device, dtype), predict = posterior.placement, posterior.predict
     notes = ["a frozen copy in eval mode"]
     if borrowed := predict.stand_ins.modules:
@@ -71,31 +73,38 @@ def _model(plan: Plan) -> dict[str, str]:
     if predict.convert:
         notes.append("with tensors and casts converted as it runs")
     return {
-        "Problem": repr(posterior.problem).strip("<>"),
         "Model": f"{', '.join(notes)}; {str(dtype).removeprefix('torch.')} on {device}",
         "Probe": "finite, deterministic, and independent within a batch",
     }
 
 
-def _blocks(plan: Plan) -> dict[str, str]:
-    """An SDE's probe is its start, which is quick."""
-    groups, refused = start_chains(plan, None, make_rng(0, plan.posterior.placement.device), False)
+def _by_trial(plan: Plan) -> dict[str, str]:
+    """For an SDE or a density, whose probe is its start."""
+    posterior = plan.posterior
+    groups, refused = start_chains(plan, None, make_rng(0, posterior.placement.device), False)
     first, begin = groups[0], time.perf_counter()
-    assert isinstance(first, PathChains)
-    info, steps = first.advance(0)
-    info.energy.cpu()  # Waits for the device.
-    step = (time.perf_counter() - begin) / max(steps) * len(groups)
-    loops = "compiled" if first.diffusion.flow.rolled.is_compiled else "in torch operations"
-    seconds = [(plan.warmup + plan.draws) * n * step for n in STEPS[ConstrainedHMC]]
-    lines = {"Probe": f"paths through the data exist{first.remark}; the loops are {loops}"}
-    lines |= _costs(plan, path_width(plan.posterior), seconds, step)
+    steps = float(first.advance(0).n_steps.max())  # Waits for the device.
+    step = (time.perf_counter() - begin) / steps * len(groups)
+    seconds = [(plan.warmup + plan.draws) * n * step for n in _step_counts(plan)]
+    if isinstance(first, PathChains):
+        loops = "compiled" if first.diffusion.flow.rolled.is_compiled else "in torch operations"
+        found = f"paths through the data exist{first.remark}; the loops are {loops}"
+        parts = estimate(first.posterior, path_width(first.posterior), plan.chains, plan.draws)
+    else:
+        found, entries = "starting points exist", plan.level.entries if plan.level else 0
+        parts = estimate_plainly(posterior, entries, plan.chains, plan.draws)
+    lines = {"Probe": found} | _costs(plan, parts, seconds, step)
     return lines | {f"Problem {k}": f"refused. {why}" for k, why in refused.items()}
 
 
-def _derivatives(plan: Plan) -> dict[str, str]:
+def _step_counts(plan: Plan) -> list[int]:
+    return [getattr(plan.settings, "steps", None) or n for n in STEPS[family(plan.settings)]]
+
+
+def _derivatives(plan: Plan, posterior: Posterior, probes: Probes) -> dict[str, str]:
     if not needs_gradient(plan.settings):
         return {}
-    view = Slice(plan.posterior, plan.probes)
+    view = Slice(posterior, probes)
     error = gradient_error(view)
     verdict = "agrees with" if error <= view.allowed else "DISAGREES with"
     shape = "has kinks, as ReLU gives" if is_kinked(view) else "shows no kinks"
@@ -113,8 +122,7 @@ def _derivatives(plan: Plan) -> dict[str, str]:
     return lines
 
 
-def _run(plan: Plan) -> dict[str, str]:
-    posterior = plan.posterior
+def _run(plan: Plan, posterior: Posterior, probes: Probes) -> dict[str, str]:
     width = jacobian_width(posterior, plan.derivatives.structure) if plan.derivatives else 0
     chains = plan.chains * len(posterior.indices)
     particles = particle_count(posterior, plan.chains) * len(posterior.indices)
@@ -122,7 +130,7 @@ def _run(plan: Plan) -> dict[str, str]:
     stage = movers.MOVES * movers.STEPS * _step_time(plan, one, particles)
     step = _step_time(plan, one, chains)
     if plan.derivatives is not None:
-        manifold = Manifold(one, plan.probes, plan.derivatives)
+        manifold = Manifold(one, probes, plan.derivatives)
         point = _timed(
             lambda x: manifold.point(manifold.lift(x)), plan, chains, plan.derivatives.chunk
         )
@@ -131,14 +139,12 @@ def _run(plan: Plan) -> dict[str, str]:
         most = budget_for(plan.settings, posterior) * len(posterior.indices)
         seconds = [_step_time(plan, one, rows) for rows in (min(chains * plan.draws, most), most)]
     else:
-        counts = (getattr(plan.settings, "steps", None) or n for n in STEPS[family(plan.settings)])
-        pairs = zip(STAGES, counts, strict=True)
+        pairs = zip(STAGES, _step_counts(plan), strict=True)
         seconds = [stages * stage + (plan.warmup + plan.draws) * n * step for stages, n in pairs]
-    return _costs(plan, width, seconds, step)
+    return _costs(plan, estimate(posterior, width, plan.chains, plan.draws), seconds, step)
 
 
-def _costs(plan: Plan, width: int, seconds: list[float], step: float) -> dict[str, str]:
-    parts = estimate(plan.posterior, width, plan.chains, plan.draws)
+def _costs(plan: Plan, parts: dict[str, int], seconds: list[float], step: float) -> dict[str, str]:
     quick, slow = map(_as_time, seconds)
     return {
         "Sampler": f"{type(plan.settings).__name__}, because {plan.reason}",
@@ -158,6 +164,7 @@ def _step_time(plan: Plan, one: Posterior, rows: int) -> float:
 
 def _timed(function: Callable[[Tensor], tuple], plan: Plan, rows: int, chunk: int) -> float:
     """Seconds for `rows` chains, from the quicker of two calls on one chunk of them."""
+    assert plan.probes is not None
     probes, count = plan.probes.inputs, min(rows, chunk)
     inputs, seconds = probes.repeat(count // len(probes) + 1, 1)[:count], []
     for _ in range(2):

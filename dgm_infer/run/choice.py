@@ -8,11 +8,18 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.placement import Placement
 from dgm_infer.problems.conditioned import Conditioned
+from dgm_infer.problems.energies import Energies
 from dgm_infer.problems.observation import Observation
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes, gradient_fault
 from dgm_infer.samplers.gradient_free import ABCRejection, Blocks, FromPrior, Sweeping
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian, Sampler
+from dgm_infer.samplers.settings import (
+    HMC,
+    ConstrainedHMC,
+    ConstrainedLangevin,
+    Hamiltonian,
+    Sampler,
+)
 
 TINY_NOISE = 0.02  # As a share of the output's spread under the prior.
 FEWEST_CHAINS, ENOUGH_TO_TUNE = 4, 16
@@ -25,11 +32,11 @@ class Defaults(NamedTuple):
     warmup: int
     draws: int
 
-    def chains_for(self, posterior: Posterior) -> int:
+    def chains_for(self, posterior: Energies) -> int:
         """For each problem."""
         size = 0 if posterior.is_small else 1 if posterior.size <= 2**16 else 2
         total = self.chains[3 if posterior.cost.is_heavy else size]
-        return max(FEWEST_CHAINS, total // posterior.problem.count)
+        return max(FEWEST_CHAINS, total // posterior.outline.problems)
 
     def warmup_for(self, chains: int) -> int:
         """Longer with few chains, which tell less in each iteration."""
@@ -42,6 +49,7 @@ DEFAULTS: dict[type[Sampler], Defaults] = {
     Sweeping: Defaults((128, 64, 32, 8), 200, 1000),
     FromPrior: Defaults((4, 4, 4, 4), 0, 1000),
 }
+ONE_STEP = Defaults((256, 32, 8, 4), 200, 1000)
 PATHS, PATH_NUMBERS = Defaults((64, 32, 16, 8), 50, 300), 100_000
 
 
@@ -60,6 +68,11 @@ def family(sampler: object) -> type[Sampler]:
         f"`sampler` is {sampler!r}. Pass one such as `HMC()` or `ConstrainedHMC()`, with the "
         "parentheses, or leave it out."
     )
+
+
+def defaults_for(sampler: Sampler) -> Defaults:
+    """Those of its family."""
+    return ONE_STEP if isinstance(sampler, ConstrainedLangevin) else DEFAULTS[family(sampler)]
 
 
 def is_sharp(posterior: Posterior, probes: Probes) -> bool:
@@ -112,12 +125,12 @@ def _hamiltonian(posterior: Posterior, probes: Probes) -> tuple[Sampler, str]:
 
 
 def choose_placement(
-    problem: Conditioned, device: torch.device | str | None, dtype: torch.dtype | None
+    home: Placement, device: torch.device | str | None, dtype: torch.dtype | None
 ) -> Placement:
     """The model's own, unless the user chose."""
     if dtype not in (None, torch.float32, torch.float64):
         raise ModelError(f"`dtype` is {dtype!r}. Pass torch.float32 or torch.float64.")
-    placement = problem.home()
+    placement = home
     if device is not None:
         try:
             placement = placement._replace(device=torch.empty(0, device=device).device)
@@ -154,7 +167,9 @@ def obstacle(observation: Observation, inputs: int, sampler: Sampler | None) -> 
 
 
 def check_likelihood(problem: Conditioned, sampler: Sampler) -> None:
-    """Refuse a likelihood that `sampler` cannot use."""
+    """Refuse a likelihood that `sampler` cannot use, and settings that a generator cannot."""
+    if isinstance(sampler, ConstrainedHMC) and (sampler.mass is not None or sampler.guidance):
+        raise ModelError("`mass` and `guidance` are for a `Density`. Leave them out.")
     if problem.likelihood == "ball" and needs_gradient(sampler):
         raise ModelError("A ball has no gradient. Use `Blocks()`, or the Gaussian kernel.")
     if problem.likelihood != "gaussian" and isinstance(sampler, ConstrainedHMC):

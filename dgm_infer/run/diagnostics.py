@@ -18,12 +18,14 @@ def complaints(result: Result) -> list[str]:
     """A message on mixing and one on failures, where `result` should not be trusted for those."""
     if (draws := result.inputs.shape[-2]) < 2 * FEWEST_DRAWS:
         return [f"{draws} draws are too few to judge convergence. Ask for more `draws`."]
-    problems = {k: result.problem(k) for k in result._known} if result._batch else {0: result}
+    problems = (
+        {k: result.problem(k) for k in result._sampled} if result._outline.batch else {0: result}
+    )
     found = [
         {index: " ".join(lines) for index, each in problems.items() if (lines := judge(each))}
         for judge in (_mixing, _failures)
     ]
-    return [listed(messages, result._batch) for messages in found if messages]
+    return [listed(messages, result._outline.batch) for messages in found if messages]
 
 
 def _failures(result: Result) -> list[str]:

@@ -15,8 +15,8 @@ from tqdm.auto import tqdm
 from dgm_infer.adaptation.update import update_for
 from dgm_infer.batch import by_problem, take
 from dgm_infer.geometry.structure import Structure, determinant, inverse, product
+from dgm_infer.problems.energies import half_square
 from dgm_infer.problems.manifold import Manifold
-from dgm_infer.problems.posterior import half_square
 from dgm_infer.randomness import normal
 from dgm_infer.run.anneal import anneal, follow
 from dgm_infer.run.movers import MetropolisMover

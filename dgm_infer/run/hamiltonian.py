@@ -1,7 +1,6 @@
 """The running chains of `HMC` and `ConstrainedHMC`, each problem with its own tuning."""
 
 import math
-from collections.abc import Iterator
 from statistics import median
 from typing import Any
 
@@ -13,17 +12,26 @@ from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.adaptation.solver import cheaper_solver
 from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.adaptation.trajectory import JumpProfile, jittered
+from dgm_infer.adaptation.windows import moment
 from dgm_infer.batch import by_problem
 from dgm_infer.geometry.independent import Independent
 from dgm_infer.problems.diffusion import is_diffusion
 from dgm_infer.problems.manifold import Manifold
+from dgm_infer.problems.posterior import Posterior
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.path_start import inputs_on_paths
 from dgm_infer.run.start import land_near, start_at, start_in_input_space, start_on_manifold
-from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
+from dgm_infer.samplers.geodesic import Geodesic
 from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
+from dgm_infer.samplers.nuts import MOST_STEPS, no_u_turn
 from dgm_infer.samplers.projection import NEWTON, QUASI_NEWTON, Projector
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Hamiltonian
+from dgm_infer.samplers.settings import (
+    HMC,
+    ConstrainedHMC,
+    Hamiltonian,
+    acceptance_for,
+    splitting_for,
+)
 from dgm_infer.samplers.transition import Dynamics, Info, transition
 
 WINDOWS = 10
@@ -50,7 +58,8 @@ class HamiltonianChains(Chains):
 
     @property
     def status(self) -> str:
-        return f", step={median(self.largest_steps):.2g}×{median(self.steps):.0f}"
+        count = f"×{median(self.steps):.0f}" * (self.settings.trajectory == "jittered")
+        return f", step={median(self.largest_steps):.2g}{count}"
 
     @property
     def watched(self) -> Tensor:
@@ -62,37 +71,43 @@ class HamiltonianChains(Chains):
         self.steps = [self.settings.steps or 8] * len(kept)
         return kept
 
-    def advance(self, iteration: int, profile: JumpProfile | None = None) -> tuple[Info, list[int]]:
-        """Move every chain once. Returns what happened and each problem's number of steps."""
+    @property
+    def natural_steps(self) -> list[float]:
+        """The largest steps, in units of the posterior's width."""
+        return self.largest_steps
+
+    def advance(self, iteration: int, profile: JumpProfile | None = None) -> Info:
+        moving = self.dynamics, self.point, self.largest_steps
+        if self.settings.trajectory == "nuts":
+            self.point, info = no_u_turn(*moving, self.settings.steps or MOST_STEPS, self.rng)
+            return info
         steps = [jittered(most, iteration) for most in self.steps]
         if profile is not None:
             profile.begin(self.watched, steps)
-        watch = None if profile is None else profile.record
-        self.point, info = transition(
-            self.dynamics, self.point, self.largest_steps, steps, self.rng, watch
-        )
-        return info, steps
+        self.point, info = transition(*moving, steps, self.rng, profile and profile.record)
+        return info
 
-    def warm_up(self, iterations: int) -> Iterator[float]:
-        """Tune in windows, yielding each iteration's acceptance rate. The last tunes the step."""
-        windows = max(1, min(WINDOWS, iterations // SHORTEST_WINDOW))
-        for window in range(windows):
-            profile = JumpProfile(self.steps, self.watched)
-            for iteration in range((iterations + window) // windows):
-                info, steps = self.advance(iteration, profile)
-                self._observe()
-                first, whole = profile.first_acceptance.flatten(), info.acceptance_rate
-                yield update_all(
-                    self.step_sizes, first if self.tunes_on_first_step else whole, steps
-                )
+    def tune(self, iteration: int) -> float:
+        """The last window tunes only the step."""
+        now = moment(iteration, self.plan.warmup, WINDOWS, SHORTEST_WINDOW)
+        if not now.place:
+            self._profile = JumpProfile(self.steps, self.watched)
+        acceptance = self.advance(now.place, self._profile).acceptance_rate
+        self._observe()
+        is_jittered = self.settings.trajectory == "jittered"
+        if self.tunes_on_first_step and is_jittered:
+            acceptance = self._profile.first_acceptance.flatten()
+        rate = update_all(self.step_sizes, acceptance, self.steps)
+        for step_size in self.step_sizes if now.ends else ():
+            step_size.settle()
+        if now.ends and now.later:
+            if self.settings.steps is None and is_jittered:
+                lengths = self.natural_steps, self.slow_length
+                self.steps = self._profile.best_steps(*lengths, now.later > 1)
+            self._retune(now.window)
             for step_size in self.step_sizes:
-                step_size.settle()
-            if later := windows - 1 - window:
-                if self.settings.steps is None:
-                    self.steps = profile.best_steps(self.largest_steps, self.slow_length, later > 1)
-                self._retune(window)
-                for step_size in self.step_sizes:
-                    step_size.restart()
+                step_size.restart()
+        return rate
 
     def _observe(self) -> None:
         """Note the state after a warm-up iteration."""
@@ -112,7 +127,7 @@ class InputChains(HamiltonianChains):
 
     def start(self, init: Tensor | None, bar: tqdm) -> None:
         posterior = self.posterior
-        if init is None and is_diffusion(posterior.problem):
+        if init is None and isinstance(posterior, Posterior) and is_diffusion(posterior.problem):
             start, sizes = (
                 inputs_on_paths(posterior, self.plan.chains, self.rng, bar),
                 [0.01] * len(self.indices),
@@ -159,11 +174,13 @@ class ManifoldChains(HamiltonianChains):
 
     slow_length = 4.5  # Shorter, because each step may fail to project.
     settings: ConstrainedHMC
+    posterior: Posterior
     dynamics: Geodesic
 
     def start(self, init: Tensor | None, bar: tqdm) -> None:
         plan, settings = self.plan, self.settings
         assert plan.derivatives is not None
+        assert plan.probes is not None
         manifold = Manifold(self.posterior, plan.probes, plan.derivatives)
         kept, position = self._survivors(
             start_on_manifold(manifold, plan.probes, plan.chains, self.rng, bar)
@@ -177,13 +194,13 @@ class ManifoldChains(HamiltonianChains):
             method = NEWTON if isinstance(manifold.structure, Independent) else QUASI_NEWTON
         self.dynamics = Geodesic(
             manifold.for_problems(kept),
-            SPLITTINGS[settings.splitting],
+            splitting_for(settings, "gaussian"),
             Projector(method),
             settings.inner_steps,
         )
         self.point = self.dynamics.manifold.point(position)
-        target = 0.8
-        if plan.derivatives.kinked:
+        target = acceptance_for(settings)
+        if plan.derivatives.kinked and settings.steps != 1:
             # The log-determinant jumps at each kink, so a trajectory's error depends on its length
             # and no smaller step cures it. One step's error does shrink with the step.
             self.tunes_on_first_step, self.slow_length, target = True, 3.0, 0.85

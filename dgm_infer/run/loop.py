@@ -11,17 +11,19 @@ from tqdm.auto import tqdm
 from dgm_infer.errors import ConvergenceWarning, listed
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.geometry.structure import StructureBroken
-from dgm_infer.problems.conditioned import Conditioned, Refusals
+from dgm_infer.problems.conditioned import Refusals
 from dgm_infer.randomness import make_rng
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.choice import family
 from dgm_infer.run.diagnostics import complaints
 from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
 from dgm_infer.run.path_chains import PathChains
-from dgm_infer.run.plan import BROKEN, Plan, make_plan
+from dgm_infer.run.plan import BROKEN, Plan
+from dgm_infer.run.planning import Problem, make_plan
 from dgm_infer.run.pool import PoolChains
 from dgm_infer.run.result import Result
 from dgm_infer.run.start import read_init
+from dgm_infer.run.surface_chains import SurfaceChains
 from dgm_infer.run.sweeps import SweepChains
 from dgm_infer.run.trace import Trace, gather
 from dgm_infer.run.variables import Variables
@@ -37,7 +39,7 @@ CHAINS: dict[type[Sampler], type[Chains]] = {
 
 
 def sample(
-    problem: Conditioned,
+    problem: Problem,
     sampler: Sampler | None = None,
     *,
     chains: int | None = None,
@@ -54,7 +56,7 @@ def sample(
     Ctrl-C while sampling returns the draws so far. Before the first draw, it interrupts as usual.
 
     Args:
-        problem: What `condition` returned.
+        problem: What `condition` returned, or a `Density`.
         sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
         chains: For each problem. The default suits the sampler and the model's size, and is
             shared out over a batch, down to 4 each.
@@ -64,6 +66,7 @@ def sample(
         seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
         init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
             `(problem, chains, input_dim)`, to start from in place of annealing from the prior.
+            For a `Density`, one point or one for each chain.
         device: By default, the model's.
         dtype: By default the model's, but float64 where the noise is zero or very small.
         progress: Whether to show the choice of sampler and progress bars, on standard error.
@@ -75,7 +78,7 @@ def sample(
     True
     """
     with derivatives_enabled():
-        plan = make_plan(problem, sampler, chains, draws, warmup, device, dtype)
+        plan = make_plan(problem, sampler, chains, draws, warmup, device, dtype, init)
         if progress and sampler is None:
             tqdm.write(f"Using {type(plan.settings).__name__}: {plan.reason}.", file=sys.stderr)
         try:
@@ -91,15 +94,15 @@ def sample(
 
 
 def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Result, list[str]]:
-    problem, placement = plan.posterior.problem, plan.posterior.placement
+    problem, placement = plan.posterior.outline, plan.posterior.placement
     inputs = None if init is None else read_init(init, plan.chains, plan.posterior)
     groups, refused = start_chains(plan, inputs, make_rng(seed, placement.device), progress)
     _warm_up(groups, plan.warmup, progress)
     draws = min(group.draws for group in groups)
-    stats = gather(_draw(groups, draws, progress), problem.count)
+    stats = gather(_draw(groups, draws, progress), problem.problems)
     if not problem.batch:
         stats = {name: value[0] for name, value in stats.items()}
-    variables = Variables(plan.decoder, placement, stats.pop("inputs"), problem.generator.input_dim)
+    variables = Variables(plan.decoder, placement, stats.pop("inputs"), plan.posterior.input_dim)
     messages = []
     if (made := variables.inputs.shape[-2]) < draws:
         messages.append(f"Interrupted: returning the {made} of {draws} draws made so far.")
@@ -109,29 +112,32 @@ def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Resul
     if notes := {k: note for group in groups for k, note in group.warnings.items()}:
         messages.append(listed(notes, problem.batch))
     reason = plan.reason + groups[0].remark
-    return Result(problem, variables, stats, plan.settings, reason, refused), messages
+    return Result(
+        problem._replace(refused=refused), variables, stats, plan.settings, reason
+    ), messages
 
 
 def start_chains(
     plan: Plan, init: Tensor | None, rng: torch.Generator, progress: bool
 ) -> tuple[list[Chains], dict[int, str]]:
     """The chains of each group of problems, and why some problems have none."""
-    problem = plan.posterior.problem
-    kind = PathChains if plan.in_blocks else CHAINS[family(plan.settings)]
+    problem = plan.posterior.outline
+    special = PathChains if plan.in_blocks else SurfaceChains if plan.level else None
+    kind = special or CHAINS[family(plan.settings)]
     groups = [kind(plan, posterior, rng) for posterior in plan.groups()]
     refused = Refusals(problem.refused)
     with tqdm(desc="start", unit=" stages", disable=not progress) as bar:
         for group in groups:
             group.start(None if init is None else init[group.indices].flatten(0, 1), bar)
             refused.update(group.refused)
-    refused.require_a_survivor(problem.count, problem.batch)
+    refused.require_a_survivor(problem.problems, problem.batch)
     return [group for group in groups if group.indices], dict(sorted(refused.items()))
 
 
 def _warm_up(groups: list[Chains], iterations: int, progress: bool) -> None:
-    rounds = zip(*(group.warm_up(iterations) for group in groups), strict=True)
-    with tqdm(rounds, "warm-up", iterations, disable=not progress) as bar:
-        for rates in bar:
+    with tqdm(range(iterations), "warm-up", disable=not progress) as bar:
+        for iteration in bar:
+            rates = [group.tune(iteration) for group in groups]
             bar.set_postfix_str(f"accept={rates[0]:.2f}{groups[0].status}", False)
 
 
@@ -141,8 +147,8 @@ def _draw(groups: list[Chains], draws: int, progress: bool) -> list[Trace]:
         with tqdm(range(draws), "sampling", disable=not progress) as bar:
             for iteration in bar:
                 for group, trace in zip(groups, traces, strict=True):
-                    info, steps = group.advance(iteration)
-                    trace.append(group.draw, info, steps)
+                    info = group.advance(iteration)
+                    trace.append(group.draw, info)
     except KeyboardInterrupt:
         if not len(traces[-1]):
             raise

@@ -8,6 +8,7 @@ from dgm_infer.generators.anchored import sde_in
 from dgm_infer.generators.cost import working_memory
 from dgm_infer.generators.placement import tensors_of
 from dgm_infer.geometry.structure import Structure
+from dgm_infer.problems.energies import Energies
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.routes import PASS_BYTES
 from dgm_infer.run.population import particle_count
@@ -68,10 +69,24 @@ def estimate(posterior: Posterior, width: int, chains: int, draws: int) -> dict[
     return parts
 
 
+def estimate_plainly(posterior: Energies, entries: int, chains: int, draws: int) -> dict[str, int]:
+    """The same for a problem without a generator, whose geometry has `entries` for each chain."""
+    inputs, size = posterior.input_dim, posterior.placement.dtype.itemsize
+    return {
+        "draws": 2 * chains * draws * (inputs + 8) * size,
+        "states": 16 * chains * (inputs + entries) * size,
+        "the model": 4 * posterior.cost.bytes * min(chains, posterior.chunk),
+    }
+
+
 def check_size(posterior: Posterior, width: int, chains: int, draws: int) -> None:
     """Refuse a run that would pass `MAX_BYTES`, or on a GPU most of its memory."""
-    parts, device = estimate(posterior, width, chains, draws), posterior.placement.device
-    limit = MAX_BYTES
+    check_parts(posterior, estimate(posterior, width, chains, draws))
+
+
+def check_parts(posterior: Energies, parts: dict[str, int]) -> None:
+    """The same, given an estimate."""
+    limit, device = MAX_BYTES, posterior.placement.device
     if device.type == "cuda":
         limit = int(0.8 * torch.cuda.get_device_properties(device).total_memory)
     if (total := sum(parts.values())) > limit:
@@ -80,5 +95,5 @@ def check_size(posterior: Posterior, width: int, chains: int, draws: int) -> Non
             f"The run would take about {as_size(total)}, past the limit of {as_size(limit)}, with "
             f"{as_size(parts[largest])} for {largest}. {REMEDIES[largest]}"
             + " Or split the batch."
-            * posterior.problem.batch
+            * posterior.outline.batch
         )

@@ -20,11 +20,12 @@ from dgm_infer.problems.blocking import MOST_ROWS, fits
 from dgm_infer.problems.blocks import partitions
 from dgm_infer.problems.bridges import Bridges
 from dgm_infer.problems.diffusion import Diffusion
+from dgm_infer.problems.posterior import Posterior
 from dgm_infer.run.hamiltonian import HamiltonianChains
 from dgm_infer.run.path_start import paths_near, start_paths
-from dgm_infer.samplers.geodesic import SPLITTINGS, Geodesic
+from dgm_infer.samplers.geodesic import Geodesic
 from dgm_infer.samplers.projection import NEWTON, Projector
-from dgm_infer.samplers.settings import ConstrainedHMC
+from dgm_infer.samplers.settings import ConstrainedHMC, acceptance_for, splitting_for
 from dgm_infer.samplers.transition import Info
 
 WATCHED = 4  # The fewest entries, for a model with few parameters or none.
@@ -34,6 +35,7 @@ class PathChains(HamiltonianChains):
     """They also choose the length of their blocks."""
 
     settings: ConstrainedHMC
+    posterior: Posterior
 
     @property
     def inputs(self) -> Tensor:
@@ -60,15 +62,17 @@ class PathChains(HamiltonianChains):
             return
         self.path, self._series = take(path, chains_of(kept, chains)), take(series, kept.cpu())
         self._project = Projector(self.settings.projection.replace("auto", NEWTON))
-        self.step_sizes = [StepSize(0.25, math.pi / 2, 0.8) for _ in self.indices]
+        self.step_sizes = [
+            StepSize(0.25, math.pi / 2, acceptance_for(self.settings)) for _ in self.indices
+        ]
         self._cut()
 
-    def advance(self, iteration: int, profile: JumpProfile | None = None) -> tuple[Info, list[int]]:
-        info, steps = super().advance(iteration, profile)
+    def advance(self, iteration: int, profile: JumpProfile | None = None) -> Info:
+        info = super().advance(iteration, profile)
         self.path = select(info.accepted, self._bridges.path(self.point.position), self.path)
         if len(self._partitions) > 1:
             self._next_partition()
-        return info, steps
+        return info
 
     def _retune(self, window: int) -> None:
         if window in (1, 4) and self.settings.block_length is None:
@@ -110,5 +114,5 @@ class PathChains(HamiltonianChains):
         self._bridges, position = Bridges.at(next(self._turns), self.path, self.rng)
         self.point = self._bridges.point(position)
         self.dynamics = Geodesic(
-            self._bridges, SPLITTINGS[settings.splitting], self._project, settings.inner_steps
+            self._bridges, splitting_for(settings, "gaussian"), self._project, settings.inner_steps
         )

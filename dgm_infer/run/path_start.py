@@ -17,8 +17,9 @@ from dgm_infer.problems.blocks import Blocks, partitions
 from dgm_infer.problems.bridges import Bridges, Path
 from dgm_infer.problems.constraint import tolerance
 from dgm_infer.problems.diffusion import Diffusion, Series
+from dgm_infer.problems.energies import half_square
 from dgm_infer.problems.guess import guess, on_exact_data, spread
-from dgm_infer.problems.posterior import Posterior, half_square
+from dgm_infer.problems.posterior import Posterior
 from dgm_infer.randomness import normal
 from dgm_infer.run.anneal import resample
 from dgm_infer.run.settle import approach

@@ -1,35 +1,20 @@
 """Everything that is decided before a chain moves. `sample` follows it and `check` prints it."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
-
-from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.generators.anchored import Anchored
 from dgm_infer.generators.base import Generator
-from dgm_infer.problems.conditioned import Conditioned, Refusals
+from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.diffusion import is_diffusion
+from dgm_infer.problems.energies import Energies
+from dgm_infer.problems.level import Level
 from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.probe import Probes, probe, resolves_float64
+from dgm_infer.problems.probe import Probes
 from dgm_infer.problems.routes import Derivatives, choose_derivatives
-from dgm_infer.problems.sparsity import may_have_structure
-from dgm_infer.run.choice import (
-    DEFAULTS,
-    PATHS,
-    chains_for_paths,
-    check_likelihood,
-    choose_placement,
-    choose_sampler,
-    family,
-    is_fine,
-    is_sharp,
-    obstacle,
-)
-from dgm_infer.run.memory import check_size, jacobian_width, path_width
-from dgm_infer.run.population import tame_probes
+from dgm_infer.run.memory import check_size, jacobian_width
 from dgm_infer.samplers.gradient_free import FromPrior
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
+from dgm_infer.samplers.settings import ConstrainedHMC, Sampler
 
 BROKEN = "the noise structure that probing found did not hold everywhere, so Jacobians are dense"
 
@@ -37,29 +22,33 @@ BROKEN = "the noise structure that probing found did not hold everywhere, so Jac
 class Plan(NamedTuple):
     """A run, down to the way that derivatives are taken."""
 
-    posterior: Posterior
-    probes: Probes
-    derivatives: Derivatives | None  # For ConstrainedHMC.
+    posterior: Energies
     settings: Sampler
     reason: str
     chains: int  # For each problem.
     draws: int
     warmup: int
+    probes: Probes | None = None  # Of a generator.
+    derivatives: Derivatives | None = None  # For ConstrainedHMC on a generator.
+    level: Level | None = None  # For ConstrainedHMC on a density.
 
     @property
     def in_blocks(self) -> bool:
         """Whether it is an SDE's blocked sampler."""
-        return _in_blocks(self.posterior.problem, self.settings)
+        posterior = self.posterior
+        return isinstance(posterior, Posterior) and in_blocks(posterior.problem, self.settings)
 
     @property
     def decoder(self) -> Generator:
         """What turns a draw into named variables."""
-        generator = self.posterior.problem.generator
+        generator = self.posterior.generator
         return Anchored(generator) if self.in_blocks else generator
 
-    def groups(self) -> list[Posterior]:
+    def groups(self) -> Sequence[Energies]:
         """The problems, in as few batches as have one layout each."""
         posterior, layouts = self.posterior, dict[tuple[int, int], list[int]]()
+        if not isinstance(posterior, Posterior):
+            return [posterior]
         if isinstance(self.settings, FromPrior):  # Each has a budget of its own.
             return [posterior.only([index]) for index in posterior.indices]
         unpadded = callable(posterior.problem.likelihood)
@@ -69,114 +58,12 @@ class Plan(NamedTuple):
 
     def without_structure(self) -> "Plan":
         """The same run with dense Jacobians."""
+        assert isinstance(self.posterior, Posterior) and self.probes is not None  # noqa: PT018
         check_size(self.posterior, jacobian_width(self.posterior, None), self.chains, self.draws)
         derivatives = choose_derivatives(self.posterior, self.probes, structured=False)
         return self._replace(derivatives=derivatives, reason=f"{self.reason}; {BROKEN}")
 
 
-def make_plan(
-    problem: Conditioned,
-    sampler: Sampler | None,
-    chains: int | None,
-    draws: int | None,
-    warmup: int | None,
-    device: torch.device | str | None,
-    dtype: torch.dtype | None,
-) -> Plan:
-    """Check the arguments and the model, and fill in the defaults. Cheap refusals come first."""
-    problem = _solvable(problem, sampler)
-    draws = None if draws is None else whole_number("draws", draws, 1)
-    chains = None if chains is None else whole_number("chains", chains, 1)
-    warmup = None if warmup is None else whole_number("warmup", warmup, 0)
-    placement = choose_placement(problem, device, dtype)
-    if _in_blocks(problem, sampler):
-        posterior = Posterior(problem, placement if dtype else placement.widest())
-        return _plan_blocks(posterior, sampler, chains, draws, warmup)
-    if isinstance(sampler, ConstrainedHMC) and sampler.block_length is not None:
-        raise ModelError(
-            "`block_length` is for the `x` of an SDE, observed without an `operator`. Leave it out."
-        )
-    posterior = Posterior(problem, placement)
-
-    def sized(settings: Sampler, width: int) -> tuple[int, int]:
-        defaults = DEFAULTS[family(settings)]
-        size = chains or defaults.chains_for(posterior), draws or defaults.draws
-        check_size(posterior, width, *size)
-        return size
-
-    likely = sampler or (ConstrainedHMC() if posterior.exact_count else HMC())
-    dense = isinstance(likely, ConstrainedHMC) and not may_have_structure(posterior)
-    sized(likely, dense * jacobian_width(posterior, None))
-    wide = None
-    if dtype is None and any(map(is_fine, posterior.observations)):
-        wide = _widened(posterior)
-    posterior, probes = wide or (posterior, probe(posterior, tame_probes))
-    settings, reason = choose_sampler(posterior, probes, sampler)
-    derivatives, width = None, 0
-    if isinstance(settings, ConstrainedHMC):
-        if dtype is None and is_sharp(posterior, probes):
-            posterior, probes = _widened(posterior) or (posterior, probes)
-        derivatives = choose_derivatives(posterior, probes, structured=True)
-        width = jacobian_width(posterior, derivatives.structure)
-    chains, draws = sized(settings, width)
-    if warmup is None or isinstance(settings, FromPrior):
-        warmup = DEFAULTS[family(settings)].warmup_for(chains)
-    return Plan(posterior, probes, derivatives, settings, reason, chains, draws, warmup)
-
-
-def _in_blocks(problem: Conditioned, sampler: Sampler | None) -> bool:
+def in_blocks(problem: Conditioned, sampler: Sampler | None) -> bool:
+    """Whether `sampler`, or the default, takes an SDE's path in blocks."""
     return is_diffusion(problem) and isinstance(sampler or ConstrainedHMC(), ConstrainedHMC)
-
-
-def _plan_blocks(
-    posterior: Posterior,
-    sampler: Sampler | None,
-    chains: int | None,
-    draws: int | None,
-    warmup: int | None,
-) -> Plan:
-    """There is no probe of whole paths, which may overflow where short blocks do not."""
-    chains, draws = chains or chains_for_paths(posterior), draws or PATHS.draws
-    check_size(posterior, path_width(posterior), chains, draws)
-    reason = (
-        "it was asked for" if sampler else "an SDE's path can be sampled in blocks, at any noise"
-    )
-    none = posterior.data.values[:0]
-    warmup = PATHS.warmup_for(chains) if warmup is None else warmup
-    settings = sampler or ConstrainedHMC()
-    return Plan(posterior, Probes(none, none, False), None, settings, reason, chains, draws, warmup)
-
-
-def _widened(posterior: Posterior) -> tuple[Posterior, Probes] | None:
-    """The problem in float64, unless it is that already or the model cannot compute in it."""
-    if (widest := posterior.placement.widest()) == posterior.placement:
-        return None
-    try:
-        wide = Posterior(posterior.problem, widest)
-        probes = probe(wide, tame_probes)
-    except (RuntimeError, TypeError, ModelError):
-        return None
-    return (wide, probes) if resolves_float64(wide, probes) else None
-
-
-def _solvable(problem: object, sampler: Sampler | None) -> Conditioned:
-    """`problem`, less those of its batch that `sampler` cannot solve."""
-    if not isinstance(problem, Conditioned):
-        raise ModelError(
-            f"Cannot sample a {type(problem).__name__}. Pass `condition(generator, observed)`, "
-            "or draw from the prior with `generator.simulate(n)`."
-        )
-    if sampler is not None:
-        family(sampler)
-        check_likelihood(problem, sampler)
-    refused = Refusals(problem.refused)
-    # Blocks have a test of their own for too many exact values, which names the one at fault.
-    inputs = problem.generator.input_dim
-    for index, observation in problem.observations.items():
-        if _in_blocks(problem, sampler) and observation.exact_count > inputs:
-            continue
-        if reason := obstacle(observation, inputs, sampler):
-            refused[index] = reason
-    refused.require_a_survivor(problem.count, problem.batch)
-    kept = {k: each for k, each in problem.observations.items() if k not in refused}
-    return replace(problem, observations=kept, refused=refused)

@@ -1,14 +1,14 @@
 """ABC rejection and importance sampling: one pool of prior draws, dealt out as chains."""
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.posterior import Posterior, half_square
+from dgm_infer.problems.energies import half_square
+from dgm_infer.problems.posterior import Posterior
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.run.anneal import resample
 from dgm_infer.run.chains import Chains
@@ -31,6 +31,7 @@ class PoolChains(Chains):
     """For one problem. Repeats of a resampled draw are neighbours, so that ESS counts them."""
 
     settings: FromPrior
+    posterior: Posterior
 
     @property
     def inputs(self) -> Tensor:
@@ -103,10 +104,7 @@ class PoolChains(Chains):
             missed = self._remoteness(inputs, self.posterior.data).where(misfit > 0, math.inf)
             self._nearest = torch.cat([self._nearest, missed.cpu().double()]).sort().values[:8]
 
-    def warm_up(self, iterations: int) -> Iterator[float]:
-        return iter(())
-
-    def advance(self, iteration: int) -> tuple[Info, list[int]]:
+    def advance(self, iteration: int) -> Info:
         self._next, energy = iteration, self._energy[:, iteration]
         rate = torch.full_like(energy, self._rate)
-        return Info.without_steps(rate, rate > 0, energy), [0]
+        return Info.without_steps(rate, rate > 0, energy, 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from tqdm.auto import tqdm
 from dgm_infer.adaptation.update import rotation, update_for
 from dgm_infer.generators.base import Generator
 from dgm_infer.problems.conditioned import KERNELS
+from dgm_infer.problems.energies import Energies
 from dgm_infer.problems.posterior import OVERFLOW, Posterior
 from dgm_infer.problems.probe import Probes
 from dgm_infer.randomness import make_rng, normal
@@ -22,22 +24,23 @@ TAME = 100.0  # Times the size of the data and the noise. Further out, the poste
 SHOWN = 3
 
 
-def particle_count(posterior: Posterior, chains: int) -> int:
+def particle_count(posterior: Energies, chains: int) -> int:
     """How many particles each problem anneals. Those of a batch share one budget."""
     if posterior.cost.is_heavy:
         return max(chains, FEWEST_PARTICLES // 2)
     alone = min(max(2**23 // posterior.size, 256), MOST_PARTICLES)
-    shared = min(alone, 8 * alone // posterior.problem.count)
+    shared = min(alone, 8 * alone // posterior.outline.problems)
     # Several for each chain, so that the weights of pieces err less than the chains' count does.
     return max(chains * (4 if posterior.is_small else 1), shared, FEWEST_PARTICLES)
 
 
 def from_prior(
-    posterior: Posterior, probes: Probes, chains: int, rng: torch.Generator, bar: tqdm
+    posterior: Energies, probes: Probes | None, chains: int, rng: torch.Generator, bar: tqdm
 ) -> Tensor:
     """Draws from the prior, or from its part in which the model is tame."""
     count = particle_count(posterior, chains)
-    if probes.overflows:
+    if probes is not None and probes.overflows:
+        assert isinstance(posterior, Posterior)
         return within(posterior, count, _tame(posterior), rng, bar).particles
     return _prior(posterior, count, rng)
 
@@ -60,19 +63,19 @@ def within(
 
 
 def metropolis_mover(
-    posterior: Posterior,
+    posterior: Energies,
     particles: Tensor,
-    bound: Callable[[Posterior, Tensor], Tensor] | None = None,
+    bound: Callable[[Any, Tensor], Tensor] | None = None,
 ) -> MetropolisMover:
     """Moves the parameters, the noise, and both together. It tempers, unless given a `bound`."""
 
     def terms(inputs: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
-            misfit = (bound or Posterior.misfit)(posterior.given(*data), inputs)
+            misfit = (bound or type(posterior).misfit)(posterior.given(*data), inputs)
         return inputs, torch.stack([torch.zeros_like(misfit), misfit], dim=-1)
 
     problems, device = len(posterior.indices), particles.device
-    parameters, noise = parameters_and_noise(posterior.problem.generator, device)
+    parameters, noise = parameters_and_noise(posterior.generator, device)
     everything = torch.arange(posterior.input_dim, device=device)
     blocks = [parameters, everything] if len(noise) else [everything]
     updates = [update_for(RandomWalk(), block, problems) for block in blocks]
@@ -111,7 +114,7 @@ def too_tight(posterior: Posterior, problem: int, remoteness: Tensor, attempt: s
     )
 
 
-def _prior(posterior: Posterior, count: int, rng: torch.Generator) -> Tensor:
+def _prior(posterior: Energies, count: int, rng: torch.Generator) -> Tensor:
     shape = (count * len(posterior.indices), posterior.input_dim)
     return normal(shape, posterior.placement.dtype, rng)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError, whole_number
-from dgm_infer.problems.conditioned import Conditioned
+from dgm_infer.problems.energies import Outline
 from dgm_infer.run.summary import Summary, stack_summaries, summarise
 from dgm_infer.run.trace import CAUSES
 from dgm_infer.run.variables import Variables
@@ -28,18 +28,19 @@ class Result:
 
     def __init__(
         self,
-        problem: Conditioned,
+        outline: Outline,
         variables: Variables,
         stats: dict[str, Tensor],
         sampler: Sampler,
         reason: str,
-        refused: dict[int, str],
     ) -> None:
-        self._variables, self._output = variables, problem.predictor.output
-        self._outputs, self._logits = problem.outputs, problem.likelihood == "bernoulli"
-        self._known = {k: each for k, each in problem.observations.items() if k not in refused}
-        self._is_measured, self._batch = problem.predictor.operator is not None, problem.batch
-        self.stats, self.sampler, self.reason, self.refused = stats, sampler, reason, refused
+        self._outline, self._variables = outline, variables
+        self.stats, self.sampler, self.reason = stats, sampler, reason
+        self.refused = outline.refused
+
+    @property
+    def _sampled(self) -> list[int]:
+        return [k for k in range(self._outline.problems) if k not in self.refused]
 
     def __getitem__(self, name: str) -> Tensor:
         return self._variables[name]
@@ -63,15 +64,16 @@ class Result:
 
     def problem(self, index: int) -> "Result":
         """One problem of a batch, as if it had been sampled alone."""
-        if not self._batch or whole_number("index", index, 0) >= len(self.inputs):
-            holds = f"{len(self.inputs)} problems, from 0" if self._batch else "no batch"
+        if not self._outline.batch or whole_number("index", index, 0) >= len(self.inputs):
+            holds = f"{len(self.inputs)} problems, from 0" if self._outline.batch else "no batch"
             raise ModelError(f"There is no problem {index}: the result holds {holds}.")
         if (index := int(index)) in self.refused:
             raise ModelError(f"Problem {index} was not sampled. {self.refused[index]}")
         one = copy.copy(self)
-        one._variables, one._known = self._variables.of_problem(index), {0: self._known[index]}
+        one._variables, one.refused = self._variables.of_problem(index), {}
         one.stats = {name: value[index] for name, value in self.stats.items()}
-        one._batch, one.refused = False, {}
+        known = {0: self._outline.known[index]}
+        one._outline = self._outline._replace(known=known, refused={}, batch=False, problems=1)
         return one
 
     def completed(self) -> Tensor:
@@ -80,33 +82,36 @@ class Result:
         Logits become probabilities. Under an `operator` no entry of the output is known, so this
         is the output itself.
         """
-        output = self[self._output]
-        if self._is_measured:
+        output = self[self._outline.output]
+        if self._outline.is_measured:
             return output
-        if self._variables.stored(self._output):
+        if self._variables.stored(self._outline.output):
             output = output.clone()
         leading = self.inputs.shape[:-1]
-        flat = (output.sigmoid_() if self._logits else output).reshape(
+        flat = (output.sigmoid_() if self._outline.logits else output).reshape(
             -1, *leading[-2:], output.shape[len(leading) :].numel()
         )
-        for index, known in self._known.items():
+        for index in self._sampled:
+            known = self._outline.known[index]
             flat[index, ..., known.rows] = known.values.to(flat.dtype)
         return flat.reshape(leading + known.data.shape)
 
     def summary(self, *names: str) -> Summary:
         """Mean, sd, MCSE, ESS and R-hat of `names`; by default, all but the observed output."""
-        names = names or self._unobserved() or (self._output,)
-        if not self._batch:
+        names = names or self._unobserved() or (self._outline.output,)
+        if not self._outline.batch:
             return summarise({name: self[name] for name in names}, repr(self))
-        tables = {index: self.problem(index).summary(*names) for index in self._known}
+        tables = {index: self.problem(index).summary(*names) for index in self._sampled}
         return stack_summaries(tables, len(self.inputs), repr(self))
 
     def _unobserved(self) -> tuple[str, ...]:
-        return tuple(k for k in self if k not in self._outputs and self._variables.stored(k))
+        return tuple(
+            k for k in self if k not in self._outline.outputs and self._variables.stored(k)
+        )
 
     def __repr__(self) -> str:
         chains, draws = self.inputs.shape[-3:-1]
-        problems = f"{len(self.inputs)} problems × " * self._batch
+        problems = f"{len(self.inputs)} problems × " * self._outline.batch
         accepted = float(torch.nanmean(self.stats["acceptance_rate"]))
         return (
             f"<{type(self.sampler).__name__}: {problems}{chains} chains × {draws} draws "

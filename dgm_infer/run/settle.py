@@ -1,11 +1,13 @@
 """Bring nearby points onto the manifold, or say why that cannot be done."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem, select
 from dgm_infer.geometry.dense import DenseGeometry
-from dgm_infer.problems.constraint import Constrained
+from dgm_infer.problems.constraint import Equations
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.samplers.projection import REVERSAL, has_landed
 
@@ -46,7 +48,7 @@ def settle(manifold: Manifold, position: Tensor) -> tuple[Tensor, Tensor]:
     return position, landed & _has_full_rank(manifold, position)
 
 
-def approach(manifold: Constrained, position: Tensor) -> tuple[Tensor, Tensor]:
+def approach(manifold: Equations, position: Tensor) -> tuple[Tensor, Tensor]:
     """Damped Gauss–Newton. Returns positions, and which reached the manifold."""
     stuck = torch.zeros_like(position[:, 0], dtype=torch.bool)
     for _ in range(ITERATIONS):
@@ -75,15 +77,22 @@ def _has_full_rank(manifold: Manifold, position: Tensor) -> Tensor:
         return position.isfinite().all(-1)
     if manifold.structure is not None:
         return manifold.factorise(manifold.linearise(position)[1]).half_log_det.isfinite()
-    block = manifold.linearise(position)[1][:, : manifold.exact_count]
+    size, exact = manifold.input_dim, manifold.exact_count
+    return is_regular(
+        lambda u: manifold.linearise(manifold.lift(u))[1][:, :exact], position[:, :size]
+    )
+
+
+def is_regular(jacobian: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+    """Whether each chain's Jacobian has full rank."""
+    block = jacobian(inputs)
     # The Gram matrix squares the condition number, so half the digits are all there is.
     floor = 1e-7 if block.dtype == torch.float64 else 5e-4
     rows = (block / block.norm(dim=-1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
     regular = torch.linalg.svdvals(rows.cpu())[:, -1].to(rows.device) > floor
     # Where a row vanishes on the manifold itself, it differs altogether a hair's breadth away.
     nudge = 10 * REVERSAL[rows.dtype] * rows[:, 0]
-    nearby = manifold.linearise(manifold.lift(position[:, : manifold.input_dim] + nudge))[1]
-    change = (nearby[:, : manifold.exact_count] - block).norm(dim=-1)
+    change = (jacobian(inputs + nudge) - block).norm(dim=-1)
     return regular & (change < 5 * block.norm(dim=-1)).all(-1)
 
 

@@ -1,6 +1,6 @@
 """Starting points in each posterior's typical set, with separate modes at their weights."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -8,9 +8,10 @@ from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem, for_each_chain, select
 from dgm_infer.errors import ModelError
+from dgm_infer.problems.energies import Energies, half_square
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.problems.observation import as_numbers
-from dgm_infer.problems.posterior import Posterior, half_square
+from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes, prior_spread
 from dgm_infer.randomness import normal
 from dgm_infer.run.anneal import Stage, anneal, follow, resample, thinned
@@ -31,44 +32,54 @@ class Start(NamedTuple):
     refused: dict[int, str]
 
 
-def read_init(init: Any, chains: int, posterior: Posterior) -> Tensor:
+def read_init(init: Any, chains: int, posterior: Energies) -> Tensor:
     """The user's starting inputs, as `(problem, chains, d)` for the whole batch."""
-    inputs, size, problem = as_numbers("init", init), posterior.input_dim, posterior.problem
-    leading = [(chains,), *([(problem.count, chains), (problem.count, 1)] if problem.batch else [])]
+    inputs, size = as_numbers("init", init), posterior.input_dim
+    count, batch = posterior.outline.problems, posterior.outline.batch
+    leading = [(chains,), *([(count, chains), (count, 1)] if batch else [])]
     for axes in [(), *leading]:
         if inputs.shape[: len(axes)] == axes and inputs.shape[len(axes) :].numel() == size:
-            inputs = inputs.reshape(*axes, size).expand(problem.count, chains, size)
+            inputs = inputs.reshape(*axes, size).expand(count, chains, size)
             return posterior.placement.put(inputs.contiguous())
+    what = (
+        "the generator's standard-normal inputs" if isinstance(posterior, Posterior) else "points"
+    )
     raise ModelError(
-        f"`init` has shape {tuple(inputs.shape)}. Pass the generator's standard-normal inputs, as "
-        f"({size},) or, for {chains} chains, {(*leading[problem.batch], size)}."
+        f"`init` has shape {tuple(inputs.shape)}. Pass {what}, as ({size},) or, for {chains} "
+        f"chains, {(*leading[batch], size)}."
     )
 
 
-def start_at(posterior: Posterior, inputs: Tensor) -> Start:
+def _is_ball(posterior: Energies) -> TypeGuard[Posterior]:
+    return isinstance(posterior, Posterior) and posterior.problem.likelihood == "ball"
+
+
+def start_at(posterior: Energies, inputs: Tensor) -> Start:
     """The user's inputs, where the model is finite at them."""
-    finite = posterior.evaluate(Posterior.energy, inputs).isfinite()
+    finite = posterior.evaluate(type(posterior).energy, inputs).isfinite()
     usable = by_problem(finite, len(posterior.indices)).all(1).tolist()
-    fault = "outside the ball" if posterior.problem.likelihood == "ball" else "NaN or infinite"
+    fault = "outside the ball" if _is_ball(posterior) else "NaN or infinite"
     message = f"The model is {fault} at `init`. Change it or leave it out."
     return Start(inputs, {k: message for k, good in enumerate(usable) if not good})
 
 
 def start_in_input_space(
-    posterior: Posterior, probes: Probes, chains: int, rng: torch.Generator, bar: tqdm
+    posterior: Energies, probes: Probes | None, chains: int, rng: torch.Generator, bar: tqdm
 ) -> tuple[Start, HamiltonianMover]:
     """Anneal from the prior to the posterior."""
     mover = HamiltonianMover(from_prior(posterior, probes, chains, rng, bar), _to_noise(posterior))
     stage = follow(anneal(mover, 1.0, rng), bar)
-    return Start(thinned(stage.particles, mover.problems, chains, rng), _never_left(stage)), mover
+    return Start(
+        thinned(stage.particles, mover.problems, chains, rng), never_left(posterior, stage)
+    ), mover
 
 
 def start_without_gradients(
-    posterior: Posterior, probes: Probes, chains: int, rng: torch.Generator, bar: tqdm
+    posterior: Energies, probes: Probes | None, chains: int, rng: torch.Generator, bar: tqdm
 ) -> tuple[Start, Tensor]:
     """The same by Metropolis moves, or by narrowing a ball. Also returns the whole population."""
-    bound = Posterior.remoteness if posterior.problem.likelihood == "ball" else None
-    if bound is not None:
+    bound = Posterior.remoteness if _is_ball(posterior) else None
+    if _is_ball(posterior):
         stage = within(posterior, particle_count(posterior, chains), None, rng, bar)
         attempt = f"Annealing {stage.misfits.shape[1]} draws"
         missed = (stage.beta > 0).nonzero()[:, 0].tolist()
@@ -76,7 +87,7 @@ def start_without_gradients(
     else:
         particles = from_prior(posterior, probes, chains, rng, bar)
         stage = follow(anneal(metropolis_mover(posterior, particles), 1.0, rng), bar)
-        refused = _never_left(stage)
+        refused = never_left(posterior, stage)
     # Relatives must part here, since a sampler that sticks would keep what they share.
     mover = metropolis_mover(
         posterior, thinned(stage.particles, len(stage.beta), chains, rng), bound
@@ -107,7 +118,7 @@ def start_on_manifold(
         stage = follow(
             anneal(HamiltonianMover(particles, _to_noise(posterior)), 1.0, rng, thin), bar
         )
-        particles, refused = stage.particles, _never_left(stage)
+        particles, refused = stage.particles, never_left(posterior, stage)
         if not exact and (stage.beta == 1).all():
             return Start(manifold.lift(thinned(particles, problems, chains, rng)), refused)
     if exact:
@@ -120,7 +131,7 @@ def start_on_manifold(
 
         mover = HamiltonianMover(particles, _to_zero(manifold, probes))
         stage = follow(anneal(mover, HOTTEST, rng, finished), bar)
-        particles, refused = stage.particles, refused | _never_left(stage)
+        particles, refused = stage.particles, refused | never_left(posterior, stage)
     start = _land(manifold, particles, probes, chains, rng, stage.beta)
     return start._replace(refused=start.refused | refused)
 
@@ -157,7 +168,7 @@ def land_near(manifold: Manifold, probes: Probes, inputs: Tensor) -> Start:
     return Start(position, refused | start_at(manifold.posterior, inputs).refused)
 
 
-def _to_noise(posterior: Posterior) -> Path:
+def _to_noise(posterior: Energies) -> Path:
     """From the prior to the posterior given the noisy observations."""
     return Path(
         lambda inputs, *data: half_square(inputs),
@@ -185,12 +196,9 @@ def _to_zero(manifold: Manifold, probes: Probes) -> Path:
     return Path(base, misfit, tables, posterior.chunk)
 
 
-def _never_left(stage: Stage) -> dict[int, str]:
-    message = (
-        f"The likelihood is zero or NaN at all of {len(stage.particles) // len(stage.beta)} prior "
-        "draws. Check the units of `observed`, narrow the priors, or give starting points with "
-        "`init`."
-    )
+def never_left(posterior: Energies, stage: Stage) -> dict[int, str]:
+    """Refusals for the problems whose annealing found no finite energy."""
+    message = posterior.nowhere.format(count=len(stage.particles) // len(stage.beta))
     return dict.fromkeys((stage.beta == 0).nonzero()[:, 0].tolist(), message)
 
 

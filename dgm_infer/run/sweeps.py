@@ -1,6 +1,5 @@
 """The running chains of the samplers that update blocks of inputs in turn."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -8,10 +7,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.adaptation.update import Update, update_for
+from dgm_infer.adaptation.windows import moment
 from dgm_infer.batch import by_problem, chains_of, take
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator
-from dgm_infer.problems.posterior import half_square
+from dgm_infer.problems.energies import half_square
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.population import parameters_and_noise
 from dgm_infer.run.start import start_at, start_without_gradients
@@ -68,7 +68,7 @@ class SweepChains(Chains):
 
     def start(self, init: Tensor | None, bar: tqdm) -> None:
         posterior, plan = self.posterior, self.plan
-        parts = partition(self.settings, posterior.problem.generator, posterior.placement.device)
+        parts = partition(self.settings, posterior.generator, posterior.placement.device)
         if init is None:
             start, population = start_without_gradients(
                 posterior, plan.probes, plan.chains, self.rng, bar
@@ -111,32 +111,29 @@ class SweepChains(Chains):
             rates.append(rate)
         return rates
 
-    def advance(self, iteration: int) -> tuple[Info, list[int]]:
+    def advance(self, iteration: int) -> Info:
         before = self.inputs
         rate = torch.stack(self._sweep()).mean(0)
         moved, energy = (
             (self.inputs != before).any(-1),
             half_square(self.inputs) + self.state.misfit,
         )
-        info = Info.without_steps(rate, moved, energy)
-        return info, [len(self.updates)] * len(self.indices)
+        return Info.without_steps(rate, moved, energy, len(self.updates))
 
-    def warm_up(self, iterations: int) -> Iterator[float]:
-        for window in range(WINDOWS):
-            length, history = (iterations + window) // WINDOWS, []
-            stride = 1 + length * self.inputs.numel() // MAX_HISTORY
-            for iteration in range(length):
-                rates = self._sweep()
-                for update, rate in zip(self.updates, rates, strict=True):
-                    update.tune(rate)
-                if iteration % stride == 0:
-                    history.append(by_problem(self.inputs, len(self.indices)))
-                yield float(torch.stack(rates).mean())
-            for update in self.updates if history else ():
-                for size in update.sizes:
-                    size.settle()
-                if window < WINDOWS - 1:
-                    update.fit(torch.cat(history, dim=1))
+    def tune(self, iteration: int) -> float:
+        now, rates = moment(iteration, self.plan.warmup, WINDOWS, 1), self._sweep()
+        for update, rate in zip(self.updates, rates, strict=True):
+            update.tune(rate)
+        if not now.place:
+            self._history: list[Tensor] = []
+        if now.place % (1 + now.length * self.inputs.numel() // MAX_HISTORY) == 0:
+            self._history.append(by_problem(self.inputs, len(self.indices)))
+        for update in self.updates if now.ends else ():
+            for size in update.sizes:
+                size.settle()
+            if now.later:
+                update.fit(torch.cat(self._history, dim=1))
+        return float(torch.stack(rates).mean())
 
 
 def _hamiltonian(

@@ -17,25 +17,23 @@ class Trace:
     def __init__(self, indices: list[int], like: Tensor, draws: int) -> None:
         self.indices = indices
         self._inputs = like.new_empty(len(like), draws, like.shape[1])
-        self._rows: list[tuple[Info, list[int]]] = []
+        self._rows: list[Info] = []
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    def append(self, inputs: Tensor, info: Info, steps: list[int]) -> None:
+    def append(self, inputs: Tensor, info: Info) -> None:
         """Record one draw. An interrupt at any point leaves only whole draws."""
         self._inputs[:, len(self)] = inputs
-        self._rows.append((info, steps))
+        self._rows.append(info)
 
     def columns(self, draws: int) -> dict[str, Tensor]:
         """The first draws' inputs and statistics, `(problem, chain, draw, ...)` on the CPU."""
-        infos, steps = zip(*self._rows[:draws], strict=True)
-        fields = zip(Info._fields, zip(*infos, strict=True), strict=True)
+        fields = zip(Info._fields, zip(*self._rows[:draws], strict=True), strict=True)
         flat = {name: torch.stack(column, dim=1) for name, column in fields}
         flat["inputs"] = self._inputs[:, :draws]
         stats = {name: by_problem(value.cpu(), len(self.indices)) for name, value in flat.items()}
         failure = stats.pop("failure")
-        stats["n_steps"] = torch.tensor(steps, device="cpu").T[:, None].expand_as(failure)
         return stats | {name: failure == cause for name, cause in CAUSES.items()}
 
 

@@ -6,6 +6,7 @@ Storkey (2017). Where the paper throws an error, a chain is flagged and waits fo
 
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from dgm_infer.batch import select
@@ -41,6 +42,13 @@ class StormerVerlet:
         return (end - start) / time
 
 
+class Unforced(StormerVerlet):
+    """No force guides the proposal: Metropolis (Brubaker, Salzmann & Urtasun 2012, section 3.3)."""
+
+    def gradient(self, point: ManifoldPoint) -> Tensor:
+        return torch.zeros_like(point.position)
+
+
 class Gaussian:
     """`h₂ = |q|² / 2 + |p|² / 2`: rotations, which follow the prior without error."""
 
@@ -70,6 +78,9 @@ class Geodesic(NamedTuple):
 
     def for_problems(self, problems: Tensor) -> "Geodesic":
         return self._replace(manifold=self.manifold.for_problems(problems))
+
+    def for_chains(self, chains: Tensor, total: int) -> "Geodesic":
+        return self._replace(manifold=self.manifold.for_chains(chains, total))
 
     def step(self, phase: Phase[ManifoldPoint], size: Tensor) -> Phase[ManifoldPoint]:
         point, momentum, failure = phase

@@ -106,6 +106,8 @@ class Blocks(Sweeping):
                 "`EllipticalSlice()`, `LinearSlice()` or `HMC()`, with the parentheses."
             )
         pairs = tuple((key if key is ... else _as_names(key), each) for key, each in given.items())
+        if any(isinstance(each, HMC) and each.trajectory == "nuts" for _, each in pairs):
+            raise ModelError("In `Blocks`, `HMC` takes fixed trajectories. Leave `trajectory` out.")
         object.__setattr__(self, "samplers", pairs)
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from dgm_infer.batch import in_chunks, take
+from dgm_infer.batch import in_chunks, tables_for, take
+from dgm_infer.geometry.jacobian import gradient_of
 from dgm_infer.replay.record import Replayed
 from dgm_infer.samplers.target import Tables, scaled
 from dgm_infer.samplers.transition import Phase
@@ -26,8 +26,7 @@ def differentiated(energy: Callable[..., Tensor]) -> Replayed[InputPoint]:
     def point(position: Tensor, *tables: Tensor) -> InputPoint:
         inputs = position.detach().requires_grad_()
         value = energy(inputs, *tables)
-        (gradient,) = torch.autograd.grad(value.sum(), inputs)
-        return InputPoint(position, value.detach(), gradient)
+        return InputPoint(position, value.detach(), gradient_of(value.sum(), inputs))
 
     return Replayed(point)
 
@@ -56,6 +55,10 @@ class Leapfrog(NamedTuple):
 
     def for_problems(self, problems: Tensor) -> "Leapfrog":
         return Leapfrog(self.evaluate, *take((self.tables, self.scale), problems))
+
+    def for_chains(self, chains: Tensor, total: int) -> "Leapfrog":
+        (scale,) = tables_for((self.scale,), chains, total)
+        return Leapfrog(self.evaluate, tables_for(self.tables, chains, total), scale)
 
     def momentum(self, point: InputPoint, noise: Tensor) -> Tensor:
         return noise

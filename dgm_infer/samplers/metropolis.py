@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select
-from dgm_infer.problems.posterior import half_square
+from dgm_infer.problems.energies import half_square
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.target import State, Target, scaled
 

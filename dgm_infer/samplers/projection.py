@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dgm_infer.batch import take
 from dgm_infer.geometry.base import Geometry
-from dgm_infer.problems.constraint import Constrained
+from dgm_infer.problems.constraint import Constrained, Equations
 
 QUASI_NEWTON, NEWTON = "quasi-newton", "newton"
 ITERATIONS = {QUASI_NEWTON: 30, NEWTON: 12}
@@ -25,7 +25,7 @@ POSITION = {torch.float64: 1e-8, torch.float32: 2e-4}
 REVERSAL = {torch.float64: 1e-6, torch.float32: 5e-3}
 
 
-def has_landed(manifold: Constrained, residual: Tensor, distance: Tensor) -> Tensor:
+def has_landed(manifold: Equations, residual: Tensor, distance: Tensor) -> Tensor:
     """Whether each chain is on the manifold, given the length of the solver's next move."""
     return manifold.holds(residual) & (distance <= POSITION[distance.dtype])
 

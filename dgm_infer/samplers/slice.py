@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from dgm_infer.batch import take
-from dgm_infer.problems.posterior import half_square
+from dgm_infer.problems.energies import half_square
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.target import State, Target, scaled
 

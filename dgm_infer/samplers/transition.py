@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import chains_of, for_each_chain, join, select, take
-from dgm_infer.problems.posterior import half_square
+from dgm_infer.problems.energies import half_square
 from dgm_infer.randomness import normal, uniform
 
 DIVERGENCE = 1000.0
@@ -63,6 +63,9 @@ class Dynamics(Protocol[Point]):
     def for_problems(self, problems: Tensor) -> "Dynamics[Point]":
         """The dynamics of some of the problems, in the order given."""
 
+    def for_chains(self, chains: Tensor, total: int) -> "Dynamics[Point]":
+        """The dynamics of some of `total` chains."""
+
 
 # Sees, after each step: its number, the problems that took it or else `None` for all, and their
 # chains' positions and acceptance probabilities.
@@ -76,18 +79,34 @@ class Info(NamedTuple):
     accepted: Tensor
     energy: Tensor
     step_size: Tensor
+    n_steps: Tensor
     failure: Tensor
 
     @classmethod
-    def without_steps(cls, rate: Tensor, accepted: Tensor, energy: Tensor) -> "Info":
+    def without_steps(cls, rate: Tensor, accepted: Tensor, energy: Tensor, updates: int) -> "Info":
         """For a sampler that follows no trajectory."""
         none = torch.zeros_like(rate, dtype=torch.int8)
-        return cls(rate, accepted, energy, torch.full_like(rate, torch.nan), none)
+        count = torch.full_like(rate, updates, dtype=torch.int64)
+        return cls(rate, accepted, energy, torch.full_like(rate, torch.nan), count, none)
 
 
 def flag(failure: Tensor, happened: Tensor, cause: Failure) -> Tensor:
     """Record `cause` for the chains where it `happened` and nothing had failed before."""
     return failure.masked_fill(happened & (failure == 0), cause)
+
+
+def launch(
+    dynamics: Dynamics[Point], point: Point, step_size: Sequence[float], rng: torch.Generator
+) -> tuple[Phase[Point], Tensor]:
+    """A momentum for each chain, and a step `(chain, 1)` of at most its problem's `step_size`.
+
+    The occasional small step frees a chain from a region that is too stiff for the rest.
+    """
+    chains, dtype = len(point.position), point.position.dtype
+    share = uniform((chains, 1), dtype, rng).add(1e-4).pow(1 / MEAN_STEP - 1)
+    size = for_each_chain(step_size, share)[:, None] * share
+    momentum = dynamics.momentum(point, normal(point.position.shape, dtype, rng))
+    return Phase(point, momentum, momentum.new_zeros(chains, dtype=torch.int8)), size
 
 
 def transition(
@@ -98,23 +117,17 @@ def transition(
     rng: torch.Generator,
     watch: Watch | None = None,
 ) -> tuple[Point, Info]:
-    """Move every chain once, with a `step_size` and a number of `steps` for each problem.
-
-    Each chain draws its own step, of at most `step_size`. The occasional small one frees a chain
-    from a region that is too stiff for the rest.
-    """
-    chains, dtype = len(point.position), point.position.dtype
-    share = uniform((chains, 1), dtype, rng).add(1e-4).pow(1 / MEAN_STEP - 1)
-    size = for_each_chain(step_size, share)[:, None] * share
-    momentum = dynamics.momentum(point, normal(point.position.shape, dtype, rng))
-    phase = Phase(point, momentum, momentum.new_zeros(chains, dtype=torch.int8))
+    """Move every chain once, with a `step_size` and a number of `steps` for each problem."""
+    phase, size = launch(dynamics, point, step_size, rng)
     initial = phase.hamiltonian
     integrate = _in_step if min(steps) == max(steps) else _staggered
     phase = integrate(dynamics, phase, size, steps, watch)
-    probability, failure = _judge(phase, initial)
-    accepted = uniform((chains,), dtype, rng) < probability
+    probability, failure = judge(phase, initial)
+    accepted = uniform(probability.shape, probability.dtype, rng) < probability
     energy = torch.where(accepted, phase.hamiltonian, initial)
-    info = Info(probability, accepted, energy, size[:, 0], failure)
+    info = Info(
+        probability, accepted, energy, size[:, 0], for_each_chain(steps, size).long(), failure
+    )
     return select(accepted, phase.point, point), info
 
 
@@ -129,7 +142,7 @@ def _in_step(
     for step in range(steps[0]):
         phase = dynamics.step(phase, size)
         if watch is not None:
-            watch(step, None, phase.point.position, _judge(phase, initial)[0])
+            watch(step, None, phase.point.position, judge(phase, initial)[0])
     return phase
 
 
@@ -163,7 +176,7 @@ def _staggered(
         phase = moving.step(phase, size)
         if watch is not None:
             seen, start = take((phase, initial), slice(running * count))
-            watch(step, problems[:running], seen.point.position, _judge(seen, start)[0])
+            watch(step, problems[:running], seen.point.position, judge(seen, start)[0])
     return take(join(ends[::-1]), chains.argsort())
 
 
@@ -171,7 +184,8 @@ def _rounded_up(count: int, total: int) -> int:
     return min(size for share in SHARES if (size := math.ceil(share * total)) >= count)
 
 
-def _judge(phase: Phase[Point], initial: Tensor) -> tuple[Tensor, Tensor]:
+def judge(phase: Phase[Point], initial: Tensor) -> tuple[Tensor, Tensor]:
+    """The chance of accepting `phase` from an `initial` Hamiltonian, and its failures."""
     error = phase.hamiltonian - initial
     failure = flag(phase.failure, ~error.isfinite(), Failure.NON_FINITE)
     failure = flag(failure, error > DIVERGENCE, Failure.DIVERGING)

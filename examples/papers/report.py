@@ -1,6 +1,7 @@
 """What the reproductions share: options, timed runs, a table and histograms."""
 
 import argparse
+import math
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from arviz_stats.base import array_stats
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -39,18 +41,35 @@ def parser(description: str | None, out: str) -> argparse.ArgumentParser:
 
 
 def timed(
-    problem: Any, sampler: Any, name: str | Sequence[str], quick: bool, **options: Any
+    problem: Any,
+    sampler: Any,
+    name: str | Sequence[str],
+    quick: bool,
+    columns: Sequence[int] | None = None,
+    **options: Any,
 ) -> Run:
-    """Sample. The table gives R-hat, so the warnings would only repeat it."""
+    """Sample, and score the variables `name` or some `columns` of them.
+
+    The table gives R-hat, so the warnings would only repeat it.
+    """
     if quick:
-        options |= QUICK | ({"init": options["init"][:4]} if "init" in options else {})
+        if len(options.get("init", ())) == options.get("chains"):
+            options["init"] = options["init"][: QUICK["chains"]]
+        options |= QUICK
     begin, names = time.perf_counter(), [name] if isinstance(name, str) else name
     with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
-        result = dgm.sample(problem, sampler, seed=0, progress=False, **options)
+        result = dgm.sample(problem, sampler, **{"seed": 0, "progress": False} | options)
+    if not names:
+        return Run(result, result.inputs, math.nan, math.nan)
     seconds, table = time.perf_counter() - begin, result.summary(*names)
-    speed = float(table["ess_bulk"].min()) / seconds
+    ess, r_hat = (table[k][columns or slice(None)] for k in ("ess_bulk", "r_hat"))
     draws = result[name] if isinstance(name, str) else torch.stack([result[k] for k in name], -1)
-    return Run(result, draws, float(table["r_hat"].max()), speed)
+    return Run(result, draws, float(r_hat.max()), float(ess.min()) / seconds)
+
+
+def effective(draws: Tensor) -> float:
+    """The bulk ESS of one quantity `(chain, draw)`."""
+    return float(array_stats.ess(draws.numpy()))
 
 
 def row(*cells: object) -> None:

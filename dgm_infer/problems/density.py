@@ -1,0 +1,156 @@
+"""`Density`: a log density that the user writes down, with or without a constraint."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.base import Generator, Variables, as_shape, probe_inputs
+from dgm_infer.generators.cost import measure
+from dgm_infer.generators.decoder import as_module
+from dgm_infer.generators.placed import Placed
+from dgm_infer.generators.placement import Placement, placement_of, tensors_of, working_copy
+from dgm_infer.problems.energies import Energies, Outline, half_square
+
+Function = Callable[[Tensor], Tensor]
+SUPPORT = (
+    "If `x` can leave a distribution's support, return -inf there, or write the density in "
+    "unconstrained coordinates."
+)
+
+
+class Density:
+    """An unnormalised density of one variable, `x`.
+
+    Args:
+        log_prob: From `(..., *shape)` to `(...)`. It may be -inf where the density is zero.
+        shape: That of one draw.
+        constraint: From `(..., *shape)` to `(...)` or `(..., m)`, zero on the manifold. The
+            density is then with respect to the manifold's surface measure, so it does not depend
+            on how the constraint is written. `dgm_infer.constraints` has ready ones.
+
+    >>> Density(lambda x: x[..., 0], (3,), constraint=lambda x: x.square().sum(-1) - 1)
+    <Density of shape (3,), with a constraint>
+    """
+
+    def __init__(
+        self, log_prob: Function, shape: int | Sequence[int], *, constraint: Function | None = None
+    ) -> None:
+        for name, function in (("log_prob", log_prob), ("constraint", constraint or log_prob)):
+            if not callable(function):
+                raise ModelError(
+                    f"`{name}` is a {type(function).__name__}. Pass a function of `x`."
+                )
+        self.log_prob, self.shape, self.constraint = log_prob, as_shape("shape", shape), constraint
+
+    def __repr__(self) -> str:
+        return f"<Density of shape {self.shape}{', with a constraint' * bool(self.constraint)}>"
+
+
+def home_of(density: Density, hints: list[Tensor]) -> Placement:
+    """Where its functions' tensors are."""
+    tensors = list(hints)
+    for function in filter(None, (density.log_prob, density.constraint)):
+        module = as_module(function)
+        tensors += tensors_of(module)
+        guess = placement_of(tensors)
+        with suppress(Exception):  # `placed` explains.
+            example = probe_inputs(2, math.prod(density.shape), guess).view(2, *density.shape)
+            tensors += Placed(working_copy(module, guess), guess, example).foreign
+    return placement_of(tensors)
+
+
+def placed(
+    name: str, function: Function, shape: tuple[int, ...], example: Tensor, scalar: bool = False
+) -> Function:
+    """A working copy of the user's `function`, for flat points like the three of `example`."""
+    placement = Placement(example.device, example.dtype)
+    expected = f"Write it for `x` of shape (..., *{shape}), keeping the leading axes apart."
+    points = example.reshape(3, *shape)
+    try:
+        copy = Placed[Any](working_copy(as_module(function), placement), placement, points)
+        with torch.no_grad():
+            whole, part = copy(points.clone()), copy(points[1:].clone())
+    except ModelError:
+        raise
+    except Exception as error:
+        advice = SUPPORT if "support" in str(error) else expected
+        raise ModelError(
+            f"`{name}` failed with {type(error).__name__}: {error}\n{advice}"
+        ) from error
+    if not isinstance(whole, Tensor):
+        raise ModelError(f"`{name}` returned a {type(whole).__name__}. Return a tensor.")
+    if (whole.shape[:1], part.shape[:1]) != ((3,), (2,)) or (scalar and whole.numel() != 3):
+        raise ModelError(
+            f"`{name}` gave shape {tuple(part.shape)} for 2 points. {expected}"
+            + " Return one number for each point." * scalar
+        )
+    slack = torch.finfo(torch.float32).eps ** 0.5
+    if not torch.allclose(whole[1:], part, slack, slack, equal_nan=True):
+        raise ModelError(
+            f"`{name}` gave other values for the same points, so it is random or mixes the points "
+            f"of a batch. {expected}"
+        )
+
+    def call(flat: Tensor) -> Tensor:
+        try:
+            return copy(flat.reshape(-1, *shape).clone()).to(flat.dtype)
+        except ValueError as error:
+            raise ModelError(f"`{name}` raised: {error}\n{SUPPORT}") from error
+
+    return call
+
+
+def has_gradient(function: Function, example: Tensor) -> bool:
+    """Whether autograd reaches its argument, or else it is constant, as a uniform density is."""
+    points = example.clone().requires_grad_()
+    try:
+        if (values := function(points)).requires_grad:
+            return torch.autograd.grad(values.sum(), points)[0] is not None
+    except RuntimeError:
+        return False
+    finite = values[values.isfinite()]
+    return bool((finite == finite[:1]).all())
+
+
+class Reshaped(Generator):
+    """Inputs as the variable `x`."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(math.prod(shape))
+        self.shape = shape
+
+    def forward(self, inputs: Tensor) -> Variables:
+        return {"x": inputs.reshape(inputs.shape[:-1] + self.shape)}
+
+    def _blocks(self) -> dict[str, range]:
+        return {"x": range(self.input_dim)}
+
+
+class Potential(Energies):
+    """A density's energy, at the placement of three points `example` where it can be evaluated."""
+
+    nowhere = (
+        "`log_prob` is NaN or infinite at all of {count} points that were tried. Check it, or give "
+        "a point where it is finite as `init`."
+    )
+
+    def __init__(self, density: Density, example: Tensor) -> None:
+        self.density, self.example = density, example
+        self.placement = Placement(example.device, example.dtype)
+        self.generator, self.outline = Reshaped(density.shape), Outline("x", (), {}, {})
+        self.indices, self.data, self.size = [0], (example.new_zeros(1, 1),), 8 * self.input_dim
+        self.log_prob = placed("log_prob", density.log_prob, density.shape, example, scalar=True)
+        self.cost = measure(self.log_prob, example)
+        self.chunk = self.cost.chunk(example.device)
+
+    def energy(self, inputs: Tensor) -> Tensor:
+        # A chain that has diverged is rejected anyway, and a distribution would refuse its NaN.
+        return -self.log_prob(inputs.nan_to_num(0.0, 0.0, 0.0)).reshape(-1)
+
+    def misfit(self, inputs: Tensor) -> Tensor:
+        return self.energy(inputs) - half_square(inputs)

@@ -1,0 +1,140 @@
+"""Check the arguments of a run and its model, and fill in the defaults."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.problems.conditioned import Conditioned, Refusals
+from dgm_infer.problems.density import Density
+from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.probe import Probes, probe, resolves_float64
+from dgm_infer.problems.routes import choose_derivatives
+from dgm_infer.problems.sparsity import may_have_structure
+from dgm_infer.run.choice import (
+    PATHS,
+    chains_for_paths,
+    check_likelihood,
+    choose_placement,
+    choose_sampler,
+    defaults_for,
+    family,
+    is_fine,
+    is_sharp,
+    obstacle,
+)
+from dgm_infer.run.density_plan import plan_density
+from dgm_infer.run.memory import check_size, jacobian_width, path_width
+from dgm_infer.run.plan import Plan, in_blocks
+from dgm_infer.run.population import tame_probes
+from dgm_infer.samplers.gradient_free import FromPrior
+from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
+
+Problem = Conditioned | Density
+
+
+def make_plan(
+    problem: Problem,
+    sampler: Sampler | None,
+    chains: int | None,
+    draws: int | None,
+    warmup: int | None,
+    device: torch.device | str | None,
+    dtype: torch.dtype | None,
+    init: Any = None,
+) -> Plan:
+    """Cheap refusals come first."""
+    draws = None if draws is None else whole_number("draws", draws, 1)
+    chains = None if chains is None else whole_number("chains", chains, 1)
+    warmup = None if warmup is None else whole_number("warmup", warmup, 0)
+    if isinstance(problem, Density):
+        return plan_density(problem, sampler, chains, draws, warmup, device, dtype, init)
+    problem = _solvable(problem, sampler)
+    placement = choose_placement(problem.home(), device, dtype)
+    if in_blocks(problem, sampler):
+        posterior = Posterior(problem, placement if dtype else placement.widest())
+        return _plan_blocks(posterior, sampler, chains, draws, warmup)
+    if isinstance(sampler, ConstrainedHMC) and sampler.block_length is not None:
+        raise ModelError(
+            "`block_length` is for the `x` of an SDE, observed without an `operator`. Leave it out."
+        )
+    posterior = Posterior(problem, placement)
+
+    def sized(settings: Sampler, width: int) -> tuple[int, int]:
+        defaults = defaults_for(settings)
+        size = chains or defaults.chains_for(posterior), draws or defaults.draws
+        check_size(posterior, width, *size)
+        return size
+
+    likely = sampler or (ConstrainedHMC() if posterior.exact_count else HMC())
+    dense = isinstance(likely, ConstrainedHMC) and not may_have_structure(posterior)
+    sized(likely, dense * jacobian_width(posterior, None))
+    wide = None
+    if dtype is None and any(map(is_fine, posterior.observations)):
+        wide = _widened(posterior)
+    posterior, probes = wide or (posterior, probe(posterior, tame_probes))
+    settings, reason = choose_sampler(posterior, probes, sampler)
+    derivatives, width = None, 0
+    if isinstance(settings, ConstrainedHMC):
+        if dtype is None and is_sharp(posterior, probes):
+            posterior, probes = _widened(posterior) or (posterior, probes)
+        derivatives = choose_derivatives(posterior, probes, structured=True)
+        width = jacobian_width(posterior, derivatives.structure)
+    chains, draws = sized(settings, width)
+    if warmup is None or isinstance(settings, FromPrior):
+        warmup = defaults_for(settings).warmup_for(chains)
+    return Plan(posterior, settings, reason, chains, draws, warmup, probes, derivatives)
+
+
+def _plan_blocks(
+    posterior: Posterior,
+    sampler: Sampler | None,
+    chains: int | None,
+    draws: int | None,
+    warmup: int | None,
+) -> Plan:
+    """There is no probe of whole paths, which may overflow where short blocks do not."""
+    chains, draws = chains or chains_for_paths(posterior), draws or PATHS.draws
+    check_size(posterior, path_width(posterior), chains, draws)
+    reason = (
+        "it was asked for" if sampler else "an SDE's path can be sampled in blocks, at any noise"
+    )
+    warmup = PATHS.warmup_for(chains) if warmup is None else warmup
+    settings = sampler or ConstrainedHMC()
+    return Plan(posterior, settings, reason, chains, draws, warmup)
+
+
+def _widened(posterior: Posterior) -> tuple[Posterior, Probes] | None:
+    """The problem in float64, unless it is that already or the model cannot compute in it."""
+    if (widest := posterior.placement.widest()) == posterior.placement:
+        return None
+    try:
+        wide = Posterior(posterior.problem, widest)
+        probes = probe(wide, tame_probes)
+    except (RuntimeError, TypeError, ModelError):
+        return None
+    return (wide, probes) if resolves_float64(wide, probes) else None
+
+
+def _solvable(problem: object, sampler: Sampler | None) -> Conditioned:
+    """`problem`, less those of its batch that `sampler` cannot solve."""
+    if not isinstance(problem, Conditioned):
+        raise ModelError(
+            f"Cannot sample a {type(problem).__name__}. Pass `condition(generator, observed)` "
+            "or a `Density`, or draw from the prior with `generator.simulate(n)`."
+        )
+    if sampler is not None:
+        family(sampler)
+        check_likelihood(problem, sampler)
+    refused = Refusals(problem.refused)
+    # Blocks have a test of their own for too many exact values, which names the one at fault.
+    inputs = problem.generator.input_dim
+    for index, observation in problem.observations.items():
+        if in_blocks(problem, sampler) and observation.exact_count > inputs:
+            continue
+        if reason := obstacle(observation, inputs, sampler):
+            refused[index] = reason
+    refused.require_a_survivor(problem.count, problem.batch)
+    kept = {k: each for k, each in problem.observations.items() if k not in refused}
+    return replace(problem, observations=kept, refused=refused)
