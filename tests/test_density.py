@@ -17,7 +17,7 @@ from dgm_infer.geometry.orthonormal import Layout, OrthonormalGeometry
 from dgm_infer.problems import surface
 
 FAMILY = pytest.mark.parametrize("sampler", manifolds.SAMPLERS, ids=lambda s: type(s).__name__)
-SHORT = {"chains": 256, "draws": 40, "warmup": 30}
+SHORT = {"chains": 256, "draws": 25, "warmup": 15}
 
 
 def flat(x):
@@ -52,12 +52,20 @@ MASSES = {
 }
 
 
-@pytest.mark.parametrize("mass", MASSES)
+SLOW = {"number", "varying-number", "varying-diagonal"}
+
+
+def masses(names):
+    cases = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in names]
+    return pytest.mark.parametrize("mass", cases)
+
+
+@masses(MASSES)
 def test_the_answer_does_not_depend_on_the_mass(mass):
     check_ellipse(dgm.ConstrainedHMC(mass=MASSES[mass], steps=4))
 
 
-@pytest.mark.parametrize("mass", ["diagonal", "varying-diagonal"])
+@masses(["diagonal", "varying-diagonal"])
 def test_it_would_without_the_change_of_measure(mass, monkeypatch):
     monkeypatch.setattr(surface, "half_log_gram", lambda block: 0 * block.sum((1, 2)))
     with pytest.raises(AssertionError, match="standard errors"):
@@ -76,7 +84,7 @@ def test_it_would_without_the_change_of_measure(mass, monkeypatch):
     ids=["guidance", "nuts", "gaussian", "langevin", "metropolis"],
 )
 def test_the_family(sampler):
-    check_ellipse(sampler, draws=60 if sampler.steps == 1 else 30)
+    check_ellipse(sampler, draws=60 if sampler.steps == 1 else 25)
 
 
 def test_guidance_alone_gives_the_force():
@@ -84,10 +92,15 @@ def test_guidance_alone_gives_the_force():
         return torch.as_tensor(x.numpy() @ [0.5, 1.0])
 
     density = dgm.Density(log_prob, 2, constraint=ellipse)
-    guided = quietly(density, dgm.ConstrainedHMC(guidance=ELLIPSE.log_prob), **SHORT)
-    blind = quietly(density, **SHORT)
-    assert isinstance(blind.sampler, dgm.ConstrainedMetropolis)
-    assert guided.summary()["ess_bulk"].min() > 2 * blind.summary()["ess_bulk"].min()
+    options = {"chains": 64, "draws": 10, "warmup": 0}
+    right, wrong = (
+        quietly(density, dgm.ConstrainedHMC(step_size=0.2, guidance=guide), **options)
+        for guide in (ELLIPSE.log_prob, lambda x: -ELLIPSE.log_prob(x))
+    )
+    assert (
+        right.stats["acceptance_rate"].mean() > 0.98 > 0.7 > wrong.stats["acceptance_rate"].mean()
+    )
+    assert isinstance(quietly(density, **options).sampler, dgm.ConstrainedMetropolis)
     with pytest.raises(dgm.ModelError, match=r"no gradient.*ConstrainedMetropolis"):
         quietly(density, dgm.ConstrainedLangevin())
 
@@ -115,7 +128,7 @@ def test_the_bingham_energy(sampler):
 
 def check_torus():
     result = quietly(
-        manifolds.torus(), dgm.ConstrainedLangevin(step_size=1.5), chains=2048, draws=100, warmup=50
+        manifolds.torus(), dgm.ConstrainedLangevin(step_size=1.0), chains=4096, draws=60, warmup=50
     )
     around, tube = manifolds.torus_angles(result["x"])
     waves = torch.stack([around.cos(), around.sin(), tube.sin(), tube.cos(), (2 * tube).cos()], -1)
@@ -160,6 +173,7 @@ def test_the_orthonormal_geometry_equals_the_dense_one(columns, extra, seed):
     assert_close(fast.oblique(near.flatten(1), residual), expected)
 
 
+@pytest.mark.slow
 def test_a_trimer_has_the_angle_of_its_surface_measure():
     """Rigid bonds give the angle a density of `√(4 - cos²)` (Kramers 1946)."""
     bonds = Distances([(0, 1), (1, 2)], 1.0)

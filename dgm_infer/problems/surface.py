@@ -61,9 +61,9 @@ class Surface:
     def __init__(self, potential: Potential, level: Level, energy: Energy, root: Tensor) -> None:
         self.level, self._energy = level, energy
         self.weight, self.root = root.new_ones(1, 1), root
-        self._constraints, self._linearised, self._points = (
-            potential.fast(method) for method in (self._constraint, self._linearise, self._point)
-        )
+        self._constraints = potential.fast(self._constraint)
+        self._linearised = potential.fast(self._linearise)
+        self._points = potential.fast(self._point)
 
     def replaced(self, **tables: Tensor) -> "Surface":
         """The same with another `weight` or `root`."""
@@ -150,9 +150,9 @@ class VaryingMass:
                     f"not positive definite. Return a symmetric ({size}, {size}) matrix, its "
                     "diagonal or a number."
                 )
-        self._points, self._locals, self._bends = (
-            potential.fast(method) for method in (self._point, self._local, self._bend)
-        )
+        self._points = potential.fast(self._point)
+        self._locals = potential.fast(self._local)
+        self._bends = potential.fast(self._bend)
 
     def point(self, position: Tensor) -> MassPoint:
         return self._points(position, self._weight)

@@ -84,7 +84,8 @@ class HamiltonianChains(Chains):
         steps = [jittered(most, iteration) for most in self.steps]
         if profile is not None:
             profile.begin(self.watched, steps)
-        self.point, info = transition(*moving, steps, self.rng, profile and profile.record)
+        watch = None if profile is None else profile.record
+        self.point, info = transition(*moving, steps, self.rng, watch)
         return info
 
     def tune(self, iteration: int) -> float:

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem, select, take
-from dgm_infer.geometry.base import Geometry
+from dgm_infer.geometry.blocked import BlockedGeometry
 from dgm_infer.problems.blocking import Blocking, find_blocking, shows_every_state, varying
 from dgm_infer.problems.blocks import Blocks, partitions
 from dgm_infer.problems.bridges import Bridges, Path
@@ -181,7 +181,7 @@ def _descend(
     """
     bridges, position = Bridges.at(blocks, path)
 
-    def factorised(position: Tensor) -> Geometry:
+    def factorised(position: Tensor) -> BlockedGeometry:
         return bridges.factorise(bridges.linearise(position)[1])
 
     if enough is None:

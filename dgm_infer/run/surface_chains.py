@@ -140,7 +140,7 @@ class SurfaceChains(HamiltonianChains):
         if not self._scales or self.settings.step_size is not None or window > 6:
             return
         position, surface = self.point.position, self.dynamics.manifold
-        scale = uneven_scale(*self._changes, position.std(0, correction=0))
+        scale = uneven_scale(self._changes[0], self._changes[1], position.std(0, correction=0))
         self._changes = torch.zeros_like(self._changes)
         if scale is not None:
             root = surface.root * scale if surface.root.numel() else scale

@@ -15,6 +15,9 @@ from dgm_infer.randomness import uniform
 from dgm_infer.samplers.transition import Dynamics, Info, Phase, Point, judge, launch
 
 MOST_STEPS = 1023
+# A failure within this many steps counts as a rejection. A later one counts as one bad step, since
+# a trajectory that runs into a wall would do so at any step size.
+EARLY = 3
 
 
 class _Span(NamedTuple):
@@ -82,7 +85,7 @@ def no_u_turn(
         if count := len(stop) if step == last else int(stop.sum()):
             order = stop.to(torch.int8).argsort(descending=True, stable=True)
             steps, failure = torch.full_like(trees.chains, step), trees.near.failure
-            rate = (trees.acceptance / step).masked_fill(failure != 0, 0.0)
+            rate = (trees.acceptance / step).masked_fill((failure != 0) & (step <= EARLY), 0.0)
             finished.append(take((trees.chains, trees.old, rate, failure, steps), order[:count]))
             if count == len(stop):
                 break

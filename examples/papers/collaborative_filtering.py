@@ -92,9 +92,7 @@ def main() -> None:
             )
             for rank in ranks:
                 density = model.density(train, rank, name != "HMC")
-                run = timed(
-                    density, sampler, (), options.quick, init=model.start(rank), **lengths
-                )
+                run = timed(density, sampler, (), options.quick, init=model.start(rank), **lengths)
                 errors.append([model.error(run.result["x"][0], each) for each in (test, train)])
             row(name, link, *(f"{held:.3f} ({seen:.3f})" for held, seen in errors))
             axes.plot(ranks, [held for held, _ in errors], "o-", label=f"{name}, {link}")

@@ -45,24 +45,24 @@ def timed(
     sampler: Any,
     name: str | Sequence[str],
     quick: bool,
-    columns: Sequence[int] | None = None,
     **options: Any,
 ) -> Run:
     """Sample, and score the variables `name` or some `columns` of them.
 
     The table gives R-hat, so the warnings would only repeat it.
     """
+    columns = options.pop("columns", slice(None))
     if quick:
         if len(options.get("init", ())) == options.get("chains"):
             options["init"] = options["init"][: QUICK["chains"]]
         options |= QUICK
     begin, names = time.perf_counter(), [name] if isinstance(name, str) else name
     with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
-        result = dgm.sample(problem, sampler, **{"seed": 0, "progress": False} | options)
+        result = dgm.sample(problem, sampler, seed=0, progress=False, **options)
     if not names:
         return Run(result, result.inputs, math.nan, math.nan)
     seconds, table = time.perf_counter() - begin, result.summary(*names)
-    ess, r_hat = (table[k][columns or slice(None)] for k in ("ess_bulk", "r_hat"))
+    ess, r_hat = (table[k][columns] for k in ("ess_bulk", "r_hat"))
     draws = result[name] if isinstance(name, str) else torch.stack([result[k] for k in name], -1)
     return Run(result, draws, float(r_hat.max()), float(ess.min()) / seconds)
 
