@@ -1,5 +1,8 @@
 """Densities that the user writes down, against exact answers."""
 
+import re
+from pathlib import Path
+
 import manifolds
 import numpy as np
 import pytest
@@ -268,3 +271,9 @@ GENERATED = dgm.condition(dgm.Decoder(lambda z: z.sum(-1), 2), 1.0)
 def test_bad_input(message):
     with pytest.raises(dgm.ModelError, match=message):
         BAD[message]()
+
+
+def test_the_manual():
+    page, names = (Path(__file__).resolve().parents[1] / "docs" / "densities.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert_mean(names["result"]["x"][..., 0], 1 / np.tanh(5) - 1 / 5)

@@ -4,14 +4,13 @@ Many prior draws are led through the data and fitted in short blocks, where no e
 grow. Every constraint is soft at first, and hardens in stages. The best fits become the chains.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem, select, take
-from dgm_infer.geometry.blocked import BlockedGeometry
 from dgm_infer.problems.blocking import Blocking, find_blocking, shows_every_state, varying
 from dgm_infer.problems.blocks import Blocks, partitions
 from dgm_infer.problems.bridges import Bridges, Path
@@ -181,7 +180,7 @@ def _descend(
     """
     bridges, position = Bridges.at(blocks, path)
 
-    def factorised(position: Tensor) -> BlockedGeometry:
+    def factorised(position: Tensor) -> Any:
         return bridges.factorise(bridges.linearise(position)[1])
 
     if enough is None:

@@ -17,7 +17,7 @@ import dgm_infer as dgm
 from dgm_infer.models.skeleton import PARENTS
 
 WALKS = (11, 13, 15, 16, 17, 19, 21, 22, 31, 32, 33, 47, 58)
-NOISES, FOCAL, STARTS = (0.0, 2.0, 5.0, 10.0), 1000.0, 8
+NOISES, FOCAL, STARTS = (0.0, 2.0, 5.0, 10.0), 1000.0, 16
 LIMBS = [(joint, parent) for joint, parent in enumerate(PARENTS) if joint]
 
 
