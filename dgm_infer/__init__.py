@@ -14,6 +14,7 @@ from dgm_infer.pose.inference import Pose, infer_pose
 from dgm_infer.problems.conditioned import condition
 from dgm_infer.problems.density import Density
 from dgm_infer.run.check import check
+from dgm_infer.run.evidence import Evidence, evidence
 from dgm_infer.run.loop import sample
 from dgm_infer.run.result import Result
 from dgm_infer.samplers.gradient_free import (
@@ -32,9 +33,11 @@ from dgm_infer.samplers.settings import (
     ConstrainedLangevin,
     ConstrainedMetropolis,
 )
+from dgm_infer.samplers.tempering import AIS, GibbsTempering, SimulatedTempering, TemperedHMC
 
 __version__ = "0.1.0"
 __all__ = [
+    "AIS",
     "HMC",
     "SDE",
     "ABCImportance",
@@ -47,7 +50,9 @@ __all__ = [
     "Decoder",
     "Density",
     "EllipticalSlice",
+    "Evidence",
     "Generator",
+    "GibbsTempering",
     "Independence",
     "LinearSlice",
     "ModelError",
@@ -55,10 +60,13 @@ __all__ = [
     "PseudoMarginal",
     "RandomWalk",
     "Result",
+    "SimulatedTempering",
     "Simulator",
+    "TemperedHMC",
     "check",
     "condition",
     "constraints",
+    "evidence",
     "infer_pose",
     "operators",
     "pretrained",

@@ -55,6 +55,14 @@ def by_problem(values: Tensor, problems: int) -> Tensor:
     return values.unflatten(0, (problems, -1))
 
 
+def scaled(vectors: Tensor, scale: Tensor) -> Tensor:
+    """Times each problem's matrix `(problem, d, d)` from the right, or its diagonal."""
+    if len(scale) == 1:
+        return vectors @ scale[0] if scale.ndim == 3 else vectors * scale
+    blocks = by_problem(vectors, len(scale))
+    return (blocks @ scale if scale.ndim == 3 else blocks * scale[:, None]).flatten(0, 1)
+
+
 def chains_of(problems: Tensor, count: int) -> Tensor:
     """The indices of the `count` chains of each of `problems`."""
     return (problems[:, None] * count + torch.arange(count, device=problems.device)).flatten()

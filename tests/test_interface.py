@@ -34,6 +34,13 @@ SIGNATURES = {
     "Blocks": "(samplers=None)",
     "ABCRejection": "(*, budget=None)",
     "ABCImportance": "(*, budget=None)",
+    "evidence": "(problem, method=None, *, chains=None, draws=None, warmup=None, seed=None, "
+    "simulated_from=None, device=None, dtype=None, progress=True)",
+    "Evidence": "(log_z, stderr, lower=None, upper=None)",
+    "AIS": "(*, base='fitted', temperatures=None)",
+    "SimulatedTempering": "(*, base='fitted', temperatures=100)",
+    "GibbsTempering": "(*, base='fitted')",
+    "TemperedHMC": "(*, base='fitted')",
     "Density": "(log_prob, shape, *, constraint=None)",
     "HMC": "(*, step_size=None, steps=None, trajectory='jittered')",
     "ConstrainedHMC": "(*, step_size=None, steps=None, trajectory='jittered', inner_steps=1, "
@@ -81,7 +88,7 @@ def test_the_public_names_are_pinned_and_documented():
     assert set(dgm.__all__) == {*SIGNATURES, *others}
     assert set(dgm.operators.__all__) == set(OPERATORS)
     members = {name for name in vars(dgm.Result) if not name.startswith("_")}
-    assert members == {"completed", "failures", "inputs", "keys", "problem", "summary"}
+    assert members == {"completed", "failures", "inputs", "keys", "problem", "summary", "weighted"}
     assert {name for name in vars(dgm.Pose) if name[0] != "_"} == {"joint_names", "plot", "save"}
     assert {name for name in vars(dgm.SDE) if name[0] != "_"} == {"forward", "path_times"}
     manual = "".join((ROOT / "docs" / page).read_text() for page in ("interface.md", "pose.md"))

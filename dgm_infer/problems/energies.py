@@ -64,6 +64,11 @@ class Energies:
         """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
         return self.size <= 2048 and not self.cost.is_heavy
 
+    @property
+    def log_constant(self) -> Tensor:
+        """What `-energy` lacks of each problem's log density, in float64 on the CPU."""
+        return torch.zeros(len(self.data[0]), dtype=torch.float64, device="cpu")
+
     def given(self, *tables: Tensor) -> Self:
         """The same for other rows of `data`."""
         twin = copy.copy(self)

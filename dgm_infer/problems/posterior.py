@@ -1,6 +1,7 @@
 """A conditioned generator as energies on its inputs (Graham & Storkey 2017, equation 8)."""
 
 import copy
+import math
 from collections.abc import Sequence
 
 import torch
@@ -60,6 +61,12 @@ class Posterior(Energies):
         part = copy.copy(self)
         part._tabulate(indices)
         return part
+
+    @property
+    def log_constant(self) -> Tensor:
+        weight, unit = self.data.weight.cpu().double(), math.log(2 * math.pi) / 2
+        terms = (weight.log() - unit).where(weight > 0, 0.0).sum(-1)
+        return terms * (self.problem.likelihood == "gaussian") - self.input_dim * unit
 
     def residual(self, inputs: Tensor, warped: bool = False) -> tuple[Tensor, Tensor]:
         """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.

@@ -41,6 +41,11 @@ class Chains:
         return self.inputs
 
     @property
+    def notes(self) -> dict[str, Tensor]:
+        """More statistics of each chain, beside those of `Info`."""
+        return {}
+
+    @property
     def status(self) -> str:
         """The tuning so far, for the progress bar."""
         return ""

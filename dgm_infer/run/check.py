@@ -25,6 +25,7 @@ from dgm_infer.run.population import particle_count
 from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
 from dgm_infer.samplers.leapfrog import differentiated
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
+from dgm_infer.samplers.tempering import Tempering
 
 FORCES = {
     RETAINED: "by differentiating that",
@@ -32,7 +33,7 @@ FORCES = {
     DIFFERENCES: "by finite differences",
 }
 # What warm-up usually settles on, for an easy and a hard posterior.
-STEPS = {HMC: (2, 50), ConstrainedHMC: (1, 12), Sweeping: (1, 20)}
+STEPS = {HMC: (2, 50), ConstrainedHMC: (1, 12), Sweeping: (1, 20), Tempering: (2, 20)}
 STAGES = (2, 60)
 PROJECTION_ROUNDS = 20  # For a step and its reversal.
 TIMED_ROWS = 256

@@ -20,6 +20,7 @@ from dgm_infer.samplers.settings import (
     Hamiltonian,
     Sampler,
 )
+from dgm_infer.samplers.tempering import Tempering
 
 TINY_NOISE = 0.02  # As a share of the output's spread under the prior.
 FEWEST_CHAINS, ENOUGH_TO_TUNE = 4, 16
@@ -48,6 +49,7 @@ DEFAULTS: dict[type[Sampler], Defaults] = {
     ConstrainedHMC: Defaults((64, 32, 8, 4), 30, 200),
     Sweeping: Defaults((128, 64, 32, 8), 200, 1000),
     FromPrior: Defaults((4, 4, 4, 4), 0, 1000),
+    Tempering: Defaults((64, 32, 16, 8), 150, 3000),
 }
 ONE_STEP = Defaults((256, 32, 8, 4), 200, 1000)
 PATHS, PATH_NUMBERS = Defaults((64, 32, 16, 8), 50, 300), 100_000
@@ -106,7 +108,7 @@ def choose_sampler(
 def needs_gradient(sampler: Sampler) -> bool:
     """Whether it, or a sampler of one of its blocks, does."""
     members = [each for _, each in sampler.samplers] if isinstance(sampler, Blocks) else [sampler]
-    return any(isinstance(each, Hamiltonian) for each in members)
+    return any(isinstance(each, Hamiltonian | Tempering) for each in members)
 
 
 def _hamiltonian(posterior: Posterior, probes: Probes) -> tuple[Sampler, str]:

@@ -16,7 +16,7 @@ SUSPECTS = 3
 
 def complaints(result: Result) -> list[str]:
     """A message on mixing and one on failures, where `result` should not be trusted for those."""
-    if (draws := result.inputs.shape[-2]) < 2 * FEWEST_DRAWS:
+    if (draws := result.stats["energy"].shape[-1]) < 2 * FEWEST_DRAWS:
         return [f"{draws} draws are too few to judge convergence. Ask for more `draws`."]
     problems = (
         {k: result.problem(k) for k in result._sampled} if result._outline.batch else {0: result}
@@ -29,7 +29,8 @@ def complaints(result: Result) -> list[str]:
 
 
 def _failures(result: Result) -> list[str]:
-    found, draws = [], result.inputs.shape[1]
+    found = [] if result._weights is None else result._weights.complaints()
+    draws = result.stats["energy"].shape[1]
     if stuck := int((~result.stats["accepted"].any(1)).sum()):
         found.append(f"{stuck} chain(s) never moved. Try a longer `warmup` or a smaller step.")
     shares = {cause: float(n.float().mean()) / draws for cause, n in result.failures.items()}

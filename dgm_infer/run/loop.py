@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.errors import ConvergenceWarning, listed
+from dgm_infer.errors import ConvergenceWarning, ModelError, listed
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.problems.conditioned import Refusals
 from dgm_infer.randomness import make_rng
 from dgm_infer.run.chains import Chains
-from dgm_infer.run.choice import family
 from dgm_infer.run.diagnostics import complaints
 from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
 from dgm_infer.run.path_chains import PathChains
@@ -25,16 +24,21 @@ from dgm_infer.run.result import Result
 from dgm_infer.run.start import read_init
 from dgm_infer.run.surface_chains import SurfaceChains
 from dgm_infer.run.sweeps import SweepChains
+from dgm_infer.run.tempered import GibbsChains, JointChains, LadderChains
 from dgm_infer.run.trace import Trace, gather
 from dgm_infer.run.variables import Variables
 from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
+from dgm_infer.samplers.tempering import AIS, GibbsTempering, SimulatedTempering, TemperedHMC
 
 CHAINS: dict[type[Sampler], type[Chains]] = {
     HMC: InputChains,
     ConstrainedHMC: ManifoldChains,
     Sweeping: SweepChains,
     FromPrior: PoolChains,
+    SimulatedTempering: LadderChains,
+    GibbsTempering: GibbsChains,
+    TemperedHMC: JointChains,
 }
 
 
@@ -82,30 +86,28 @@ def sample(
         if progress and sampler is None:
             tqdm.write(f"Using {type(plan.settings).__name__}: {plan.reason}.", file=sys.stderr)
         try:
-            result, messages = _run(plan, init, seed, progress)
+            result, messages = _sampled(plan, init, seed, progress)
         except StructureBroken:
             plan = plan.without_structure()
             if progress:
                 tqdm.write(f"Starting again: {BROKEN}.", file=sys.stderr)
-            result, messages = _run(plan, init, seed, progress)
+            result, messages = _sampled(plan, init, seed, progress)
     for message in messages + complaints(result):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Result, list[str]]:
+def _sampled(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Result, list[str]]:
     problem, placement = plan.posterior.outline, plan.posterior.placement
     inputs = None if init is None else read_init(init, plan.chains, plan.posterior)
-    groups, refused = start_chains(plan, inputs, make_rng(seed, placement.device), progress)
-    _warm_up(groups, plan.warmup, progress)
-    draws = min(group.draws for group in groups)
-    stats = gather(_draw(groups, draws, progress), problem.problems)
+    run = Run(plan, inputs, make_rng(seed, placement.device), progress)
+    stats, groups, refused = run.columns(), run.groups, run.refused
     if not problem.batch:
         stats = {name: value[0] for name, value in stats.items()}
     variables = Variables(plan.decoder, placement, stats.pop("inputs"), plan.posterior.input_dim)
     messages = []
-    if (made := variables.inputs.shape[-2]) < draws:
-        messages.append(f"Interrupted: returning the {made} of {draws} draws made so far.")
+    if (made := variables.inputs.shape[-2]) < run.draws:
+        messages.append(f"Interrupted: returning the {made} of {run.draws} draws made so far.")
     if refused:
         advice = " The draws are NaN there, and `result.refused` has the reasons."
         messages.append(f"Not sampled. {listed(refused, True)}{advice}")
@@ -117,13 +119,50 @@ def _run(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Resul
     ), messages
 
 
+class Run:
+    """The one sampling loop. Making it runs it."""
+
+    def __init__(
+        self, plan: Plan, init: Tensor | None, rng: torch.Generator, progress: bool
+    ) -> None:
+        self.plan, self._progress = plan, progress
+        self.groups, self.refused = start_chains(plan, init, rng, progress)
+        self.draws = min(group.draws for group in self.groups)
+        self._traces = [Trace(group.indices, self.draws) for group in self.groups]
+        self._warm_up()
+        self._draw()
+
+    def columns(self) -> dict[str, Tensor]:
+        """The inputs and statistics, `(problem, chain, draw, ...)`."""
+        return gather(self._traces, self.plan.posterior.outline.problems)
+
+    def _warm_up(self) -> None:
+        with tqdm(range(self.plan.warmup), "warm-up", disable=not self._progress) as bar:
+            for iteration in bar:
+                rates = [group.tune(iteration) for group in self.groups]
+                bar.set_postfix_str(f"accept={rates[0]:.2f}{self.groups[0].status}", False)
+
+    def _draw(self) -> None:
+        try:
+            with tqdm(range(self.draws), "sampling", disable=not self._progress) as bar:
+                for iteration in bar:
+                    for group, trace in zip(self.groups, self._traces, strict=True):
+                        info = group.advance(iteration)
+                        trace.append(info._asdict() | group.notes | {"inputs": group.draw})
+        except KeyboardInterrupt:
+            if not len(self._traces[-1]):
+                raise
+
+
 def start_chains(
     plan: Plan, init: Tensor | None, rng: torch.Generator, progress: bool
 ) -> tuple[list[Chains], dict[int, str]]:
     """The chains of each group of problems, and why some problems have none."""
+    if isinstance(plan.settings, AIS):
+        raise ModelError("AIS is for `evidence`. To draw samples, use `GibbsTempering()`.")
     problem = plan.posterior.outline
     special = PathChains if plan.in_blocks else SurfaceChains if plan.level else None
-    kind = special or CHAINS[family(plan.settings)]
+    kind = special or next(v for k, v in CHAINS.items() if isinstance(plan.settings, k))
     groups = [kind(plan, posterior, rng) for posterior in plan.groups()]
     refused = Refusals(problem.refused)
     with tqdm(desc="start", unit=" stages", disable=not progress) as bar:
@@ -132,24 +171,3 @@ def start_chains(
             refused.update(group.refused)
     refused.require_a_survivor(problem.problems, problem.batch)
     return [group for group in groups if group.indices], dict(sorted(refused.items()))
-
-
-def _warm_up(groups: list[Chains], iterations: int, progress: bool) -> None:
-    with tqdm(range(iterations), "warm-up", disable=not progress) as bar:
-        for iteration in bar:
-            rates = [group.tune(iteration) for group in groups]
-            bar.set_postfix_str(f"accept={rates[0]:.2f}{groups[0].status}", False)
-
-
-def _draw(groups: list[Chains], draws: int, progress: bool) -> list[Trace]:
-    traces = [Trace(group.indices, group.draw, draws) for group in groups]
-    try:
-        with tqdm(range(draws), "sampling", disable=not progress) as bar:
-            for iteration in bar:
-                for group, trace in zip(groups, traces, strict=True):
-                    info = group.advance(iteration)
-                    trace.append(group.draw, info)
-    except KeyboardInterrupt:
-        if not len(traces[-1]):
-            raise
-    return traces

@@ -11,6 +11,7 @@ from dgm_infer.problems.energies import Outline
 from dgm_infer.run.summary import Summary, stack_summaries, summarise
 from dgm_infer.run.trace import CAUSES
 from dgm_infer.run.variables import Variables
+from dgm_infer.run.weights import Weights
 from dgm_infer.samplers.settings import Sampler
 
 
@@ -37,13 +38,27 @@ class Result:
         self._outline, self._variables = outline, variables
         self.stats, self.sampler, self.reason = stats, sampler, reason
         self.refused = outline.refused
+        self._weights = Weights(*map(stats.pop, Weights._fields)) if "at_base" in stats else None
 
     @property
     def _sampled(self) -> list[int]:
         return [k for k in range(self._outline.problems) if k not in self.refused]
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._variables[name]
+        return self._even(self._variables[name])
+
+    def _even(self, draws: Tensor) -> Tensor:
+        return draws if self._weights is None else self._weights.resampled(draws)
+
+    def weighted(self, name: str) -> tuple[Tensor, Tensor]:
+        """A variable as the chains drew it, and weights `(chain, draw)` that add up to 1.
+
+        They are uneven only for a tempered sampler, whose `result[name]` is resampled by them.
+        """
+        if self._weights is not None:
+            return self._variables[name], self._weights.normalised
+        like = self.stats["energy"]
+        return self[name], torch.full_like(like, 1 / like.shape[-2:].numel(), dtype=torch.float64)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._variables)
@@ -55,7 +70,7 @@ class Result:
     @property
     def inputs(self) -> Tensor:
         """The generator's standard-normal inputs, `(chain, draw, input_dim)`."""
-        return self._variables.inputs
+        return self._even(self._variables.inputs)
 
     @property
     def failures(self) -> dict[str, Tensor]:
@@ -64,13 +79,16 @@ class Result:
 
     def problem(self, index: int) -> "Result":
         """One problem of a batch, as if it had been sampled alone."""
-        if not self._outline.batch or whole_number("index", index, 0) >= len(self.inputs):
-            holds = f"{len(self.inputs)} problems, from 0" if self._outline.batch else "no batch"
+        if not self._outline.batch or whole_number("index", index, 0) >= self._outline.problems:
+            holds = (
+                f"{self._outline.problems} problems, from 0" if self._outline.batch else "no batch"
+            )
             raise ModelError(f"There is no problem {index}: the result holds {holds}.")
         if (index := int(index)) in self.refused:
             raise ModelError(f"Problem {index} was not sampled. {self.refused[index]}")
         one = copy.copy(self)
         one._variables, one.refused = self._variables.of_problem(index), {}
+        one._weights = self._weights and Weights(*(each[index] for each in self._weights))
         one.stats = {name: value[index] for name, value in self.stats.items()}
         known = {0: self._outline.known[index]}
         one._outline = self._outline._replace(known=known, refused={}, batch=False, problems=1)
@@ -87,7 +105,7 @@ class Result:
             return output
         if self._variables.stored(self._outline.output):
             output = output.clone()
-        leading = self.inputs.shape[:-1]
+        leading = self.stats["energy"].shape
         flat = (output.sigmoid_() if self._outline.logits else output).reshape(
             -1, *leading[-2:], output.shape[len(leading) :].numel()
         )
@@ -102,7 +120,7 @@ class Result:
         if not self._outline.batch:
             return summarise({name: self[name] for name in names}, repr(self))
         tables = {index: self.problem(index).summary(*names) for index in self._sampled}
-        return stack_summaries(tables, len(self.inputs), repr(self))
+        return stack_summaries(tables, self._outline.problems, repr(self))
 
     def _unobserved(self) -> tuple[str, ...]:
         return tuple(
@@ -110,10 +128,11 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        chains, draws = self.inputs.shape[-3:-1]
-        problems = f"{len(self.inputs)} problems × " * self._outline.batch
+        chains, draws = self.stats["energy"].shape[-2:]
+        problems = f"{self._outline.problems} problems × " * self._outline.batch
         accepted = float(torch.nanmean(self.stats["acceptance_rate"]))
         return (
             f"<{type(self.sampler).__name__}: {problems}{chains} chains × {draws} draws "
-            f"of {', '.join(self)}; {accepted:.0%} accepted>"
+            f"of {', '.join(self)}; {accepted:.0%} accepted"
+            f"{'; resampled by their weights' * (self._weights is not None)}>"
         )

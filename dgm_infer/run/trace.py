@@ -6,33 +6,41 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
-from dgm_infer.samplers.transition import Failure, Info
+from dgm_infer.samplers.transition import Failure
 
 CAUSES = {cause.name.lower(): cause for cause in Failure if cause}
+PARCEL_DRAWS, PARCEL_BYTES = 64, 2**24
 
 
 class Trace:
-    """Draws, kept on the device until the end so that recording one never waits for it."""
+    """Draws and statistics. They leave the device in parcels, so that few draws wait for it."""
 
-    def __init__(self, indices: list[int], like: Tensor, draws: int) -> None:
-        self.indices = indices
-        self._inputs = like.new_empty(len(like), draws, like.shape[1])
-        self._rows: list[Info] = []
+    def __init__(self, indices: list[int], draws: int) -> None:
+        self.indices, self._draws, self._stored = indices, draws, 0
+        self._columns: dict[str, Tensor] = {}
+        self._waiting: list[dict[str, Tensor]] = []
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return self._stored + len(self._waiting)
 
-    def append(self, inputs: Tensor, info: Info) -> None:
-        """Record one draw. An interrupt at any point leaves only whole draws."""
-        self._inputs[:, len(self)] = inputs
-        self._rows.append(info)
+    def append(self, row: dict[str, Tensor]) -> None:
+        """Record tensors `(chain, ...)`. An interrupt at any point leaves only whole draws."""
+        self._waiting.append(row)
+        if len(self._waiting) >= min(PARCEL_DRAWS, PARCEL_BYTES // row["inputs"].nbytes):
+            self._flush()
+
+    def _flush(self) -> None:
+        for name in self._waiting[0] if self._waiting else ():
+            parcel = torch.stack([row[name] for row in self._waiting], dim=1).cpu()
+            if name not in self._columns:
+                self._columns[name] = parcel.new_empty(len(parcel), self._draws, *parcel.shape[2:])
+            self._columns[name][:, self._stored : len(self)] = parcel
+        self._stored, self._waiting = len(self), []
 
     def columns(self, draws: int) -> dict[str, Tensor]:
-        """The first draws' inputs and statistics, `(problem, chain, draw, ...)` on the CPU."""
-        fields = zip(Info._fields, zip(*self._rows[:draws], strict=True), strict=True)
-        flat = {name: torch.stack(column, dim=1) for name, column in fields}
-        flat["inputs"] = self._inputs[:, :draws]
-        stats = {name: by_problem(value.cpu(), len(self.indices)) for name, value in flat.items()}
+        """The first draws, `(problem, chain, draw, ...)` on the CPU."""
+        self._flush()
+        stats = {k: by_problem(v[:, :draws], len(self.indices)) for k, v in self._columns.items()}
         failure = stats.pop("failure")
         return stats | {name: failure == cause for name, cause in CAUSES.items()}
 

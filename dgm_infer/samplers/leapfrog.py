@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from dgm_infer.batch import in_chunks, tables_for, take
+from dgm_infer.batch import in_chunks, scaled, tables_for, take
 from dgm_infer.geometry.jacobian import gradient_of
 from dgm_infer.replay.record import Replayed
-from dgm_infer.samplers.target import Tables, scaled
+from dgm_infer.samplers.target import Tables
 from dgm_infer.samplers.transition import Phase
 
 

@@ -7,10 +7,10 @@ each chain's probability of acceptance.
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import select
+from dgm_infer.batch import scaled, select
 from dgm_infer.problems.energies import half_square
 from dgm_infer.randomness import normal, uniform
-from dgm_infer.samplers.target import State, Target, scaled
+from dgm_infer.samplers.target import State, Target
 
 
 def random_walk(

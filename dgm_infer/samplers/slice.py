@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from dgm_infer.batch import take
+from dgm_infer.batch import scaled, take
 from dgm_infer.problems.energies import half_square
 from dgm_infer.randomness import normal, uniform
-from dgm_infer.samplers.target import State, Target, scaled
+from dgm_infer.samplers.target import State, Target
 
 # A chain then stays where it is. The way back takes as many tries, so that keeps it exact.
 MAX_TRIES = 64

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from dgm_infer.batch import by_problem, tables_for
+from dgm_infer.batch import tables_for
 
 Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
 
@@ -31,11 +31,3 @@ class Target(NamedTuple):
     def of_chains(self, position: Tensor, chains: Tensor, total: int) -> State:
         """At a row of `position` for each of `chains`, out of `total`."""
         return self.evaluate(position, tables_for(self.tables, chains, total))
-
-
-def scaled(vectors: Tensor, scale: Tensor) -> Tensor:
-    """Times each problem's matrix `(problem, d, d)` from the right, or its diagonal."""
-    if len(scale) == 1:
-        return vectors @ scale[0] if scale.ndim == 3 else vectors * scale
-    blocks = by_problem(vectors, len(scale))
-    return (blocks @ scale if scale.ndim == 3 else blocks * scale[:, None]).flatten(0, 1)
