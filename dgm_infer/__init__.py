@@ -11,6 +11,7 @@ from dgm_infer.generators.sde import SDE
 from dgm_infer.generators.simulator import Simulator
 from dgm_infer.models.pretrained import pretrained
 from dgm_infer.pose.inference import Pose, infer_pose
+from dgm_infer.problems.black_box import BlackBox
 from dgm_infer.problems.conditioned import condition
 from dgm_infer.problems.density import Density
 from dgm_infer.run.check import check
@@ -27,6 +28,7 @@ from dgm_infer.samplers.gradient_free import (
     PseudoMarginal,
     RandomWalk,
 )
+from dgm_infer.samplers.likelihood_free import HamiltonianABC, SyntheticMCMC
 from dgm_infer.samplers.settings import (
     HMC,
     ConstrainedHMC,
@@ -42,6 +44,7 @@ __all__ = [
     "SDE",
     "ABCImportance",
     "ABCRejection",
+    "BlackBox",
     "Blocks",
     "ConstrainedHMC",
     "ConstrainedLangevin",
@@ -53,6 +56,7 @@ __all__ = [
     "Evidence",
     "Generator",
     "GibbsTempering",
+    "HamiltonianABC",
     "Independence",
     "LinearSlice",
     "ModelError",
@@ -62,6 +66,7 @@ __all__ = [
     "Result",
     "SimulatedTempering",
     "Simulator",
+    "SyntheticMCMC",
     "TemperedHMC",
     "check",
     "condition",

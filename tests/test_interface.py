@@ -41,6 +41,12 @@ SIGNATURES = {
     "SimulatedTempering": "(*, base='fitted', temperatures=100)",
     "GibbsTempering": "(*, base='fitted')",
     "TemperedHMC": "(*, base='fitted')",
+    "BlackBox": "(simulate, prior, observed, *, epsilon, replicates=1, vectorised=False, "
+    "executor=None)",
+    "HamiltonianABC": "(*, likelihood='synthetic', persistent=True, refresh=None, step_size=None, "
+    "budget=None, dynamics='sghmc', gradient='auto', perturbations=4, perturbation_size=None)",
+    "SyntheticMCMC": "(*, likelihood='synthetic', persistent=True, refresh=None, step_size=None, "
+    "budget=None, marginal=False)",
     "Density": "(log_prob, shape, *, constraint=None)",
     "HMC": "(*, step_size=None, steps=None, trajectory='jittered')",
     "ConstrainedHMC": "(*, step_size=None, steps=None, trajectory='jittered', inner_steps=1, "

@@ -19,6 +19,7 @@ import dgm_infer as dgm
 SCRIPTS = ["lotka_volterra", "generalised_lambda", "gaussian_latent", "gp_probit"]
 SCRIPTS += ["fitzhugh_nagumo", "sir", "linear_gaussian", "bingham", "torus"]
 SCRIPTS += ["collaborative_filtering", "limb_lengths", "boltzmann", "mnist_evidence", "radon"]
+SCRIPTS += ["exponential", "blowfly", "logistic_regression"]
 
 
 def rate_moments(change, first, second):

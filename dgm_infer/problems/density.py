@@ -118,17 +118,17 @@ def has_gradient(function: Function, example: Tensor) -> bool:
 
 
 class Reshaped(Generator):
-    """Inputs as the variable `x`."""
+    """Inputs as one variable."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], name: str = "x") -> None:
         super().__init__(math.prod(shape))
-        self.shape = shape
+        self.shape, self.name = shape, name
 
     def forward(self, inputs: Tensor) -> Variables:
-        return {"x": inputs.reshape(inputs.shape[:-1] + self.shape)}
+        return {self.name: inputs.reshape(inputs.shape[:-1] + self.shape)}
 
     def _blocks(self) -> dict[str, range]:
-        return {"x": range(self.input_dim)}
+        return {self.name: range(self.input_dim)}
 
 
 class Potential(Energies):

@@ -46,6 +46,16 @@ class Chains:
         return {}
 
     @property
+    def spent(self) -> str:
+        """Why there can be no further draw, if that is so."""
+        return ""
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of a black box's simulations."""
+        return {}
+
+    @property
     def status(self) -> str:
         """The tuning so far, for the progress bar."""
         return ""

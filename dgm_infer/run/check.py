@@ -24,6 +24,7 @@ from dgm_infer.run.pool import budget_for
 from dgm_infer.run.population import particle_count
 from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
 from dgm_infer.samplers.leapfrog import differentiated
+from dgm_infer.samplers.likelihood_free import LikelihoodFree
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
 from dgm_infer.samplers.tempering import Tempering
 
@@ -99,7 +100,8 @@ def _by_trial(plan: Plan) -> dict[str, str]:
 
 
 def _step_counts(plan: Plan) -> list[int]:
-    return [getattr(plan.settings, "steps", None) or n for n in STEPS[family(plan.settings)]]
+    counts = (1, 1) if isinstance(plan.settings, LikelihoodFree) else STEPS[family(plan.settings)]
+    return [getattr(plan.settings, "steps", None) or n for n in counts]
 
 
 def _derivatives(plan: Plan, posterior: Posterior, probes: Probes) -> dict[str, str]:

@@ -6,7 +6,7 @@ from torch import Tensor
 from dgm_infer.errors import listed
 from dgm_infer.run.result import Result
 from dgm_infer.run.summary import FEWEST_DRAWS, diagnose, labels_of
-from dgm_infer.samplers.settings import ConstrainedHMC
+from dgm_infer.samplers.settings import HMC
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -38,7 +38,11 @@ def _failures(result: Result) -> list[str]:
         causes = ", ".join(f"{cause} {share:.0%}" for cause, share in shares.items() if share)
         found.append(
             f"Many proposals failed ({causes}), so parts of the posterior may be out of reach. "
-            "Try a longer `warmup`, a smaller step or `dtype=torch.float64`."
+            + (
+                "Mend the simulator, or narrow the prior."
+                if result.simulations
+                else "Try a longer `warmup`, a smaller step or `dtype=torch.float64`."
+            )
         )
     return found
 
@@ -60,8 +64,9 @@ def _mixing(result: Result) -> list[str]:
     table = diagnose(torch.stack(columns, dim=-1))
     r_hat, ess = table["r_hat"].nan_to_num(1.0, 1e9), table["ess_bulk"].nan_to_num(torch.inf)
     if r_hat.max() > MAX_R_HAT:
-        is_dense = not isinstance(result.sampler, ConstrainedHMC)
+        is_dense = isinstance(result.sampler, HMC) and bool(result._outline.known)
         other = " If the noise is tiny, try `ConstrainedHMC()`." * is_dense
+        other += " More `replicates` or a wider `epsilon` help." * bool(result.simulations)
         return [
             f"The chains disagree: R-hat is {r_hat.max():.3g} for {labels[int(r_hat.argmax())]}, "
             f"above {MAX_R_HAT}. Try more `draws` and `warmup`.{other} If the posterior has "

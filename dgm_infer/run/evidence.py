@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from dgm_infer.batch import take
 from dgm_infer.errors import ConvergenceWarning, ModelError, listed, whole_number
 from dgm_infer.generators.modes import derivatives_enabled
+from dgm_infer.problems.black_box import BlackBox
 from dgm_infer.problems.conditioned import Conditioned, Refusals
 from dgm_infer.problems.density import Density
 from dgm_infer.problems.observation import as_numbers
@@ -111,6 +112,8 @@ def _check(problem: Problem, method: object, draws: object, warmup: object, exac
         raise ModelError("AIS has no `draws` or `warmup`. Set `chains`, or its `temperatures`.")
     if exact is not None and not isinstance(method, AIS):
         raise ModelError("`simulated_from` is for `AIS()`. Leave out one or the other.")
+    if isinstance(problem, BlackBox):
+        raise ModelError("Evidence needs gradients. Write the model in torch, as a `Simulator`.")
     if isinstance(problem, Density) and problem.constraint is not None:
         raise ModelError(
             "Evidence needs a base whose integral is known, and a general manifold has none. Write "

@@ -13,6 +13,7 @@ from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.problems.conditioned import Refusals
 from dgm_infer.randomness import make_rng
+from dgm_infer.run.black_box_chains import GradientChains, SimulationChains
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.diagnostics import complaints
 from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
@@ -28,6 +29,7 @@ from dgm_infer.run.tempered import GibbsChains, JointChains, LadderChains
 from dgm_infer.run.trace import Trace, gather
 from dgm_infer.run.variables import Variables
 from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
+from dgm_infer.samplers.likelihood_free import HamiltonianABC, SyntheticMCMC
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
 from dgm_infer.samplers.tempering import AIS, GibbsTempering, SimulatedTempering, TemperedHMC
 
@@ -36,6 +38,8 @@ CHAINS: dict[type[Sampler], type[Chains]] = {
     ConstrainedHMC: ManifoldChains,
     Sweeping: SweepChains,
     FromPrior: PoolChains,
+    SyntheticMCMC: SimulationChains,
+    HamiltonianABC: GradientChains,
     SimulatedTempering: LadderChains,
     GibbsTempering: GibbsChains,
     TemperedHMC: JointChains,
@@ -60,7 +64,7 @@ def sample(
     Ctrl-C while sampling returns the draws so far. Before the first draw, it interrupts as usual.
 
     Args:
-        problem: What `condition` returned, or a `Density`.
+        problem: What `condition` returned, a `Density` or a `BlackBox`.
         sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
         chains: For each problem. The default suits the sampler and the model's size, and is
             shared out over a batch, down to 4 each.
@@ -70,7 +74,7 @@ def sample(
         seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
         init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
             `(problem, chains, input_dim)`, to start from in place of annealing from the prior.
-            For a `Density`, one point or one for each chain.
+            For a `Density` or a `BlackBox`, one value of its variable or one for each chain.
         device: By default, the model's.
         dtype: By default the model's, but float64 where the noise is zero or very small.
         progress: Whether to show the choice of sampler and progress bars, on standard error.
@@ -107,16 +111,16 @@ def _sampled(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[R
     variables = Variables(plan.decoder, placement, stats.pop("inputs"), plan.posterior.input_dim)
     messages = []
     if (made := variables.inputs.shape[-2]) < run.draws:
-        messages.append(f"Interrupted: returning the {made} of {run.draws} draws made so far.")
+        cause = groups[0].spent or "Interrupted"
+        messages.append(f"{cause}: returning the {made} of {run.draws} draws made so far.")
     if refused:
         advice = " The draws are NaN there, and `result.refused` has the reasons."
         messages.append(f"Not sampled. {listed(refused, True)}{advice}")
     if notes := {k: note for group in groups for k, note in group.warnings.items()}:
         messages.append(listed(notes, problem.batch))
     reason = plan.reason + groups[0].remark
-    return Result(
-        problem._replace(refused=refused), variables, stats, plan.settings, reason
-    ), messages
+    outline = problem._replace(refused=refused)
+    return Result(outline, variables, stats, plan.settings, reason, groups[0].counts), messages
 
 
 class Run:
@@ -146,6 +150,8 @@ class Run:
         try:
             with tqdm(range(self.draws), "sampling", disable=not self._progress) as bar:
                 for iteration in bar:
+                    if iteration and self.groups[0].spent:
+                        break
                     for group, trace in zip(self.groups, self._traces, strict=True):
                         info = group.advance(iteration)
                         trace.append(info._asdict() | group.notes | {"inputs": group.draw})

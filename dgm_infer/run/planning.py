@@ -6,12 +6,14 @@ from typing import Any
 import torch
 
 from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.problems.black_box import BlackBox
 from dgm_infer.problems.conditioned import Conditioned, Refusals
 from dgm_infer.problems.density import Density
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes, probe, resolves_float64
 from dgm_infer.problems.routes import choose_derivatives
 from dgm_infer.problems.sparsity import may_have_structure
+from dgm_infer.run.black_box_plan import plan_black_box
 from dgm_infer.run.choice import (
     PATHS,
     chains_for_paths,
@@ -29,9 +31,10 @@ from dgm_infer.run.memory import check_size, jacobian_width, path_width
 from dgm_infer.run.plan import Plan, in_blocks
 from dgm_infer.run.population import tame_probes
 from dgm_infer.samplers.gradient_free import FromPrior
+from dgm_infer.samplers.likelihood_free import LikelihoodFree
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
 
-Problem = Conditioned | Density
+Problem = Conditioned | Density | BlackBox
 
 
 def make_plan(
@@ -48,6 +51,13 @@ def make_plan(
     draws = None if draws is None else whole_number("draws", draws, 1)
     chains = None if chains is None else whole_number("chains", chains, 1)
     warmup = None if warmup is None else whole_number("warmup", warmup, 0)
+    if isinstance(problem, BlackBox):
+        return plan_black_box(problem, sampler, chains, draws, warmup, device, dtype, init)
+    if isinstance(sampler, LikelihoodFree):
+        raise ModelError(
+            f"{type(sampler).__name__} is an approximate sampler for a `BlackBox`. This "
+            "problem has exact ones: leave `sampler` out."
+        )
     if isinstance(problem, Density):
         return plan_density(problem, sampler, chains, draws, warmup, device, dtype, init)
     problem = _solvable(problem, sampler)
@@ -121,8 +131,8 @@ def _solvable(problem: object, sampler: Sampler | None) -> Conditioned:
     """`problem`, less those of its batch that `sampler` cannot solve."""
     if not isinstance(problem, Conditioned):
         raise ModelError(
-            f"Cannot sample a {type(problem).__name__}. Pass `condition(generator, observed)` "
-            "or a `Density`, or draw from the prior with `generator.simulate(n)`."
+            f"Cannot sample a {type(problem).__name__}. Pass `condition(generator, observed)`, a "
+            "`Density` or a `BlackBox`, or draw from the prior with `generator.simulate(n)`."
         )
     if sampler is not None:
         family(sampler)

@@ -25,6 +25,7 @@ class Result:
         sampler: The sampler that ran.
         reason: Why it was that one.
         refused: The problems of a batch that could not be sampled, by index, with the reasons.
+        simulations: For a `BlackBox`, how many were `"made"` in all and how many `"failed"`.
     """
 
     def __init__(
@@ -34,10 +35,11 @@ class Result:
         stats: dict[str, Tensor],
         sampler: Sampler,
         reason: str,
+        simulations: dict[str, int],
     ) -> None:
         self._outline, self._variables = outline, variables
         self.stats, self.sampler, self.reason = stats, sampler, reason
-        self.refused = outline.refused
+        self.refused, self.simulations = outline.refused, simulations
         self._weights = Weights(*map(stats.pop, Weights._fields)) if "at_base" in stats else None
 
     @property
@@ -134,5 +136,6 @@ class Result:
         return (
             f"<{type(self.sampler).__name__}: {problems}{chains} chains × {draws} draws "
             f"of {', '.join(self)}; {accepted:.0%} accepted"
-            f"{'; resampled by their weights' * (self._weights is not None)}>"
+            f"{'; resampled by their weights' * (self._weights is not None)}"
+            f"{'; approximate' * bool(self.simulations)}>"
         )
