@@ -10,14 +10,15 @@ from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.sde import SDE
 from dgm_infer.generators.simulator import Simulator
 from dgm_infer.models.pretrained import pretrained
+from dgm_infer.plotting import plot
 from dgm_infer.pose.inference import Pose, infer_pose
 from dgm_infer.problems.black_box import BlackBox
 from dgm_infer.problems.conditioned import condition
 from dgm_infer.problems.density import Density
 from dgm_infer.run.check import check
 from dgm_infer.run.evidence import Evidence, evidence
-from dgm_infer.run.loop import sample
-from dgm_infer.run.result import Result
+from dgm_infer.run.result import Result, load
+from dgm_infer.run.sample import sample
 from dgm_infer.samplers.gradient_free import (
     ABCImportance,
     ABCRejection,
@@ -73,7 +74,9 @@ __all__ = [
     "constraints",
     "evidence",
     "infer_pose",
+    "load",
     "operators",
+    "plot",
     "pretrained",
     "sample",
 ]

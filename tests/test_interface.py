@@ -23,7 +23,10 @@ SIGNATURES = {
     "check": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, device=None, "
     "dtype=None)",
     "sample": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, seed=None, "
-    "init=None, device=None, dtype=None, progress=True)",
+    "init=None, device=None, dtype=None, progress=True, checkpoint=None, thin=1, variables=None, "
+    "distributed=True)",
+    "load": "(path)",
+    "plot": "(result)",
     "infer_pose": "(keypoints, *, person=None, second=None, second_person=None, focal_length=None, "
     "centre=None, rig=None, noise=None, sampler=None, **options)",
     "RandomWalk": "(*, step_size=None)",
@@ -73,7 +76,8 @@ FLAGS = {
 }
 LAYERS = [
     {"errors"},
-    {"batch", "randomness", "replay"},
+    {"storage"},
+    {"ranks", "batch", "randomness", "replay"},
     {"kernels"},
     {"generators"},
     {"geometry"},
@@ -94,7 +98,17 @@ def test_the_public_names_are_pinned_and_documented():
     assert set(dgm.__all__) == {*SIGNATURES, *others}
     assert set(dgm.operators.__all__) == set(OPERATORS)
     members = {name for name in vars(dgm.Result) if not name.startswith("_")}
-    assert members == {"completed", "failures", "inputs", "keys", "problem", "summary", "weighted"}
+    assert members == {
+        "completed",
+        "failures",
+        "inputs",
+        "keys",
+        "problem",
+        "summary",
+        "weighted",
+        "save",
+        "to_arviz",
+    }
     assert {name for name in vars(dgm.Pose) if name[0] != "_"} == {"joint_names", "plot", "save"}
     assert {name for name in vars(dgm.SDE) if name[0] != "_"} == {"forward", "path_times"}
     manual = "".join((ROOT / "docs" / page).read_text() for page in ("interface.md", "pose.md"))

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from dgm_infer.ranks import total
+
 LARGEST_DENSE = 512
 UNEVEN = 4.0
 
@@ -16,14 +18,18 @@ def fit_scale(positions: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
     is `(problem, d, d)`, or `(problem, d)` with too few draws or too many dimensions. A problem
     whose draws are degenerate keeps `previous`.
     """
-    _, count, size = positions.shape
+    count, size = int(total(torch.tensor(positions.shape[1], device="cpu"))), positions.shape[2]
     dense = size <= LARGEST_DENSE and count >= 2 * size
-    if count < 4 or (previous.ndim == 3 and not dense):
+    if count < 4:
         return previous
     # On the CPU, because not every device has float64, and this is rare and small.
     finite = gradients.isfinite().all(-1, keepdim=True).cpu()
     x, g = (_centred(values.cpu().double(), finite) for values in (positions, gradients))
-    scale = (x.norm(dim=1, keepdim=True) / g.norm(dim=1, keepdim=True)).sqrt()
+    scale = (
+        total(x.square().sum(1, keepdim=True)) / total(g.square().sum(1, keepdim=True))
+    ) ** 0.25
+    if previous.ndim == 3 and not dense:  # Only now, so that every rank has pooled the same.
+        return previous
     usable = (scale.isfinite() & (scale > 0)).all(-1)[:, 0]
     fitted = (previous.diag_embed() if dense and previous.ndim == 2 else previous).clone()
     x, g, scale = x[usable], g[usable], scale[usable]
@@ -36,13 +42,16 @@ def fit_scale(positions: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
 
 
 def _centred(values: Tensor, finite: Tensor) -> Tensor:
-    mean = values.where(finite, 0.0).sum(1, keepdim=True) / finite.sum(1, keepdim=True)
+    mean = total(values.where(finite, 0.0).sum(1, keepdim=True)) / total(
+        finite.sum(1, keepdim=True)
+    )
     return (values - mean).where(finite, 0.0)
 
 
 def _moment(centred: Tensor) -> Tensor:
-    # The same ridge on both sides leaves unexplored directions at the diagonal estimate.
-    moment = centred.mT @ centred / centred.shape[1]
+    # Not divided by the count, which cancels. The same ridge on both sides leaves
+    # unexplored directions at the diagonal estimate.
+    moment = total(centred.mT @ centred)
     return moment + (1e-7 * moment.diagonal(dim1=1, dim2=2)).diag_embed()
 
 

@@ -22,6 +22,8 @@ class NoisyScale:
         noise: The variance of the whitened gradient.
     """
 
+    saved = ("root", "widths", "noise", "_seen")
+
     def __init__(
         self, moving: Tensor, size: float | None, width: float | None, is_noisy: bool
     ) -> None:

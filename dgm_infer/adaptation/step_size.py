@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
+from dgm_infer.ranks import averages
 
 SMALLEST = 1e-12
 
@@ -16,6 +17,8 @@ class StepSize:
     The mean over many chains has little noise, so this settles in tens of iterations, where dual
     averaging on one chain takes hundreds.
     """
+
+    saved = ("value", "_error", "_crossings", "_history")
 
     def __init__(self, initial: float, largest: float, target: float) -> None:
         self.value, self._largest, self._target = min(initial, largest), largest, target
@@ -45,7 +48,10 @@ class StepSize:
 def update_all(step_sizes: Sequence[StepSize], acceptance: Tensor, steps: Sequence[int]) -> float:
     """Update each problem that took `steps`, from its own chains. Returns the mean acceptance."""
     rates = by_problem(acceptance, len(step_sizes)).mean(1).tolist()
-    for step_size, rate, taken in zip(step_sizes, rates, steps, strict=True):
+    pooled = averages(rates + [each.value for each in step_sizes])
+    rates, values = pooled[: len(rates)], pooled[len(rates) :]
+    for step_size, rate, value, taken in zip(step_sizes, rates, values, steps, strict=True):
+        step_size.value = value
         if taken:
             step_size.update(rate)
     return sum(rates) / len(rates)

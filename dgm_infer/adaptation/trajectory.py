@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem, take
+from dgm_infer.ranks import average, averages
 from dgm_infer.samplers.transition import MEAN_STEP
 
 MAX_STEPS = 512
@@ -36,6 +37,8 @@ class JumpProfile:
     Attributes:
         first_acceptance: What each chain's would have been, had its last trajectory been one step.
     """
+
+    saved = ("_steps", "_totals", "_variance", "_taken")
 
     def __init__(self, steps: Sequence[int], inputs: Tensor) -> None:
         self._steps, self._size = list(steps), inputs.shape[1]
@@ -71,7 +74,9 @@ class JumpProfile:
         self, step_sizes: Sequence[float], slow_length: float, may_grow: bool
     ) -> list[int]:
         """For each problem, the count at which the slowest feature moves furthest for each step."""
-        totals, variance = self._totals.cpu().double(), self._variance.cpu() / len(self._taken)
+        totals = average(self._totals.cpu().double())
+        variance = average(self._variance.cpu()) / len(self._taken)
+        step_sizes = averages(list(step_sizes))
         numbers = torch.arange(len(totals), device="cpu")[:, None, None]
         counts = (torch.tensor(self._taken, device="cpu") > numbers).sum(1).clamp(min=1)
         jumps = totals / counts[..., None]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.batch import for_each_chain
+from dgm_infer.ranks import average, total
 from dgm_infer.samplers import slice as slices
 from dgm_infer.samplers.gradient_free import (
     EllipticalSlice,
@@ -34,6 +35,8 @@ class Update:
         rate: The rate to tune `size` towards, or `None` to leave it.
         shaped: Whether its `scale` follows the covariance of the draws.
     """
+
+    saved = ("sizes", "scale", "_covariance")
 
     def __init__(
         self,
@@ -65,15 +68,15 @@ class Update:
         """Follow the draws `(problem, n, d)`."""
         for size in self.sizes:
             size.restart()
-        count, width = positions.shape[1], len(self.block)
+        count, width = int(total(torch.tensor(positions.shape[1], device="cpu"))), len(self.block)
         if not self._shaped or count < 2:
             return
         values = positions.index_select(2, self.block).cpu().double().nan_to_num()
-        values = values - values.mean(1, keepdim=True)
+        values = values - average(values.mean(1, keepdim=True))
         if width > LARGEST_DENSE:
-            found = values.square().mean(1)
+            found = total(values.square().sum(1)) / count
         else:
-            found = values.mT @ values / count
+            found = total(values.mT @ values) / count
             trust = count / (count + width)
             found = trust * found + (1 - trust) * found.diagonal(dim1=1, dim2=2).diag_embed()
         if self._covariance is None:

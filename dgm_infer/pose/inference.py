@@ -14,9 +14,10 @@ from dgm_infer.models.skeleton import NAMES, PARENTS
 from dgm_infer.pose.keypoints import Source, read_keypoints
 from dgm_infer.pose.report import assess
 from dgm_infer.pose.scene import Scene, build_scene
-from dgm_infer.run.loop import sample
 from dgm_infer.run.result import Result
+from dgm_infer.run.sample import sample
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC
+from dgm_infer.storage import write_whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,24 +66,20 @@ class Pose:
         path = Path(path)
         if path.suffix.lower() != ".npz":
             raise ModelError(f"Cannot save as {path.name}. End the name in .npz.")
-        # An earlier file of that name survives a failed write.
-        draft = path.with_name(f".{path.name}.{os.getpid()}")
-        try:
+        described: dict[str, Any] = {
+            "joint_names": NAMES,
+            "parents": PARENTS,
+            "units": "m",
+            "axes": AXES,
+        }
+
+        def write(draft: Path) -> None:
             with draft.open("wb") as file:
                 np.savez(
-                    file,
-                    format_version=FORMAT_VERSION,
-                    joints=self.joints.numpy(),
-                    joint_names=NAMES,
-                    parents=PARENTS,
-                    units="m",
-                    axes=AXES,
+                    file, format_version=FORMAT_VERSION, joints=self.joints.numpy(), **described
                 )
-            draft.replace(path)
-        except OSError as error:
-            raise ModelError(f"Cannot write {path} ({error.strerror}). Save elsewhere.") from error
-        finally:
-            draft.unlink(missing_ok=True)
+
+        write_whole(path, write)
 
 
 def infer_pose(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import Cost
 from dgm_infer.generators.parameters import Parameters
 from dgm_infer.generators.placement import CPU, Placement
@@ -89,6 +90,10 @@ class Simulated(Energies):
         self.outline, self.indices = Outline("theta", (), {0: box._known}, {}), [0]
         self.data, self.size = (self._known.values[None],), self.prior.size
         self.cost, self.chunk = Cost(8 * self.replicates * len(self._known.data), 0, 1), 1
+
+    def behaviour(self) -> list[Tensor]:
+        thetas = self.prior(probe_inputs(2, self.input_dim, self.placement))
+        return [thetas, torch.from_numpy(self.calls.first), thetas.new_tensor(self.replicates)]
 
     def simulate(self, inputs: Tensor, seeds: Tensor) -> Tensor:
         """Statistics `(n, k, m)` for inputs `(n, d)` and seeds `(n, k)`, less the data, over ε."""

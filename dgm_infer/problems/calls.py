@@ -41,7 +41,10 @@ class Calls:
 
     Attributes:
         made, failed: Simulations so far.
+        first: The statistics that `probe` found.
     """
+
+    saved = ("made", "failed", "_in_a_row")
 
     def __init__(
         self, simulate: Callable[..., Any], size: int, vectorised: bool, executor: Executor | None
@@ -105,6 +108,7 @@ class Calls:
                 break
         else:
             raise self._always_fails()
+        self.first = first
         again, other = self(theta.repeat(4, 0), np.array([seed, seed, seed + 1, seed + 2])).reshape(
             2, 2, -1
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dgm_infer.errors import ConvergenceWarning, ModelError, listed, one_of
+from dgm_infer.generators.anchored import sde_in
 from dgm_infer.generators.base import Generator, locate, place
 from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.modes import derivatives_enabled
@@ -56,7 +57,9 @@ class Conditioned:
     def outline(self) -> Outline:
         predictor, logits = self.predictor, self.likelihood == "bernoulli"
         described = predictor.output, self.outputs, self.observations, self.refused
-        return Outline(*described, predictor.operator is not None, logits, self.batch, self.count)
+        sde, is_measured = sde_in(self.generator), predictor.operator is not None
+        times = None if sde is None else (sde.path_times, torch.from_numpy(sde._paths.edges[1:]))
+        return Outline(*described, is_measured, logits, self.batch, self.count, times)
 
     def home(self) -> Placement:
         """The model's device and dtype."""

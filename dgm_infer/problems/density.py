@@ -148,6 +148,10 @@ class Potential(Energies):
         self.cost = measure(self.log_prob, example)
         self.chunk = self.cost.chunk(example.device)
 
+    @torch.no_grad()
+    def behaviour(self) -> list[Tensor]:
+        return [self.example, self.energy(self.example)]
+
     def energy(self, inputs: Tensor) -> Tensor:
         # A chain that has diverged is rejected anyway, and a distribution would refuse its NaN.
         return -self.log_prob(inputs.nan_to_num(0.0, 0.0, 0.0)).reshape(-1)

@@ -29,6 +29,7 @@ class Outline(NamedTuple):
     logits: bool = False
     batch: bool = False
     problems: int = 1
+    times: tuple[Tensor, Tensor] | None = None  # Of an SDE's path, and of its observations.
 
 
 class Energies:
@@ -43,6 +44,7 @@ class Energies:
         size: Inputs times outputs, as a rough measure of the model's cost.
         chunk: The most chains whose gradients fit the working memory at once.
         nowhere: The message for a start whose `count` particles all have infinite energy.
+        share: This rank's part of each problem's chains.
     """
 
     generator: Generator
@@ -54,6 +56,7 @@ class Energies:
     size: int
     chunk: int
     nowhere: str
+    share: float = 1.0
 
     @property
     def input_dim(self) -> int:
@@ -68,6 +71,10 @@ class Energies:
     def log_constant(self) -> Tensor:
         """What `-energy` lacks of each problem's log density, in float64 on the CPU."""
         return torch.zeros(len(self.data[0]), dtype=torch.float64, device="cpu")
+
+    def behaviour(self) -> list[Tensor]:
+        """Values at fixed points, by which to tell this model from another."""
+        raise NotImplementedError
 
     def given(self, *tables: Tensor) -> Self:
         """The same for other rows of `data`."""

@@ -12,7 +12,7 @@ from torch.nn.functional import softplus
 from dgm_infer.batch import by_problem
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import measure
-from dgm_infer.generators.placement import Placement
+from dgm_infer.generators.placement import Placement, tensors_of
 from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.data import Data, tabulate
 from dgm_infer.problems.energies import Energies, half_square
@@ -67,6 +67,15 @@ class Posterior(Energies):
         weight, unit = self.data.weight.cpu().double(), math.log(2 * math.pi) / 2
         terms = (weight.log() - unit).where(weight > 0, 0.0).sum(-1)
         return terms * (self.problem.likelihood == "gaussian") - self.input_dim * unit
+
+    @torch.no_grad()
+    def behaviour(self) -> list[Tensor]:
+        # Near the prior's centre too, where a model is least likely to overflow.
+        inputs = probe_inputs(2, self.input_dim, self.placement)
+        inputs[0] /= 8
+        sums = [each.double().abs().sum() for each in map(Tensor.cpu, tensors_of(self.generator))]
+        own = self.only(self.indices[:1]).misfit(inputs)
+        return [*self.predict(inputs).values(), own, *sums]
 
     def residual(self, inputs: Tensor, warped: bool = False) -> tuple[Tensor, Tensor]:
         """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.

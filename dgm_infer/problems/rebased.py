@@ -34,6 +34,8 @@ class Base(NamedTuple):
 class Rebased(Energies):
     """`target`, as a function of `y`."""
 
+    saved = ("data",)
+
     def __init__(self, target: Energies, base: Base) -> None:
         for name in Energies.__annotations__:
             setattr(self, name, getattr(target, name))

@@ -58,6 +58,8 @@ class Surface:
         root: Of `M⁻¹`, symmetric: `(1, n, n)`, a diagonal `(1, n)`, or `(1, 0)` for no mass.
     """
 
+    saved = ("root",)
+
     def __init__(self, potential: Potential, level: Level, energy: Energy, root: Tensor) -> None:
         self.level, self._energy = level, energy
         self.weight, self.root = root.new_ones(1, 1), root

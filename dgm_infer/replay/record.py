@@ -5,8 +5,10 @@ goes on running as it was written.
 """
 
 import warnings
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
 from typing import Generic, TypeVar
 
 import torch
@@ -21,6 +23,45 @@ Output = TypeVar("Output")
 # Recording costs about this many calls. Counting, not timing, keeps seeded runs repeatable.
 PATIENCE = 20
 MAX_RECORDINGS = 12
+GIVEN_UP, BROKEN = -1, "broken"  # A count for one set of shapes, and a key for all of them.
+
+
+class Ledger:
+    """The functions that a run replays, in the order in which it makes them.
+
+    A recording may round differently from its function, so a resumed run must switch between them
+    at the same calls as an unbroken one.
+    """
+
+    def __init__(self) -> None:
+        self._calls: list[dict[str, int]] = []
+        self._made = 0
+
+    def open(self) -> dict[str, int]:
+        """The counts for one more function."""
+        self._made += 1
+        self._calls += [{}] * (self._made > len(self._calls))
+        return self._calls[self._made - 1]
+
+    def state(self) -> list[dict[str, int]]:
+        return self._calls
+
+    def restore(self, state: list[dict[str, int]]) -> None:
+        for own, stored in zip(self._calls, state, strict=False):
+            own.clear()
+            own.update(stored)
+        self._calls += state[len(self._calls) :]
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _LEDGER.set(self)
+        try:
+            yield
+        finally:
+            _LEDGER.reset(token)
+
+
+_LEDGER: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 
 
 class Replayed(Generic[Output]):
@@ -32,28 +73,48 @@ class Replayed(Generic[Output]):
 
     def __init__(self, function: Callable[..., Output]) -> None:
         self.function = function
-        self.verified: dict[object, Callable[..., Output]] = {}
-        self._untried: dict[object, Callable[..., Output]] = {}
-        self._calls: Counter[object] = Counter()
-        self._recordings = 0
+        self._recordings: dict[str, Callable[..., Output]] = {}
+        self._calls = (_LEDGER.get() or Ledger()).open()
+
+    @property
+    def verified(self) -> list[str]:
+        """The sets of shapes that are replayed."""
+        return [key for key, calls in self._calls.items() if calls > PATIENCE]
 
     def __call__(self, *arguments: Tensor) -> Output:
-        key = tuple(argument.shape for argument in arguments)
-        if key in self.verified:
-            return self.verified[key](*arguments)
+        key = _name(*[argument.shape for argument in arguments])
+        calls = self._calls.get(key, 0)
+        if calls > PATIENCE and key in self._recordings:
+            return self._recordings[key](*arguments)
         output = self.function(*arguments)
-        self._calls[key] += 1
+        if calls == GIVEN_UP or BROKEN in self._calls:
+            return output
+        self._calls[key] = min(calls, PATIENCE) + 1
+        if calls < PATIENCE - 1:
+            return output
         try:
-            if key in self._untried:
-                replay = self._untried.pop(key)
-                if all(map(_agree, tree_leaves(replay(*arguments)), tree_leaves(output))):
-                    self.verified[key] = replay
-            elif self._calls[key] == PATIENCE and self._recordings < MAX_RECORDINGS:
-                self._recordings += 1
-                self._untried[key] = _record(self.function, arguments, output)
+            if (
+                calls < PATIENCE
+                and sum(n >= PATIENCE for n in self._calls.values()) > MAX_RECORDINGS
+            ):
+                self._calls[key] = GIVEN_UP
+                return output
+            if key not in self._recordings:
+                self._recordings[key] = _record(self.function, arguments, output)
+            if calls >= PATIENCE:
+                found = self._recordings[key](*arguments)
+                if not all(map(_agree, tree_leaves(found), tree_leaves(output))):
+                    self._calls[key] = GIVEN_UP
+                elif calls > PATIENCE:  # It was verified before the run was resumed.
+                    return found
         except Exception:  # Recording fails in many ways, and the function is always right.
-            self._recordings = MAX_RECORDINGS
+            self._calls.update({key: GIVEN_UP, BROKEN: 0})
         return output
+
+
+@lru_cache(maxsize=4096)
+def _name(*shapes: torch.Size) -> str:
+    return str([list(shape) for shape in shapes])
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

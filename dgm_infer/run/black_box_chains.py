@@ -73,6 +73,8 @@ class _Walkers:
 class SimulationChains(Chains):
     """`SyntheticMCMC`, and what `HamiltonianABC` shares with it."""
 
+    saved: tuple[str, ...] = ("state", "_walks", "_calls")
+    saved_in_warm_up = ("_history",)
     settings: LikelihoodFree
     posterior: Simulated
 
@@ -91,7 +93,10 @@ class SimulationChains(Chains):
     @property
     def spent(self) -> str:
         box, budget = self.posterior, self.settings.budget or math.inf
-        is_spent = box.calls.made + self.plan.chains * iteration_cost(self.settings, box) > budget
+        is_spent = (
+            box.calls.made + self.plan.chains * iteration_cost(self.settings, box)
+            > budget * box.share
+        )
         return f"The `budget` of {budget:,} simulations is spent" * is_spent
 
     @property
@@ -100,6 +105,7 @@ class SimulationChains(Chains):
 
     def start(self, init: Tensor | None, bar: tqdm) -> None:
         box, chains = self.posterior, self.plan.chains
+        self._calls = box.calls
         self._chance = self.settings.refresh or max(0.1, 1 / box.replicates)
         if init is None:
             population = self._annealed(bar)
@@ -126,7 +132,10 @@ class SimulationChains(Chains):
 
     def _annealed(self, bar: tqdm) -> State:
         box, chains = self.posterior, self.plan.chains
-        allowed, each = (self.settings.budget or math.inf) / 4, 2 * MOVES * box.replicates
+        allowed, each = (
+            box.share * (self.settings.budget or math.inf) / 4,
+            2 * MOVES * box.replicates,
+        )
         count = max(chains, int(min(PARTICLES, allowed / (10 * each))))
         position = normal((count, box.input_dim + box.replicates), torch.float64, self.rng)
         mover = _Walkers(box, position, self._chance)
@@ -198,6 +207,7 @@ class SimulationChains(Chains):
 class GradientChains(SimulationChains):
     """`HamiltonianABC`. Integers have no gradient, so they take Metropolis steps."""
 
+    saved = (*SimulationChains.saved, "_scale", "_motion", "_gradient")
     settings: HamiltonianABC
 
     def _prepare(self) -> None:

@@ -21,9 +21,13 @@ class Chains:
         draws: How many each chain can give.
         warnings: What else a problem's user should hear.
         remark: What the result's `reason` should add.
+        saved, saved_in_warm_up: The attributes that change after `start`, for a checkpoint. They
+            are part of its format.
     """
 
     settings: Any
+    saved: tuple[str, ...] = ()
+    saved_in_warm_up: tuple[str, ...] = ()
 
     def __init__(self, plan: Plan, posterior: Energies, rng: torch.Generator) -> None:
         self.plan, self.settings, self.posterior, self.rng = plan, plan.settings, posterior, rng
@@ -71,6 +75,9 @@ class Chains:
     def advance(self, iteration: int) -> Info:
         """Move every chain once."""
         raise NotImplementedError
+
+    def resumed(self) -> None:
+        """Rebuild what follows from the `saved` attributes."""
 
     def _survivors(self, start: Start) -> tuple[Tensor, Tensor]:
         """Drop the problems that have no start. Returns the others' places and positions."""

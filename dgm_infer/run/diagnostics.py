@@ -50,10 +50,12 @@ def _failures(result: Result) -> list[str]:
 def _mixing(result: Result) -> list[str]:
     labels: list[str] = []
     columns: list[Tensor] = []
-    named = {name: result[name] for name in result._unobserved()}
-    named["inputs"] = result.inputs
-    if (states := result._variables.draws[..., result.inputs.shape[-1] :]).numel():
-        named["states at the observation times"] = states
+    record = result._variables.draws
+    named = {name: result[name] for name in (result if record is None else result._unobserved())}
+    if record is not None:
+        named["inputs"] = result.inputs
+        if (states := record[..., result._variables.shown :]).numel():
+            named["states at the observation times"] = states
     for name, draws in named.items():
         flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
         for index in _suspects(flat):

@@ -24,6 +24,7 @@ from dgm_infer.run.pilot import Bridge, fit_bridge
 from dgm_infer.run.plan import Plan
 from dgm_infer.run.planning import Problem, make_plan
 from dgm_infer.run.tempered import GibbsChains
+from dgm_infer.run.trace import gather
 from dgm_infer.run.weights import Weights
 from dgm_infer.samplers.tempering import AIS, Tempering
 
@@ -218,7 +219,7 @@ def _anneal(
 
 
 def _by_chains(run: Run, table: Tensor) -> tuple[dict[int, str], dict[int, str]]:
-    stats, doubts = run.columns(), {}
+    stats, doubts = gather(run.parts(), len(table)), {}
     for group in run.groups:
         assert isinstance(group, GibbsChains)
         factor, variance = group.log_factor()

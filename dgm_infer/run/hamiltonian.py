@@ -1,6 +1,7 @@
 """The running chains of `HMC` and `ConstrainedHMC`, each problem with its own tuning."""
 
 import math
+from functools import cached_property
 from statistics import median
 from typing import Any
 
@@ -41,6 +42,8 @@ SHORTEST_WINDOW = 5
 class HamiltonianChains(Chains):
     """A subclass supplies `start`, `dynamics` and `point`."""
 
+    saved: tuple[str, ...] = ("point", "dynamics", "steps", "step_sizes")
+    saved_in_warm_up: tuple[str, ...] = ("_profile",)
     slow_length: float
     tunes_on_first_step = False
     settings: Hamiltonian
@@ -65,6 +68,10 @@ class HamiltonianChains(Chains):
     def watched(self) -> Tensor:
         """The first entries of the positions, on whose jumps the trajectories are tuned."""
         return self.inputs
+
+    @cached_property
+    def _profile(self) -> JumpProfile:
+        return JumpProfile(self.steps, self.watched)
 
     def _drop(self, refused: dict[int, str]) -> Tensor:
         kept = super()._drop(refused)
@@ -120,6 +127,7 @@ class HamiltonianChains(Chains):
 class InputChains(HamiltonianChains):
     """`HMC`, which also tunes its metric."""
 
+    saved_in_warm_up = ("_profile", "_history")
     slow_length = 7.5
     settings: HMC
     dynamics: Leapfrog

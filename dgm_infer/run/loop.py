@@ -1,33 +1,28 @@
-"""`sample`: start, warm-up and draws."""
+"""The one sampling loop: start, warm-up and draws, on one rank."""
 
-import sys
-import warnings
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.errors import ConvergenceWarning, ModelError, listed
-from dgm_infer.generators.modes import derivatives_enabled
-from dgm_infer.geometry.structure import StructureBroken
+from dgm_infer.errors import ModelError
 from dgm_infer.problems.conditioned import Refusals
-from dgm_infer.randomness import make_rng
+from dgm_infer.ranks import Team, averages, pooling
+from dgm_infer.replay.record import Ledger
 from dgm_infer.run.black_box_chains import GradientChains, SimulationChains
 from dgm_infer.run.chains import Chains
-from dgm_infer.run.diagnostics import complaints
+from dgm_infer.run.checkpoint import Checkpoint
 from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
 from dgm_infer.run.path_chains import PathChains
-from dgm_infer.run.plan import BROKEN, Plan
-from dgm_infer.run.planning import Problem, make_plan
+from dgm_infer.run.plan import Plan
 from dgm_infer.run.pool import PoolChains
-from dgm_infer.run.result import Result
-from dgm_infer.run.start import read_init
+from dgm_infer.run.state import attributes, restored
 from dgm_infer.run.surface_chains import SurfaceChains
 from dgm_infer.run.sweeps import SweepChains
 from dgm_infer.run.tempered import GibbsChains, JointChains, LadderChains
-from dgm_infer.run.trace import Trace, gather
-from dgm_infer.run.variables import Variables
+from dgm_infer.run.trace import Columns, Trace
 from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
 from dgm_infer.samplers.likelihood_free import HamiltonianABC, SyntheticMCMC
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
@@ -46,118 +41,119 @@ CHAINS: dict[type[Sampler], type[Chains]] = {
 }
 
 
-def sample(
-    problem: Problem,
-    sampler: Sampler | None = None,
-    *,
-    chains: int | None = None,
-    draws: int | None = None,
-    warmup: int | None = None,
-    seed: int | None = None,
-    init: Any = None,
-    device: torch.device | str | None = None,
-    dtype: torch.dtype | None = None,
-    progress: bool = True,
-) -> Result:
-    """Draw from the posterior, with all chains in one batch.
+class Keeping(NamedTuple):
+    """What is kept of a run, and where."""
 
-    Ctrl-C while sampling returns the draws so far. Before the first draw, it interrupts as usual.
-
-    Args:
-        problem: What `condition` returned, a `Density` or a `BlackBox`.
-        sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
-        chains: For each problem. The default suits the sampler and the model's size, and is
-            shared out over a batch, down to 4 each.
-        draws: Draws kept from each chain: by default 500 for `HMC`, 200 for `ConstrainedHMC`
-            (300 on an `SDE`) and 1000 for the others.
-        warmup: Tuning iterations: by default 70, 30 (50) and 200, and more with under 16 chains.
-        seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
-        init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
-            `(problem, chains, input_dim)`, to start from in place of annealing from the prior.
-            For a `Density` or a `BlackBox`, one value of its variable or one for each chain.
-        device: By default, the model's.
-        dtype: By default the model's, but float64 where the noise is zero or very small.
-        progress: Whether to show the choice of sampler and progress bars, on standard error.
-
-    >>> from dgm_infer import Simulator, condition
-    >>> ring = condition(Simulator(lambda u: u.square().sum(), {"u": (2,)}), 1.0)
-    >>> result = sample(ring, chains=8, draws=200, seed=0, progress=False)
-    >>> bool((result["u"].norm(dim=-1) - 1).abs().max() < 1e-8)
-    True
-    """
-    with derivatives_enabled():
-        plan = make_plan(problem, sampler, chains, draws, warmup, device, dtype, init)
-        if progress and sampler is None:
-            tqdm.write(f"Using {type(plan.settings).__name__}: {plan.reason}.", file=sys.stderr)
-        try:
-            result, messages = _sampled(plan, init, seed, progress)
-        except StructureBroken:
-            plan = plan.without_structure()
-            if progress:
-                tqdm.write(f"Starting again: {BROKEN}.", file=sys.stderr)
-            result, messages = _sampled(plan, init, seed, progress)
-    for message in messages + complaints(result):
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result
-
-
-def _sampled(plan: Plan, init: Any, seed: int | None, progress: bool) -> tuple[Result, list[str]]:
-    problem, placement = plan.posterior.outline, plan.posterior.placement
-    inputs = None if init is None else read_init(init, plan.chains, plan.posterior)
-    run = Run(plan, inputs, make_rng(seed, placement.device), progress)
-    stats, groups, refused = run.columns(), run.groups, run.refused
-    if not problem.batch:
-        stats = {name: value[0] for name, value in stats.items()}
-    variables = Variables(plan.decoder, placement, stats.pop("inputs"), plan.posterior.input_dim)
-    messages = []
-    if (made := variables.inputs.shape[-2]) < run.draws:
-        cause = groups[0].spent or "Interrupted"
-        messages.append(f"{cause}: returning the {made} of {run.draws} draws made so far.")
-    if refused:
-        advice = " The draws are NaN there, and `result.refused` has the reasons."
-        messages.append(f"Not sampled. {listed(refused, True)}{advice}")
-    if notes := {k: note for group in groups for k, note in group.warnings.items()}:
-        messages.append(listed(notes, problem.batch))
-    reason = plan.reason + groups[0].remark
-    outline = problem._replace(refused=refused)
-    return Result(outline, variables, stats, plan.settings, reason, groups[0].counts), messages
+    thin: int = 1
+    columns: Callable[[Tensor], Columns] = lambda draw: {"inputs": draw}
+    checkpoint: Checkpoint | None = None
 
 
 class Run:
-    """The one sampling loop. Making it runs it."""
+    """Making it runs it. A checkpoint's state is laid over a start that is made again.
+
+    Args:
+        team: The ranks that share each problem's chains with this one, and so its warm-up.
+    """
 
     def __init__(
-        self, plan: Plan, init: Tensor | None, rng: torch.Generator, progress: bool
+        self,
+        plan: Plan,
+        init: Tensor | None,
+        rng: torch.Generator,
+        progress: bool,
+        keeping: Keeping = Keeping(),  # noqa: B008
+        team: Team = Team(),  # noqa: B008
     ) -> None:
-        self.plan, self._progress = plan, progress
-        self.groups, self.refused = start_chains(plan, init, rng, progress)
-        self.draws = min(group.draws for group in self.groups)
-        self._traces = [Trace(group.indices, self.draws) for group in self.groups]
-        self._warm_up()
-        self._draw()
+        self._plan, self._rng, self._progress = plan, rng, progress
+        self._keeping, self._team, self._ledger = keeping, team, Ledger()
+        with self._ledger.in_use():
+            self.groups, self.refused = start_chains(plan, init, rng, progress)
+            draws = min((group.draws for group in self.groups), default=0)
+            self._traces = [Trace(group.indices, draws) for group in self.groups]
+            self._done = self._saved = self._resume()
+            if self.groups:
+                with pooling(plan.posterior.share if team.size > 1 else None):
+                    self._warm_up()
+                self._draw(draws)
 
-    def columns(self) -> dict[str, Tensor]:
-        """The inputs and statistics, `(problem, chain, draw, ...)`."""
-        return gather(self._traces, self.plan.posterior.outline.problems)
+    def parts(self) -> list[tuple[list[int], Columns]]:
+        """Each group's problems, with their draws and statistics."""
+        return [(trace.indices, trace.columns()) for trace in self._traces]
 
     def _warm_up(self) -> None:
-        with tqdm(range(self.plan.warmup), "warm-up", disable=not self._progress) as bar:
-            for iteration in bar:
-                rates = [group.tune(iteration) for group in self.groups]
-                bar.set_postfix_str(f"accept={rates[0]:.2f}{self.groups[0].status}", False)
+        checkpoint, iterations = self._keeping.checkpoint, self._plan.warmup
+        for bar in self._counting("warm-up", 0, iterations):
+            rates = [group.tune(self._done) for group in self.groups]
+            self._done += 1
+            bar.set_postfix_str(f"accept={rates[0]:.2f}{self.groups[0].status}", False)
+            if checkpoint and (averages([checkpoint.is_due])[0] or self._done == iterations):
+                self._save()
+        averages([0.0])  # No rank saves a draw before all have saved their warm-up.
 
-    def _draw(self) -> None:
+    def _draw(self, draws: int) -> None:
+        (thin, columns, checkpoint), warmup = self._keeping, self._plan.warmup
         try:
-            with tqdm(range(self.draws), "sampling", disable=not self._progress) as bar:
-                for iteration in bar:
-                    if iteration and self.groups[0].spent:
-                        break
-                    for group, trace in zip(self.groups, self._traces, strict=True):
-                        info = group.advance(iteration)
-                        trace.append(info._asdict() | group.notes | {"inputs": group.draw})
+            for _ in self._counting("sampling", warmup, draws * thin):
+                if len(self._traces[0]) and self.groups[0].spent:
+                    break
+                for group, trace in zip(self.groups, self._traces, strict=True):
+                    info = group.advance(self._done - warmup)
+                    if (self._done - warmup + 1) % thin == 0:
+                        trace.append(info._asdict() | group.notes | columns(group.draw))
+                self._done += 1
+                if checkpoint and checkpoint.is_due:
+                    self._save()
         except KeyboardInterrupt:
             if not len(self._traces[-1]):
                 raise
+        else:
+            self._save()
+
+    def _counting(self, name: str, first: int, count: int) -> Iterator[tqdm]:
+        done = min(self._done - first, count)
+        with tqdm(desc=name, total=count, initial=done, disable=not self._progress) as bar:
+            for _ in range(done, count):
+                yield bar
+                bar.update()
+
+    def _save(self) -> None:
+        if (checkpoint := self._keeping.checkpoint) is None or self._saved == self._done:
+            return
+        is_tuning = self._done < self._plan.warmup
+        state = {
+            "problems": [group.indices for group in self.groups],
+            "chains": [
+                attributes(g, g.saved + g.saved_in_warm_up * is_tuning) for g in self.groups
+            ],
+            "random": self._rng.get_state(),
+            "replays": self._ledger.state(),
+        }
+        checkpoint.save(self._done, state, [trace.unsaved() for trace in self._traces])
+        self._saved = self._done
+
+    def _resume(self) -> int:
+        """Returns the iterations that are done."""
+        if (checkpoint := self._keeping.checkpoint) is None:
+            return 0
+        done = checkpoint.latest()
+        if (earliest := min(self._team.exchange(done))) < self._plan.warmup:
+            done = earliest
+        if (state := checkpoint.state(done)) is None:
+            return 0
+        if state["problems"] != [group.indices for group in self.groups]:
+            raise ModelError(
+                f"Other problems found a start than in {checkpoint.path}. Resume on a machine like "
+                "the first, or give another path."
+            )
+        for group, stored in zip(self.groups, state["chains"], strict=True):
+            restored(group, stored, self._rng.device).resumed()
+        self._rng.set_state(state["random"])
+        self._ledger.restore(state["replays"])
+        for parcels in checkpoint.draws():
+            for trace, parcel in zip(self._traces, parcels, strict=True):
+                trace.extend(parcel)
+        return done
 
 
 def start_chains(

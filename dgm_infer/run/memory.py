@@ -15,7 +15,7 @@ from dgm_infer.run.population import particle_count
 
 MAX_BYTES = 8 * 2**30
 REMEDIES = {
-    "draws": "Use fewer chains or fewer draws.",
+    "draws": "Use fewer chains or fewer draws, with `thin`; or keep only some `variables`.",
     "Jacobians": "Use fewer chains, or `HMC()` with positive noise.",
     "states": "Use fewer chains.",
     "the model": "Use a smaller model, or a device with more memory.",

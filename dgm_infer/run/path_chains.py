@@ -5,7 +5,6 @@ other partition, so every state moves in turn.
 """
 
 import math
-from itertools import cycle
 
 import torch
 from torch import Tensor
@@ -34,6 +33,7 @@ WATCHED = 4  # The fewest entries, for a model with few parameters or none.
 class PathChains(HamiltonianChains):
     """They also choose the length of their blocks."""
 
+    saved = ("path", "steps", "step_sizes", "_length", "_turn")
     settings: ConstrainedHMC
     posterior: Posterior
 
@@ -66,12 +66,12 @@ class PathChains(HamiltonianChains):
             StepSize(0.25, math.pi / 2, acceptance_for(self.settings)) for _ in self.indices
         ]
         self._cut()
+        self._next_partition()
 
     def advance(self, iteration: int, profile: JumpProfile | None = None) -> Info:
+        self._next_partition()
         info = super().advance(iteration, profile)
         self.path = select(info.accepted, self._bridges.path(self.point.position), self.path)
-        if len(self._partitions) > 1:
-            self._next_partition()
         return info
 
     def _retune(self, window: int) -> None:
@@ -84,14 +84,17 @@ class PathChains(HamiltonianChains):
             length = choose_length(diffusion, series, blocking, self.path, self.rng)
         else:
             self._check(length := min(length, diffusion.count))
-        self._partitions = partitions(diffusion, series, blocking.pinned, length)
-        self._turns = cycle(self._partitions)
+        self._length, self._turn = length, 0
+        self.resumed()
+
+    def resumed(self) -> None:
+        diffusion, length = self.diffusion, self._length
+        self._partitions = partitions(diffusion, self._series, self._blocking.pinned, length)
         # Anchors make every input look slow, and a half turn would only mirror the others.
         self.slow_length = 3.0 if len(self._partitions) > 1 else 4.5
         self.remark = (
             f"; blocks of {length} interval(s)" if length < diffusion.count else "; one block"
         )
-        self._next_partition()
 
     def _check(self, length: int) -> None:
         diffusion, series, blocking = self.diffusion, self._series, self._blocking
@@ -110,8 +113,8 @@ class PathChains(HamiltonianChains):
             )
 
     def _next_partition(self) -> None:
-        settings = self.settings
-        self._bridges, position = Bridges.at(next(self._turns), self.path, self.rng)
+        settings, self._turn = self.settings, (self._turn + 1) % len(self._partitions)
+        self._bridges, position = Bridges.at(self._partitions[self._turn], self.path, self.rng)
         self.point = self._bridges.point(position)
         self.dynamics = Geodesic(
             self._bridges, splitting_for(settings, "gaussian"), self._project, settings.inner_steps

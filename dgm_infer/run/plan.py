@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     probes: Probes | None = None  # Of a generator.
     derivatives: Derivatives | None = None  # For ConstrainedHMC on a generator.
     level: Level | None = None  # For ConstrainedHMC on a density.
+    problems: list[int] | None = None  # This rank's, where it has only some of a batch.
 
     @property
     def in_blocks(self) -> bool:
@@ -49,10 +50,12 @@ class Plan(NamedTuple):
         posterior, layouts = self.posterior, dict[tuple[int, int], list[int]]()
         if not isinstance(posterior, Posterior):
             return [posterior]
+        own = posterior.indices if self.problems is None else self.problems
         if isinstance(self.settings, FromPrior):  # Each has a budget of its own.
-            return [posterior.only([index]) for index in posterior.indices]
+            return [posterior.only([index]) for index in own]
         unpadded = callable(posterior.problem.likelihood)
-        for index, each in zip(posterior.indices, posterior.observations, strict=True):
+        for index in own:
+            each = posterior.problem.observations[index]
             layouts.setdefault((each.exact_count, unpadded * len(each.rows)), []).append(index)
         return [posterior.only(indices) for indices in layouts.values()]
 

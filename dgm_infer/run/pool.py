@@ -24,7 +24,8 @@ LEAST_WEIGHT_ESS = 10
 
 def budget_for(settings: FromPrior, posterior: Posterior) -> int:
     """The most simulations that one problem may take."""
-    return settings.budget or max(1000, min(BUDGET, BUDGET_BYTES // posterior.cost.bytes))
+    usual = max(1000, min(BUDGET, BUDGET_BYTES // posterior.cost.bytes))
+    return max(1, int(posterior.share * (settings.budget or usual)))
 
 
 class PoolChains(Chains):

@@ -31,7 +31,9 @@ def particle_count(posterior: Energies, chains: int) -> int:
     alone = min(max(2**23 // posterior.size, 256), MOST_PARTICLES)
     shared = min(alone, 8 * alone // posterior.outline.problems)
     # Several for each chain, so that the weights of pieces err less than the chains' count does.
-    return max(chains * (4 if posterior.is_small else 1), shared, FEWEST_PARTICLES)
+    return max(
+        chains * (4 if posterior.is_small else 1), int(posterior.share * shared), FEWEST_PARTICLES
+    )
 
 
 def from_prior(

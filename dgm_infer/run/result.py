@@ -1,18 +1,25 @@
 """What `sample` returns."""
 
 import copy
+import html
+import os
 from collections.abc import Iterator, KeysView
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.problems.energies import Outline
+from dgm_infer.run.export import for_arviz
+from dgm_infer.run.result_file import Parts, read_result, write_result
 from dgm_infer.run.summary import Summary, stack_summaries, summarise
 from dgm_infer.run.trace import CAUSES
 from dgm_infer.run.variables import Variables
 from dgm_infer.run.weights import Weights
 from dgm_infer.samplers.settings import Sampler
+
+MOST_SHOWN = 2**23  # Numbers, past which a notebook would wait long for the table.
 
 
 class Result:
@@ -102,10 +109,12 @@ class Result:
         Logits become probabilities. Under an `operator` no entry of the output is known, so this
         is the output itself.
         """
+        if self._outline.output not in self._variables:
+            raise ModelError(f"{self._outline.output!r} was not kept. Add it to `variables`.")
         output = self[self._outline.output]
         if self._outline.is_measured:
             return output
-        if self._variables.stored(self._outline.output):
+        if self._outline.output in self._variables.held:
             output = output.clone()
         leading = self.stats["energy"].shape
         flat = (output.sigmoid_() if self._outline.logits else output).reshape(
@@ -118,16 +127,38 @@ class Result:
 
     def summary(self, *names: str) -> Summary:
         """Mean, sd, MCSE, ESS and R-hat of `names`; by default, all but the observed output."""
-        names = names or self._unobserved() or (self._outline.output,)
+        names = names or self._usual()
         if not self._outline.batch:
             return summarise({name: self[name] for name in names}, repr(self))
         tables = {index: self.problem(index).summary(*names) for index in self._sampled}
         return stack_summaries(tables, self._outline.problems, repr(self))
 
+    def to_arviz(self, *names: str) -> Any:
+        """For ArviZ: the variables `names`, by default those of `summary`; `stats`; and the data.
+
+        A batch's problem axis follows `chain` and `draw`.
+        """
+        variables = {name: self[name] for name in names or self._usual()}
+        # Those of a tempered run describe the chains, not the resampled draws.
+        return for_arviz(variables, self.stats if self._weights is None else {}, self._outline)
+
+    def save(self, path: str | os.PathLike[str], *names: str) -> None:
+        """Write a file that `load` opens without the model, with `names` or else all variables."""
+        weights = {} if self._weights is None else self._weights._asdict()
+        parts = self._variables, self.stats | weights, self.sampler, self.reason, self.simulations
+        write_result(path, Parts(self._outline, *parts), names)
+
+    def _repr_html_(self) -> str:
+        if sum(self._variables[k].numel() for k in self._usual()) > MOST_SHOWN:
+            return f"<p>{html.escape(repr(self))} Call <code>summary()</code> for its table.</p>"
+        return self.summary()._repr_html_()
+
+    def _usual(self) -> tuple[str, ...]:
+        output = self._outline.output
+        return self._unobserved() or ((output,) if output in self._variables else tuple(self))
+
     def _unobserved(self) -> tuple[str, ...]:
-        return tuple(
-            k for k in self if k not in self._outline.outputs and self._variables.stored(k)
-        )
+        return tuple(k for k in self._variables.small if k not in self._outline.outputs)
 
     def __repr__(self) -> str:
         chains, draws = self.stats["energy"].shape[-2:]
@@ -139,3 +170,8 @@ class Result:
             f"{'; resampled by their weights' * (self._weights is not None)}"
             f"{'; approximate' * bool(self.simulations)}>"
         )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open what `Result.save` wrote, in this release or an earlier one."""
+    return Result(*read_result(path))

@@ -1,5 +1,6 @@
 """A table of posterior moments and convergence diagnostics."""
 
+import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -60,7 +61,8 @@ class Summary:
             raise KeyError(f"no column {column!r}; choose from {', '.join(self._columns)}")
         return self._columns[column]
 
-    def __repr__(self) -> str:
+    def _table(self) -> tuple[list[list[str]], list[str]]:
+        """The cells to show, under a row of names, and any remark."""
         labels, columns = self.labels, self._columns
         if columns["r_hat"].ndim == 2:
             worst = columns["r_hat"].nan_to_num(0.0).argmax(1, keepdim=True)
@@ -71,12 +73,34 @@ class Summary:
             note = [f"The {PRINTED_ROWS} rows of {len(rows)} with the highest R-hat are shown."]
             worst = columns["r_hat"].nan_to_num(0.0).argsort(descending=True)
             rows = sorted(worst[:PRINTED_ROWS].tolist())
-        width = max(map(len, labels))
-        lines = [self._title, " " * width + "".join(f"{name:>11}" for name in FORMATS)]
-        for row in rows:
-            cells = (f"{float(columns[name][row]):>11{form}}" for name, form in FORMATS.items())
-            lines.append(labels[row].ljust(width) + "".join(cells))
-        return "\n".join(lines + note)
+        cells = [
+            [
+                labels[row],
+                *(f"{float(columns[name][row]):{form}}" for name, form in FORMATS.items()),
+            ]
+            for row in rows
+        ]
+        return [["", *FORMATS], *cells], note
+
+    def __repr__(self) -> str:
+        rows, note = self._table()
+        width = max(len(row[0]) for row in rows)
+        lines = (row[0].ljust(width) + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows)
+        return "\n".join([self._title, *lines, *note])
+
+    def _repr_html_(self) -> str:
+        (names, *rows), note = self._table()
+
+        def line(cells: list[str], tag: str) -> str:
+            first, *rest = map(html.escape, cells)
+            return f"<tr><th>{first}</th>{''.join(f'<{tag}>{each}</{tag}>' for each in rest)}</tr>"
+
+        caption = html.escape(" ".join([self._title, *note]))
+        body = "".join(line(row, "td") for row in rows)
+        return (
+            f"<table><caption>{caption}</caption><thead>{line(names, 'th')}</thead>"
+            f"<tbody>{body}</tbody></table>"
+        )
 
 
 def summarise(variables: Mapping[str, Tensor], title: str) -> Summary:

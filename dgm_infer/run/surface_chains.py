@@ -14,6 +14,7 @@ from dgm_infer.problems.level import Level
 from dgm_infer.problems.observation import as_numbers
 from dgm_infer.problems.surface import Energy, Surface, VaryingMass, is_positive
 from dgm_infer.randomness import normal
+from dgm_infer.ranks import average, total
 from dgm_infer.run.anneal import anneal, follow, thinned
 from dgm_infer.run.hamiltonian import HamiltonianChains
 from dgm_infer.run.landing import LARGEST_STEP, SurfaceMover, land_anywhere, land_given
@@ -36,6 +37,8 @@ WATCHED = 1024
 
 class SurfaceChains(HamiltonianChains):
     """They also tune a diagonal mass, where none is given and the scales are uneven."""
+
+    saved_in_warm_up = ("_profile", "_last", "_changes")
 
     slow_length = 3.0
     settings: ConstrainedHMC
@@ -140,7 +143,8 @@ class SurfaceChains(HamiltonianChains):
         if not self._scales or self.settings.step_size is not None or window > 6:
             return
         position, surface = self.point.position, self.dynamics.manifold
-        scale = uneven_scale(self._changes[0], self._changes[1], position.std(0, correction=0))
+        moves, changes = total(self._changes)
+        scale = uneven_scale(moves, changes, average(position.std(0, correction=0)))
         self._changes = torch.zeros_like(self._changes)
         if scale is not None:
             root = surface.root * scale if surface.root.numel() else scale

@@ -60,6 +60,7 @@ def partition(
 class SweepChains(Chains):
     """One draw is one update of every block."""
 
+    saved, saved_in_warm_up = ("state", "updates"), ("_history",)
     settings: Sweeping
 
     @property
@@ -86,7 +87,7 @@ class SweepChains(Chains):
 
         data = take(posterior.data, kept)
         self.target = Target(posterior.fast(evaluate), data, posterior.cost.free_rows)
-        self.state = self.target(position)
+        self.state, self._history = self.target(position), list[Tensor]()
         self.updates = [self._update(settings, block) for settings, block in parts]
         if init is None:
             for update in self.updates:
@@ -125,7 +126,7 @@ class SweepChains(Chains):
         for update, rate in zip(self.updates, rates, strict=True):
             update.tune(rate)
         if not now.place:
-            self._history: list[Tensor] = []
+            self._history = []
         if now.place % (1 + now.length * self.inputs.numel() // MAX_HISTORY) == 0:
             self._history.append(by_problem(self.inputs, len(self.indices)))
         for update in self.updates if now.ends else ():

@@ -36,6 +36,8 @@ class GibbsChains(HamiltonianChains):
             They are for each temperature, or for 0 and 1 where it is continuous.
     """
 
+    saved = (*HamiltonianChains.saved, "bridge", "log_zeta", "_betas")
+    saved_in_warm_up = ("_profile", "_seen")
     slow_length = 3.0
     fewest_steps = 3  # Crossings between modes are too rare to show in the jumps that tune this.
     point: HeatedPoint
@@ -177,6 +179,9 @@ class JointChains(GibbsChains):
 
     def _place(self, misfit: Any, beta: Tensor) -> None:
         self.point = at_logit(misfit, beta.logit(1e-6), self.log_zeta[:, -1:])
+        self.resumed()
+
+    def resumed(self) -> None:
         self.dynamics = self.bridge.heat.joint(self.log_zeta[:, -1:])
 
     def _reheat(self) -> None:

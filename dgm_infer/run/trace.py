@@ -1,5 +1,6 @@
 """The record of a run."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from dgm_infer.batch import by_problem
 from dgm_infer.samplers.transition import Failure
 
+Columns = dict[str, Tensor]
 CAUSES = {cause.name.lower(): cause for cause in Failure if cause}
 PARCEL_DRAWS, PARCEL_BYTES = 64, 2**24
 
@@ -16,7 +18,7 @@ class Trace:
     """Draws and statistics. They leave the device in parcels, so that few draws wait for it."""
 
     def __init__(self, indices: list[int], draws: int) -> None:
-        self.indices, self._draws, self._stored = indices, draws, 0
+        self.indices, self._draws, self._stored, self._saved = indices, draws, 0, 0
         self._columns: dict[str, Tensor] = {}
         self._waiting: list[dict[str, Tensor]] = []
 
@@ -26,35 +28,63 @@ class Trace:
     def append(self, row: dict[str, Tensor]) -> None:
         """Record tensors `(chain, ...)`. An interrupt at any point leaves only whole draws."""
         self._waiting.append(row)
-        if len(self._waiting) >= min(PARCEL_DRAWS, PARCEL_BYTES // row["inputs"].nbytes):
+        if len(self._waiting) >= min(
+            PARCEL_DRAWS, PARCEL_BYTES // sum(x.nbytes for x in row.values())
+        ):
             self._flush()
 
     def _flush(self) -> None:
-        for name in self._waiting[0] if self._waiting else ():
-            parcel = torch.stack([row[name] for row in self._waiting], dim=1).cpu()
-            if name not in self._columns:
-                self._columns[name] = parcel.new_empty(len(parcel), self._draws, *parcel.shape[2:])
-            self._columns[name][:, self._stored : len(self)] = parcel
-        self._stored, self._waiting = len(self), []
+        if rows := self._waiting:
+            self._store({name: torch.stack([row[name] for row in rows], dim=1) for name in rows[0]})
 
-    def columns(self, draws: int) -> dict[str, Tensor]:
-        """The first draws, `(problem, chain, draw, ...)` on the CPU."""
+    def _store(self, parcel: dict[str, Tensor]) -> None:
+        for name, values in parcel.items():
+            if name not in self._columns:
+                shape = len(values), self._draws, *values.shape[2:]
+                self._columns[name] = values.new_empty(shape, device="cpu")
+            end = min(self._stored + values.shape[1], self._draws)
+            self._columns[name][:, self._stored : end] = values[:, : end - self._stored]
+        self._stored, self._waiting = end, []
+
+    def unsaved(self) -> dict[str, Tensor]:
+        """The draws since this was last asked."""
         self._flush()
-        stats = {k: by_problem(v[:, :draws], len(self.indices)) for k, v in self._columns.items()}
+        first, self._saved = self._saved, self._stored
+        return {name: values[:, first : self._stored] for name, values in self._columns.items()}
+
+    def extend(self, parcel: dict[str, Tensor]) -> None:
+        """Take back what `unsaved` gave."""
+        if parcel:
+            self._store(parcel)
+        self._saved = self._stored
+
+    def columns(self) -> Columns:
+        """The draws, `(problem, chain, draw, ...)` on the CPU."""
+        self._flush()
+        stats = {
+            k: by_problem(v[:, : len(self)], len(self.indices)) for k, v in self._columns.items()
+        }
         failure = stats.pop("failure")
         return stats | {name: failure == cause for name, cause in CAUSES.items()}
 
 
-def gather(traces: Sequence[Trace], problems: int) -> dict[str, Tensor]:
-    """The columns of a whole batch. A problem that is in no trace holds NaN, or else zero."""
-    draws, whole = min(map(len, traces)), dict[str, Tensor]()
-    for trace in traces:
-        for name, part in trace.columns(draws).items():
+def gather(parts: Sequence[tuple[list[int], Columns]], problems: int) -> Columns:
+    """The columns of a whole batch, from those of some problems or of some of their chains.
+
+    A problem that is in no part holds NaN, or else zero.
+    """
+    draws, whole = min(columns["energy"].shape[2] for _, columns in parts), Columns()
+    for name in parts[0][1]:
+        groups = defaultdict[tuple[int, ...], list[Tensor]](list)
+        for indices, columns in parts:
+            groups[tuple(indices)].append(columns[name][:, :, :draws])
+        for places, chains in groups.items():
+            part = torch.cat(chains, dim=1) if len(chains) > 1 else chains[0]
             if len(part) == problems:
                 whole[name] = part.contiguous()
                 continue
             if name not in whole:
                 blank = torch.nan if part.is_floating_point() else 0
                 whole[name] = part.new_full((problems, *part.shape[1:]), blank)
-            whole[name][trace.indices] = part
+            whole[name][list(places)] = part
     return whole

@@ -1,7 +1,7 @@
 """A generator's named variables at the sampled inputs."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -11,26 +11,70 @@ from dgm_infer.generators.base import Generator, place, probe_inputs
 from dgm_infer.generators.cost import measure
 from dgm_infer.generators.modes import plain_execution
 from dgm_infer.generators.placement import Placement, working_copy
-from dgm_infer.run.memory import MAX_BYTES, as_size
+from dgm_infer.run.memory import MAX_BYTES, as_size, check_parts
+from dgm_infer.run.plan import Plan
 
 KEPT_BYTES = 32 * 2**20
 CHUNK_NUMBERS = 2**20
+CHOSEN = "variable "  # Sets their columns apart from the statistics.
 
 
 class Variables(Mapping[str, Tensor]):
     """CPU tensors `(chain, draw, ...)` by name, after a problem axis in a batch.
 
-    Small variables are stored. Large ones, such as images, are decoded from the inputs each time
-    that they are asked for, by a copy of the generator as it was at sampling.
-
     Attributes:
-        draws: What it decodes. The first `shown` entries are the inputs that users see.
+        draws: The chains' own record, if it was kept. Its first `shown` entries are the inputs.
+        small: The variables that are few enough to summarise unasked.
     """
+
+    def __init__(
+        self, held: dict[str, Tensor], draws: Tensor | None, shown: int, small: list[str]
+    ) -> None:
+        self.held, self.draws, self.shown, self.small = held, draws, shown, small
+        self._names = list(held)
+
+    @property
+    def inputs(self) -> Tensor:
+        if self.draws is None:
+            raise ModelError("The inputs were not kept. Sample without `variables` to have them.")
+        return self.draws[..., : self.shown]
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self:
+            raise KeyError(f"no variable {name!r}; choose from {', '.join(map(repr, self))}")
+        return self.held[name] if name in self.held else self._made(name)
+
+    def _made(self, name: str) -> Tensor:
+        raise NotImplementedError
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def of_problem(self, index: int) -> "Variables":
+        """Those of one problem of a batch."""
+        one = copy.copy(self)
+        one.draws = None if self.draws is None else self.draws[index]
+        one.held = {name: values[index] for name, values in self.held.items()}
+        return one
+
+
+class Decoded(Variables):
+    """Holds the small variables. Large ones, such as images, are decoded at each access, by a copy
+    of the generator as it was at sampling."""
+
+    draws: Tensor
 
     def __init__(
         self, generator: Generator, placement: Placement, inputs: Tensor, shown: int
     ) -> None:
-        self.draws, self._shown, self._placement = inputs, shown, placement
+        super().__init__({}, inputs, shown, [])
+        self._placement = placement
         self._generator = place(working_copy(generator, placement), placement)
         self._example = probe_inputs(3, inputs.shape[-1], placement)
         self._first = self._decode(self._example[:1])
@@ -39,19 +83,12 @@ class Variables(Mapping[str, Tensor]):
         self._rows = max(1, min(4096, fitting, CHUNK_NUMBERS // entries))
         draws = inputs.shape[:-1].numel()
         limit = max(KEPT_BYTES, inputs.nbytes)
-        self._kept = self._decode_all(
+        self.held = self._decode_all(
             [k for k, v in self._first.items() if draws * v.nbytes <= limit]
         )
+        self._names, self.small = list(self._first), list(self.held)
 
-    @property
-    def inputs(self) -> Tensor:
-        return self.draws[..., : self._shown]
-
-    def __getitem__(self, name: str) -> Tensor:
-        if name not in self._first:
-            raise KeyError(f"no variable {name!r}; choose from {', '.join(map(repr, self))}")
-        if name in self._kept:
-            return self._kept[name]
+    def _made(self, name: str) -> Tensor:
         if (size := self.inputs.shape[:-1].numel() * self._first[name].nbytes) > MAX_BYTES:
             raise ModelError(
                 f"All draws of {name!r} would take {as_size(size)}, past the limit of "
@@ -65,25 +102,6 @@ class Variables(Mapping[str, Tensor]):
                 "changed since sampling. Restore them, or keep them in a module, which is copied."
             )
         return self._decode_all([name])[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._first
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._first)
-
-    def __len__(self) -> int:
-        return len(self._first)
-
-    def stored(self, name: str) -> bool:
-        """Whether the variable is held in memory, so that reading it is free."""
-        return name in self._kept
-
-    def of_problem(self, index: int) -> "Variables":
-        """Those of one problem of a batch."""
-        one = copy.copy(self)
-        one.draws, one._kept = self.draws[index], {k: v[index] for k, v in self._kept.items()}
-        return one
 
     def _decode(self, inputs: Tensor) -> dict[str, Tensor]:
         with plain_execution(), torch.no_grad():
@@ -101,3 +119,21 @@ class Variables(Mapping[str, Tensor]):
         for values in found.values():
             values[flat[:, 0].isnan()] = torch.nan if values.is_floating_point() else 0
         return {name: values.unflatten(0, self.inputs.shape[:-1]) for name, values in found.items()}
+
+
+def chosen_columns(plan: Plan, names: Sequence[str]) -> Callable[[Tensor], dict[str, Tensor]]:
+    """From the chains' draws to the variables `names`, for a run that keeps nothing else."""
+    placement, target = plan.posterior.placement, plan.posterior
+    generator = place(working_copy(plan.decoder, placement), placement)
+    example = generator.example_output
+    if not names or any(name not in example for name in names):
+        raise ModelError(f"`variables` is {names!r}. Choose from {', '.join(map(repr, example))}.")
+    each = sum(example[name][0].nbytes for name in names) + 64
+    check_parts(target, {"draws": each * len(target.indices) * plan.chains * plan.draws})
+
+    @torch.no_grad()
+    def columns(draw: Tensor) -> dict[str, Tensor]:
+        parts = [generator(rows) for rows in draw.split(target.chunk)]
+        return {CHOSEN + name: torch.cat([part[name] for part in parts]) for name in names}
+
+    return columns

@@ -1,0 +1,42 @@
+"""A result for ArviZ, in its 0.x form or its 1.x form."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from dgm_infer.errors import ModelError
+from dgm_infer.problems.energies import Outline
+
+
+def for_arviz(variables: dict[str, Tensor], stats: dict[str, Tensor], outline: Outline) -> Any:
+    """`stats` has ArviZ's names already. Unknown entries of the data are NaN."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ModelError("`to_arviz` needs ArviZ. Run `pip install arviz`.") from error
+    groups = {
+        group: {k: (v.movedim(0, 2) if outline.batch else v).numpy() for k, v in values.items()}
+        for group, values in (("posterior", variables), ("sample_stats", stats))
+        if values
+    }
+    if outline.known:
+        name = "observed" if outline.is_measured else outline.output
+        data = np.full((outline.problems, *next(iter(outline.known.values())).data.shape), np.nan)
+        for index, known in outline.known.items():
+            data.reshape(len(data), -1)[index, known.rows.numpy()] = known.values.numpy()
+        groups["observed_data"] = {name: data if outline.batch else np.atleast_1d(data[0])}
+    dims = {name: ["problem"] for group in groups.values() for name in group if outline.batch}
+    if arviz.__version__.startswith("0."):
+        leading = {k: [] if k == "observed_data" else ["chain", "draw"] for k in groups}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "More chains")  # Than draws, which is usual here.
+            sets = {
+                k: arviz.dict_to_dataset(
+                    v, dims={n: list(d) for n, d in dims.items()}, default_dims=leading[k]
+                )
+                for k, v in groups.items()
+            }
+        return arviz.InferenceData(**sets)
+    return arviz.from_dict(groups, dims=dims)

@@ -1,0 +1,215 @@
+"""`sample`: share out a plan, run it, and gather the result."""
+
+import os
+import secrets
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from dgm_infer.errors import ConvergenceWarning, ModelError, listed, whole_number
+from dgm_infer.generators.modes import derivatives_enabled
+from dgm_infer.geometry.structure import StructureBroken
+from dgm_infer.problems.conditioned import Refusals
+from dgm_infer.problems.posterior import Posterior
+from dgm_infer.randomness import make_rng
+from dgm_infer.ranks import Team, join_team, own_gpu
+from dgm_infer.run.checkpoint import Checkpoint
+from dgm_infer.run.diagnostics import complaints
+from dgm_infer.run.identity import difference, identity_of
+from dgm_infer.run.loop import Keeping, Run
+from dgm_infer.run.plan import BROKEN, Plan
+from dgm_infer.run.planning import Problem, make_plan
+from dgm_infer.run.result import Result
+from dgm_infer.run.start import read_init
+from dgm_infer.run.trace import gather
+from dgm_infer.run.variables import CHOSEN, Decoded, Variables, chosen_columns
+from dgm_infer.samplers.gradient_free import FromPrior
+from dgm_infer.samplers.settings import Sampler
+from dgm_infer.storage import as_path
+
+
+def sample(
+    problem: Problem,
+    sampler: Sampler | None = None,
+    *,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    seed: int | None = None,
+    init: Any = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    thin: int = 1,
+    variables: str | Sequence[str] | None = None,
+    distributed: bool = True,
+) -> Result:
+    """Draw from the posterior, with all chains in one batch.
+
+    Ctrl-C while sampling returns the draws so far. Before the first draw, it interrupts as usual.
+
+    Args:
+        problem: What `condition` returned, a `Density` or a `BlackBox`.
+        sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
+        chains: For each problem. The default suits the sampler and the model's size, and is
+            shared out over a batch, down to 4 each.
+        draws: Draws kept from each chain: by default 500 for `HMC`, 200 for `ConstrainedHMC`
+            (300 on an `SDE`) and 1000 for the others.
+        warmup: Tuning iterations: by default 70, 30 (50) and 200, and more with under 16 chains.
+        seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
+        init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
+            `(problem, chains, input_dim)`, to start from in place of annealing from the prior.
+            For a `Density` or a `BlackBox`, one value of its variable or one for each chain.
+        device: By default, the model's.
+        dtype: By default the model's, but float64 where the noise is zero or very small.
+        progress: Whether to show the choice of sampler and progress bars, on standard error.
+        checkpoint: A file to save to every few seconds. The same call goes on from it, to the
+            draws of an unbroken run. With more `draws` it extends the run.
+        thin: Transitions for each draw that is kept.
+        variables: The names of the only variables to keep. The inputs are then not kept.
+        distributed: Whether the ranks of a `torchrun` job share the run. All must then make the
+            same call, and all get the whole result.
+
+    >>> from dgm_infer import Simulator, condition
+    >>> ring = condition(Simulator(lambda u: u.square().sum(), {"u": (2,)}), 1.0)
+    >>> result = sample(ring, chains=8, draws=200, seed=0, progress=False)
+    >>> bool((result["u"].norm(dim=-1) - 1).abs().max() < 1e-8)
+    True
+    """
+    team, keeping = join_team() if distributed else Team(), Keeping(whole_number("thin", thin, 1))
+    seed, progress = (
+        None if seed is None else whole_number("seed", seed, 0),
+        progress and not team.rank,
+    )
+    if checkpoint is not None:
+        path = as_path("checkpoint", checkpoint)
+        own = Path(f"{path}.rank{team.rank}") if team.rank else path
+        keeping = keeping._replace(checkpoint=Checkpoint(own))
+    with derivatives_enabled():
+        # Without the inputs, memory goes by the chosen variables, which have a check of their own.
+        held = draws if variables is None or draws is None else 1
+        plan = make_plan(problem, sampler, chains, held, warmup, device, dtype, init)
+        if team.size > 1 and device is None and plan.posterior.placement.device.type == "cuda":
+            plan = make_plan(problem, sampler, chains, held, warmup, own_gpu(), dtype, init)
+        plan = plan if draws is None else plan._replace(draws=whole_number("draws", draws, 1))
+        if thin > 1 and isinstance(plan.settings, FromPrior):
+            raise ModelError(
+                "These draws are no chain, so there is nothing to `thin`. Leave it out."
+            )
+        names = [variables] if isinstance(variables, str) else variables and list(variables)
+        if names is not None:
+            keeping = keeping._replace(columns=chosen_columns(plan, names))
+        inputs = None if init is None else read_init(init, plan.chains, plan.posterior)
+        seed = _agreed_seed(plan, inputs, seed, names, keeping, team)
+        if progress and sampler is None:
+            tqdm.write(f"Using {type(plan.settings).__name__}: {plan.reason}.", file=sys.stderr)
+        plan, run = _run_own_part(plan, inputs, seed, progress, keeping, team)
+        result, messages = _gathered(plan, run, team)
+    for message in messages + complaints(result) if not team.rank else ():
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _agreed_seed(
+    plan: Plan, init: Tensor | None, seed: int | None, names: Any, keeping: Keeping, team: Team
+) -> int:
+    """The seed, once the checkpoint and the other ranks are seen to be of this run."""
+    checkpoint = keeping.checkpoint
+    stored = checkpoint and checkpoint.header
+    if seed is None:
+        seed = team.exchange(stored["identity"]["seed"] if stored else secrets.randbits(63))[0]
+    if checkpoint is None and team.size == 1:
+        return seed
+    identity = identity_of(
+        plan, init, seed=seed, thin=keeping.thin, variables=names, ranks=team.size
+    )
+    for rank, theirs in enumerate(team.exchange(identity)):
+        if cause := difference(identity, theirs):
+            raise ModelError(
+                f"Rank {rank} has {cause}. Make the same call on every rank, with seeded models "
+                "and data, or pass `distributed=False` for separate runs."
+            )
+    if checkpoint and not stored:
+        checkpoint.begin({"identity": identity, "dense": False})
+    if checkpoint and stored and (cause := difference(identity, stored["identity"])):
+        raise ModelError(
+            f"The checkpoint {checkpoint.path} is from a run with {cause}. It was left as it is. "
+            "Repeat that run's call, or give another path."
+        )
+    return seed
+
+
+def _run_own_part(
+    plan: Plan, init: Tensor | None, seed: int, progress: bool, keeping: Keeping, team: Team
+) -> tuple[Plan, Run]:
+    """Ranks split a batch by its problems, and a lone problem by its chains."""
+    target, sharers, checkpoint = plan.posterior, Team(), keeping.checkpoint
+    own = plan
+    if team.size > 1:
+        seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) + team.rank
+        if isinstance(target, Posterior) and target.outline.batch:
+            own = plan._replace(
+                problems=[target.indices[k] for k in team.part(len(target.indices))]
+            )
+        elif plan.chains < team.size:
+            raise ModelError(f"There are {team.size} ranks. Ask for at least as many `chains`.")
+        else:
+            part, sharers = team.part(plan.chains), team
+            own, target.share = plan._replace(chains=len(part)), len(part) / plan.chains
+            init = None if init is None else init[:, part.start : part.stop]
+
+    def run(plan: Plan) -> Run:
+        return Run(plan, init, make_rng(seed, target.placement.device), progress, keeping, sharers)
+
+    if not (checkpoint and checkpoint.header["dense"]):
+        try:
+            return plan, run(own)
+        except StructureBroken as error:
+            if sharers.size > 1:
+                raise ModelError(f"On one rank {BROKEN}. Pass `distributed=False`.") from error
+        if progress:
+            tqdm.write(f"Starting again: {BROKEN}.", file=sys.stderr)
+        if checkpoint:
+            checkpoint.begin(checkpoint.header | {"dense": True})
+    own = own.without_structure()
+    return plan._replace(reason=own.reason), run(own)
+
+
+def _gathered(plan: Plan, run: Run, team: Team) -> tuple[Result, list[str]]:
+    target, outline = plan.posterior, plan.posterior.outline
+    reports = [(g.warnings, g.remark, g.spent, g.counts) for g in run.groups]
+    shares = team.exchange((run.parts(), run.refused, reports))
+    refused = Refusals(sorted({k: why for share in shares for k, why in share[1].items()}.items()))
+    refused.require_a_survivor(outline.problems, outline.batch)
+    stats = gather([part for share in shares for part in share[0]], outline.problems)
+    stats = stats if outline.batch else {name: value[0] for name, value in stats.items()}
+    if "inputs" in stats:
+        variables: Variables = Decoded(
+            plan.decoder, target.placement, stats.pop("inputs"), target.input_dim
+        )
+    else:
+        held = {k.removeprefix(CHOSEN): stats.pop(k) for k in list(stats) if k.startswith(CHOSEN)}
+        variables = Variables(held, None, 0, list(held))
+    notes, remarks, spent, counts = zip(
+        *(each for share in shares for each in share[2]), strict=True
+    )
+    messages, made = [], stats["energy"].shape[-1]
+    if doubts := {index: note for each in notes for index, note in each.items()}:
+        messages.append(listed(doubts, outline.batch))
+    elif made < plan.draws:
+        cause = max(spent) or "Interrupted"
+        messages.append(f"{cause}: returning the {made} of {plan.draws} draws made so far.")
+    if refused:
+        advice = " The draws are NaN there, and `result.refused` has the reasons."
+        messages.append(f"Not sampled. {listed(refused, True)}{advice}")
+    simulations = {name: sum(each[name] for each in counts) for name in counts[0]}
+    outline, reason = outline._replace(refused=dict(refused)), plan.reason + remarks[0]
+    return Result(outline, variables, stats, plan.settings, reason, simulations), messages
