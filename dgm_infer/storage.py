@@ -75,7 +75,9 @@ def write_whole(path: Path, write: Callable[[Path], object]) -> None:
     draft = path.with_name(f".{os.getpid()}.{path.name[-200:]}")
     try:
         draft.touch()
+        mode = draft.stat().st_mode
         write(draft)
+        draft.chmod(mode)  # A writer may have replaced it by a private file.
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         draft.replace(path)

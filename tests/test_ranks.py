@@ -59,7 +59,7 @@ def test_two_ranks_share_chains_and_problems(tmp_path):
     steps = chains.stats["step_size"]
     assert len(steps.unique()) == steps.numel()
     assert torch.corrcoef(steps)[:33, 33:].abs().max() < 0.6
-    assert steps[:33].max() == pytest.approx(steps[33:].max(), rel=1e-3)
+    assert abs(steps[:33].max() / steps[33:].max() - 1) < 1e-3
     assert (chains.stats["n_steps"] == chains.stats["n_steps"][0]).all()
     assert (folder / "log").read_text().count("Using HMC") == 1
     assert (folder / "log").read_text().count("sampling:   0%") == 1
