@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+DEVICE ?= cpu
 BIN := $(VENV)/bin
 # The test suite's models are small, so a process on each core beats threads.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
@@ -19,7 +20,7 @@ test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m slow
 
 benchmark: $(VENV)/.installed-benchmark
-	$(BIN)/python benchmarks/inpainting.py
+	$(BIN)/python benchmarks/everything.py --device $(DEVICE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
+from task import DEVICE
 
 HERE = Path(__file__).resolve().parent
 TIMEOUT = 4 * 3600
@@ -19,7 +20,8 @@ ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
-    "JAX_PLATFORMS": "cpu",
+    "JAX_PLATFORMS": DEVICE,
+    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
 }
 CORES = sorted(os.sched_getaffinity(0))
 

@@ -7,6 +7,7 @@ import warnings
 from itertools import pairwise
 
 import torch
+from task import DEVICE
 from torch import nn
 
 import dgm_infer as dgm
@@ -45,7 +46,7 @@ def main() -> None:
     dgm.check(problem, sampler, chains=options.chains, draws=3, warmup=3)
     begin = time.perf_counter()
     result = dgm.sample(
-        problem, sampler, chains=options.chains, draws=3, warmup=3, seed=0, init=init
+        problem, sampler, chains=options.chains, draws=3, warmup=3, seed=0, init=init, device=DEVICE
     )
     seconds, error = time.perf_counter() - begin, (result["x"] - image)[..., :32, :].std()
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

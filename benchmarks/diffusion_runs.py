@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from task import record
+from task import DEVICE, record
 
 import dgm_infer as dgm
 from dgm_infer.samplers.geodesic import Geodesic
@@ -19,7 +19,7 @@ from dgm_infer.samplers.geodesic import Geodesic
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples" / "papers"))
 MODELS, PREY = map(importlib.import_module, ("diffusions", "lotka_volterra"))
 SHARED = {"fitzhugh-nagumo": 6, "sir": 6, "lotka-volterra": 4}
-QUIET: dict[str, Any] = {"seed": 0, "progress": False}
+QUIET: dict[str, Any] = {"seed": 0, "progress": False, "device": DEVICE}
 
 
 def task(name: str, count: int = 100, substeps: int = 25) -> tuple[Any, Any, Any]:

@@ -1,4 +1,4 @@
-"""Effective samples per second against NumPyro and Mici, and memory, on MNIST in-painting.
+"""Effective samples per second against four peers, and memory, on MNIST in-painting.
 
 Run it on an idle Linux machine. It prints the tables of docs/benchmarks.md, and exits with 1 if a
 target is missed.
@@ -9,10 +9,14 @@ import statistics
 from collections.abc import Callable
 from functools import partial
 
-from contest import Run, compare, run_ours, run_peer
+from contest import Run, compare, converged, judge, run_ours, run_peer
 
 DIGITS = (3, 7, 2)  # A curved posterior, an easy one, and one with a rare stiff mode.
 NUMPYRO = partial(run_peer, "numpyro", warmup=1000, draws=15_000)
+OTHERS = {
+    "BlackJAX": partial(run_peer, "blackjax", chains=64, accept=0.85, warmup=120, draws=500),
+    "Pyro": partial(run_peer, "pyro", warmup=500, draws=1000),
+}
 MICI = partial(run_peer, "mici", warmup=100, draws=500)
 
 
@@ -27,7 +31,18 @@ def default_sampler() -> bool:
         )[0]
         for digit in DIGITS
     ]
-    return _verdict("default sampler / NumPyro, median", statistics.median(ratios), 3)
+    return _verdict("default sampler / NumPyro, median", statistics.median(ratios), 6)
+
+
+def other_peers() -> bool:
+    """The default sampler again, against each of them."""
+    ours = converged(partial(run_ours, "default", digit=DIGITS[0], seed=0, draws=500))
+    ratios = []
+    for name, peer in OTHERS.items():
+        theirs = converged(partial(peer, digit=DIGITS[0], seed=0))
+        print(f"| digit {DIGITS[0]} | {name} | {theirs} | | |", flush=True)
+        ratios.append(judge(f"digit {DIGITS[0]}", "HMC", ours, theirs))
+    return _verdict("default sampler / the better of BlackJAX and Pyro", min(ratios), 1)
 
 
 def constrained_sampler() -> bool:
@@ -42,7 +57,7 @@ def constrained_sampler() -> bool:
             "ConstrainedHMC, float64": partial(ours, seed=1, dtype="float64"),
         },
     )
-    return _verdict("ConstrainedHMC / Mici", ratios[0], 5)
+    return _verdict("ConstrainedHMC / Mici", ratios[0], 15)
 
 
 def memory() -> bool:
@@ -68,7 +83,12 @@ def _verdict(name: str, ratio: float, target: float) -> bool:
 
 
 def main() -> int:
-    parts = {"default": default_sampler, "constrained": constrained_sampler, "memory": memory}
+    parts = {
+        "default": default_sampler,
+        "others": other_peers,
+        "constrained": constrained_sampler,
+        "memory": memory,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

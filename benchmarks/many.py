@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from task import DEVICE
 from torch import Tensor
 
 import dgm_infer as dgm
 
 TARGET = 0.2
-RUN: dict[str, Any] = {"chains": 4, "seed": 0, "progress": False}
+RUN: dict[str, Any] = {"chains": 4, "seed": 0, "progress": False, "device": DEVICE}
 
 
 def bands(count: int) -> Tensor:

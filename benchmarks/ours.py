@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from task import NOISE, OBSERVED, digit, record
+from task import DEVICE, NOISE, OBSERVED, digit, record
 
 import dgm_infer as dgm
 
@@ -45,6 +45,7 @@ def main() -> None:
             seed=options.seed,
             dtype=options.dtype and getattr(torch, options.dtype),
             progress=False,
+            device=DEVICE,
         )["z"].numpy()
 
     # The driver judges R-hat itself, and its memory runs are too short to mix.

@@ -1,6 +1,6 @@
-"""One chain of NumPyro or Mici. `contest.py` runs one on each core.
+"""One process of a peer. `contest.py` runs one on each core.
 
-For in-painting both get jitted derivatives, and a last layer cut to the observed rows.
+For in-painting all get jitted derivatives, and a last layer cut to the observed rows.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from mici_chain import mici_chain
 from pose_jax import pose_model
 from safetensors.numpy import load_file
 from scipy.optimize import minimize
-from task import LATENTS, NOISE, OBSERVED, SHIPPED, digit, record
+from task import DEVICE, LATENTS, NOISE, OBSERVED, SHIPPED, digit, record
 
 
 def decoder() -> Callable[[Any], Any]:
@@ -49,6 +49,82 @@ def numpyro_chain(options: argparse.Namespace) -> Callable[[], np.ndarray]:
         start, key = jax.random.split(jax.random.key(options.seed))
         mcmc.run(key, init_params=jax.random.normal(start, (LATENTS,)))
         return np.asarray(mcmc.get_samples())[None]
+
+    return run
+
+
+def blackjax_chains(options: argparse.Namespace) -> Callable[[], np.ndarray]:
+    """ChEES on vectorised chains in float32. A first round whitens the posterior for a second."""
+    import blackjax
+    import optax
+
+    decode, data, chains = decoder(), jnp.asarray(digit(options.digit)[:OBSERVED]), options.chains
+
+    def log_density(z: Any) -> Any:
+        return -(z @ z + jnp.sum(((decode(z) - data) / NOISE) ** 2)) / 2
+
+    def tuned(density: Any, key: Any, start: Any, draws: int) -> Any:
+        warm = blackjax.chees_adaptation(
+            density, chains, target_acceptance_rate=options.accept, max_leapfrog_steps=128
+        )
+        keys = jax.random.split(key)
+        (states, settings), _ = warm.run(
+            keys[0],
+            start,
+            0.03,
+            optax.adam(0.05, 0.0, 0.95),
+            options.warmup,
+            max_sampling_steps=draws,
+        )
+        step = jax.vmap(blackjax.dynamic_hmc(density, **settings).step)
+
+        def advance(states: Any, key: Any) -> Any:
+            states = step(jax.random.split(key, chains), states)[0]
+            return states, states.position
+
+        return jax.lax.scan(advance, states, jax.random.split(keys[1], draws))[1]
+
+    def run() -> np.ndarray:
+        keys = jax.random.split(jax.random.key(options.seed), 3)
+        first = tuned(log_density, keys[0], jax.random.normal(keys[1], (chains, LATENTS)), 40)
+        root = jnp.linalg.cholesky(jnp.cov(first.reshape(-1, LATENTS).T))
+        start = jnp.linalg.solve(root, first[-1].T).T
+        second = tuned(lambda y: log_density(root @ y), keys[2], start, options.draws)
+        return np.asarray(second @ root.T).transpose(1, 0, 2)
+
+    return run
+
+
+def pyro_chain(options: argparse.Namespace) -> Callable[[], np.ndarray]:
+    """NUTS in float32 with a dense mass matrix and a traced potential."""
+    import pyro
+    import torch
+
+    stored = load_file(SHIPPED / "mnist-vae.safetensors")
+    w0, b0, w2, b2, w4, b4 = (
+        torch.tensor(
+            stored[f"module.{layer}.{part}"][: OBSERVED if layer == 4 else None], device=DEVICE
+        ).float()
+        for layer in (0, 2, 4)
+        for part in ("weight", "bias")
+    )
+    data, silu = w0.new_tensor(digit(options.digit)[:OBSERVED]), torch.nn.functional.silu
+
+    def energy(z: Any) -> Any:
+        pixels = b4.addmv(w4, silu(b2.addmv(w2, silu(b0.addmv(w0, z))))).sigmoid()
+        return (z @ z + ((pixels - data) / NOISE).square().sum()) / 2
+
+    def run() -> np.ndarray:
+        pyro.set_rng_seed(options.seed)
+        traced = torch.jit.trace(energy, start := torch.randn_like(w0[0]))
+        kernel = pyro.infer.NUTS(
+            potential_fn=lambda q: traced(q["z"]), full_mass=True, max_tree_depth=7
+        )
+        mcmc = pyro.infer.MCMC(
+            kernel, options.draws, options.warmup, {"z": start}, disable_progbar=True
+        )
+        mcmc.run()
+        return mcmc.get_samples()["z"].cpu().numpy()[None]
 
     return run
 
@@ -86,6 +162,8 @@ def mici_pose(options: argparse.Namespace) -> Callable[[], np.ndarray]:
 
 PEERS = {
     "numpyro": numpyro_chain,
+    "blackjax": blackjax_chains,
+    "pyro": pyro_chain,
     "mici": mici_inpainting,
     "mici-bingham": mici_bingham,
     "mici-pose": mici_pose,
@@ -98,7 +176,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("peer", choices=PEERS)
     parser.add_argument("out", type=Path)
-    for name in ("--digit", "--seed", "--warmup", "--draws", "--block", "--unroll", "--steps"):
+    for name in (
+        "--digit",
+        "--seed",
+        "--warmup",
+        "--draws",
+        "--block",
+        "--unroll",
+        "--steps",
+        "--chains",
+    ):
         parser.add_argument(name, type=int)
     parser.add_argument("--scene", type=Path)
     parser.add_argument("--accept", type=float, default=0.8)

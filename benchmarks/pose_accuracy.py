@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from contest import CORES
 from pose_scenes import SCORED, SETUPS, held_out_frames, joint_error, shoot
+from task import DEVICE
 from torch import Tensor
 
 import dgm_infer as dgm
@@ -41,7 +42,9 @@ def score(body: np.ndarray, setup: str, seed: int) -> list[float]:
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)
     taken = shoot(body, setup, MILLIMETRES, seed)
     scene = taken.scene()
-    result = dgm.sample(scene.problem, chains=48, warmup=20, draws=40, seed=seed, progress=False)
+    result = dgm.sample(
+        scene.problem, chains=48, warmup=20, draws=40, seed=seed, progress=False, device=DEVICE
+    )
     pose = dgm.Pose(scene, result)
     draws = pose.joints.flatten(0, 1).numpy()
     low, high = np.quantile(draws, [0.05, 0.95], axis=0)

@@ -18,6 +18,7 @@ import torch
 from contest import CORES, Run
 from matplotlib.figure import Figure
 from pose_scenes import SCORED, SETUPS, held_out_frames, joint_error, shoot
+from task import DEVICE
 
 import dgm_infer as dgm
 from dgm_infer.run.trace import Trace
@@ -49,7 +50,7 @@ def follow(body: np.ndarray, level: float, sampler: Any, budget: float) -> Curve
         if seconds[-1] - seconds[0] > budget and len(seconds) >= 8:
             raise KeyboardInterrupt
 
-    quiet: dict[str, Any] = {"seed": 0, "progress": False}
+    quiet: dict[str, Any] = {"seed": 0, "progress": False, "device": DEVICE}
     begin = time.perf_counter()
     with patch.object(Trace, "append", timed):
         result = dgm.sample(problem, sampler, chains=CHAINS[sampler], draws=3000, **quiet)

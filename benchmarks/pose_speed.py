@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from contest import Run, disagreement, run_peer
 from pose_scenes import FOCAL_LENGTH, SCORED, SETUPS, held_out_frames, shoot
+from task import DEVICE
 
 import dgm_infer as dgm
 from dgm_infer.models.skeleton import LEVELS
@@ -49,7 +50,9 @@ def main() -> None:
     (body,) = held_out_frames(options.mocap, 1)
     problem = shoot(body, SETUPS[2], MILLIMETRES, seed=0).scene().problem
     begin = time.perf_counter()
-    result = dgm.sample(problem, dgm.ConstrainedHMC(), draws=options.draws, seed=0, progress=False)
+    result = dgm.sample(
+        problem, dgm.ConstrainedHMC(), draws=options.draws, seed=0, progress=False, device=DEVICE
+    )
     ours = Run(result["joints"][:, :, SCORED].flatten(2).numpy(), time.perf_counter() - begin, 0)
     print(f"| ConstrainedHMC | {ours} |", flush=True)
     with tempfile.TemporaryDirectory() as folder:

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 from contest import ONE_THREAD, TIMEOUT, Run
-from task import NOISE, OBSERVED, digit
+from task import DEVICE, NOISE, OBSERVED, digit
 
 TARGET = 1.7
 
@@ -19,7 +19,9 @@ def one_job() -> None:
     problem = dgm.condition(vae, digit(7), mask=mask, noise=NOISE)
     begin = time.perf_counter()
     # A fixed number of steps, so that both jobs do the same work.
-    result = dgm.sample(problem, dgm.HMC(steps=12), chains=512, seed=0, progress=False)
+    result = dgm.sample(
+        problem, dgm.HMC(steps=12), chains=512, seed=0, device=DEVICE, progress=False
+    )
     run = Run(result["z"].numpy(), time.perf_counter() - begin, 0.0)
     if os.environ["RANK"] == "0":
         print(run.seconds, run.ess)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from contest import compare, run_ours, run_peer
 from mici_bingham import AXES, PULL, features
-from task import record
+from task import DEVICE, record
 
 TARGET = 10.0
 DRAWS = {"ConstrainedHMC": 600, "ConstrainedLangevin": 2000, "ConstrainedMetropolis": 4000}
@@ -25,7 +25,9 @@ def one_run(name: str, out: Path, draws: int) -> None:
     def run() -> np.ndarray:
         sphere = dgm.constraints.Sphere()
         density = dgm.Density(lambda x: ((pull + axes * x) * x).sum(-1), 6, constraint=sphere)
-        result = dgm.sample(density, getattr(dgm, name)(), draws=draws, seed=0, progress=False)
+        result = dgm.sample(
+            density, getattr(dgm, name)(), draws=draws, seed=0, progress=False, device=DEVICE
+        )
         return features(result["x"].numpy())
 
     record(out, run)

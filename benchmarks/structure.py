@@ -12,12 +12,13 @@ from unittest.mock import patch
 
 import numpy as np
 from contest import MAX_GAP, MAX_R_HAT, Run, disagreement, run_peer
+from task import DEVICE
 
 import dgm_infer as dgm
 from dgm_infer.samplers.geodesic import Geodesic
 
 TARGET = 5.0
-QUIET: dict[str, Any] = {"seed": 0, "progress": False}
+QUIET: dict[str, Any] = {"seed": 0, "progress": False, "device": DEVICE}
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples" / "papers"))
 LAMBDA, PREY = map(importlib.import_module, ("generalised_lambda", "lotka_volterra"))
 

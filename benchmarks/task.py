@@ -1,5 +1,6 @@
 """The in-painting task, and the record that every contender leaves."""
 
+import os
 import resource
 import time
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 SHIPPED = Path(__file__).resolve().parents[1] / "pretrained"
+DEVICE = os.environ.get("BENCHMARK_DEVICE", "cpu")
 NOISE = 0.05
 OBSERVED = 196  # The top seven rows.
 LATENTS = 50

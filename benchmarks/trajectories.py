@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from contest import Run
-from task import NOISE, OBSERVED, digit
+from task import DEVICE, NOISE, OBSERVED, digit
 
 import dgm_infer as dgm
 
@@ -33,12 +33,16 @@ def tasks() -> Iterator[tuple[str, Any, type, int]]:
 
 def main() -> None:
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)
-    dgm.sample(dgm.Density(lambda x: -x * x, ()), draws=8, progress=False)  # Pays for imports.
+    dgm.sample(
+        dgm.Density(lambda x: -x * x, ()), draws=8, progress=False, device=DEVICE
+    )  # Pays for imports.
     for name, problem, kind, draws in tasks():
         cells = []
         for trajectory in ("jittered", "nuts"):
             begin, sampler = time.perf_counter(), kind(trajectory=trajectory)
-            result = dgm.sample(problem, sampler, draws=draws, seed=0, progress=False)
+            result = dgm.sample(
+                problem, sampler, draws=draws, seed=0, progress=False, device=DEVICE
+            )
             run = Run(result.inputs.numpy(), time.perf_counter() - begin, 0.0)
             steps = float(result.stats["n_steps"].sum())
             cells.append(

@@ -8,7 +8,7 @@ from scipy import stats
 
 import dgm_infer as dgm
 
-REPLICATES, CHAINS, BINS = 120, 23, 6
+REPLICATES, CHAINS, BINS = 600, 23, 6
 
 
 @pytest.mark.slow
@@ -24,17 +24,15 @@ def test_ranks_are_uniform(sampler, outputs, noise):
     data = truths["x"] + noise * torch.tensor(
         np.random.default_rng(0).normal(size=(REPLICATES, outputs))
     )
-    ranks = []
-    for seed, (truth, observed) in enumerate(zip(truths["z"], data, strict=True), start=1):
-        problem = dgm.condition(model, observed)
-        result = quietly(problem, sampler, chains=CHAINS, draws=5, warmup=15, seed=seed)
-        z = torch.cat([truth[None], result["z"][:, -1]])
-        features = [*z.T, z.square().sum(-1)]
-        if noise:  # Draws from the prior would pass on the latents alone.
-            features.append((network(z) - observed).square().sum(-1))
-        else:
-            assert (network(z) - observed).abs().max() < 1e-8
-        ranks.append([int((feature[1:] < feature[0]).sum()) for feature in features])
-    for column in np.transpose(ranks):
+    problem = dgm.condition(model, data, batch=True)
+    result = quietly(problem, sampler, chains=CHAINS, draws=5, warmup=15, seed=1)
+    z = torch.cat([truths["z"][:, None], result["z"][:, :, -1]], dim=1)
+    features, gaps = [*z.unbind(-1), z.square().sum(-1)], network(z) - data[:, None]
+    if noise:  # Draws from the prior would pass on the latents alone.
+        features.append(gaps.square().sum(-1))
+    else:
+        assert gaps.abs().max() < 1e-8
+    for feature in features:
+        column = (feature[:, 1:] < feature[:, :1]).sum(1).numpy()
         counts = np.bincount(column * BINS // (CHAINS + 1), minlength=BINS)
         assert stats.chisquare(counts).pvalue > 0.001, counts

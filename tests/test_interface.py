@@ -23,8 +23,8 @@ SIGNATURES = {
     "check": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, device=None, "
     "dtype=None)",
     "sample": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, seed=None, "
-    "init=None, device=None, dtype=None, progress=True, checkpoint=None, thin=1, variables=None, "
-    "distributed=True)",
+    "init=None, device=None, dtype=None, progress=True, checkpoint=None, compile=None, thin=1, "
+    "variables=None, distributed=True)",
     "load": "(path)",
     "plot": "(result)",
     "infer_pose": "(keypoints, *, person=None, second=None, second_person=None, focal_length=None, "

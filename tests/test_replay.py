@@ -2,12 +2,15 @@
 
 import pytest
 import torch
+from exact import quietly
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+import dgm_infer as dgm
 from dgm_infer.replay import record
-from dgm_infer.samplers.leapfrog import differentiated
+from dgm_infer.samplers.leapfrog import Leapfrog, differentiated
+from dgm_infer.samplers.transition import Phase
 
 RNG = torch.Generator().manual_seed(0)
 WEIGHTS = torch.randn(128, 128, generator=RNG) / 11
@@ -71,3 +74,51 @@ def test_a_recording_that_disagrees_is_dropped():
     outputs = [float(drifting(torch.zeros(1))) for _ in range(4)]
     assert outputs == sorted(set(outputs))
     assert not drifting.verified
+
+
+def test_a_glide_equals_single_steps():
+    rng = torch.Generator().manual_seed(0)
+    position, momentum, root = torch.randn(3, 4, 4, generator=rng).double()
+    scale, size = (root @ root.T / 4)[None], torch.rand(4, 1, generator=rng).double() / 10
+    dynamics = Leapfrog.of(lambda x, k: (k * x).cosh().sum(-1), (torch.ones(1, 1),), scale, 4)
+    start = slow = Phase(dynamics.point(position), momentum, torch.zeros(4, dtype=torch.int8))
+    for _ in range(30):
+        slow = dynamics.step(slow, size)
+    torch.testing.assert_close(dynamics.step(start, size, 30), slow)
+    assert dynamics.glide.step.verified
+
+
+def compiled_run(**options):
+    density = dgm.Density(lambda x: -x.cosh().sum(-1), 2)
+    return quietly(
+        density, dgm.HMC(steps=12), init=[0, 0], chains=64, draws=80, warmup=20, **options
+    )
+
+
+@pytest.mark.slow
+def test_a_compiled_run_gives_the_same_draws(monkeypatch):
+    compile, graphs = torch._inductor.compile, []
+    monkeypatch.setattr(
+        "torch._inductor.compile", lambda *x: (y := compile(*x), graphs.append(y))[0]
+    )
+    torch.testing.assert_close(compiled_run(compile=True)["x"], compiled_run()["x"])
+    assert len(graphs) == 1
+
+
+def test_compiling_waits_until_it_repays_and_falls_back(monkeypatch):
+    attempts = []
+
+    def broken(*arguments):
+        attempts.append(1)
+        raise RuntimeError("no compiler")
+
+    monkeypatch.setattr("torch._inductor.compile", broken)
+    expected = compiled_run()["x"]
+    assert not attempts
+    with pytest.warns(UserWarning, match="without compiling: no compiler"):
+        assert torch.equal(compiled_run(compile=True)["x"], expected)
+    monkeypatch.setattr("dgm_infer.replay.simplify.COMPILING", 1e-3)
+    compiled_run(compile=False)
+    assert len(attempts) == 1
+    compiled_run()
+    assert len(attempts) > 1

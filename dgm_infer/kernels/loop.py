@@ -10,6 +10,7 @@ from torch.autograd.function import once_differentiable
 from dgm_infer.kernels.batched import batched
 from dgm_infer.kernels.lowering import Function
 from dgm_infer.kernels.native import native_loop
+from dgm_infer.replay.ledger import current_ledger
 
 
 class Loop:
@@ -61,7 +62,7 @@ class Loop:
         steady = self._carried + self._fixed
         firsts = [x[0, 0] if k < steady else x[0, 0, 0] for k, x in enumerate(arguments)]
         examples = [x.detach().clone(memory_format=torch.contiguous_format) for x in firsts]
-        if self._compiles:
+        if self._compiles and current_ledger().compiles is not False:
             self._native = native_loop(
                 self._body, examples, self._carried, self._fixed, self._reverse
             )

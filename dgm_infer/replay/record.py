@@ -5,9 +5,7 @@ goes on running as it was written.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Generic, TypeVar
 
@@ -15,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from dgm_infer.replay.simplify import simplify
+from dgm_infer.replay.ledger import current_ledger
+from dgm_infer.replay.simplify import Replay, simplify
 from dgm_infer.replay.trace import trace_pure
 
 Output = TypeVar("Output")
@@ -23,58 +22,21 @@ Output = TypeVar("Output")
 # Recording costs about this many calls. Counting, not timing, keeps seeded runs repeatable.
 PATIENCE = 20
 MAX_RECORDINGS = 12
+OFTEN, COMPILED = 500, " compiled"
 GIVEN_UP, BROKEN = -1, "broken"  # A count for one set of shapes, and a key for all of them.
-
-
-class Ledger:
-    """The functions that a run replays, in the order in which it makes them.
-
-    A recording may round differently from its function, so a resumed run must switch between them
-    at the same calls as an unbroken one.
-    """
-
-    def __init__(self) -> None:
-        self._calls: list[dict[str, int]] = []
-        self._made = 0
-
-    def open(self) -> dict[str, int]:
-        """The counts for one more function."""
-        self._made += 1
-        self._calls += [{}] * (self._made > len(self._calls))
-        return self._calls[self._made - 1]
-
-    def state(self) -> list[dict[str, int]]:
-        return self._calls
-
-    def restore(self, state: list[dict[str, int]]) -> None:
-        for own, stored in zip(self._calls, state, strict=False):
-            own.clear()
-            own.update(stored)
-        self._calls += state[len(self._calls) :]
-
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        token = _LEDGER.set(self)
-        try:
-            yield
-        finally:
-            _LEDGER.reset(token)
-
-
-_LEDGER: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 
 
 class Replayed(Generic[Output]):
     """`function`, from tensors to tensors or tuples of them, none of which need gradients.
 
-    Each set of input shapes is recorded once it has proved common. The recording is used only if
-    it agrees with `function` on the next inputs, which it has not seen.
+    Each set of input shapes is recorded once it has proved common, and may later be compiled.
+    Either is used only if it agrees with `function` on inputs that it has not seen.
     """
 
     def __init__(self, function: Callable[..., Output]) -> None:
-        self.function = function
-        self._recordings: dict[str, Callable[..., Output]] = {}
-        self._calls = (_LEDGER.get() or Ledger()).open()
+        ledger = current_ledger()
+        self.function, self._calls, self._compiles = function, ledger.open(), ledger.compiles
+        self._replays: dict[str, Replay] = {}
 
     @property
     def verified(self) -> list[str]:
@@ -83,33 +45,53 @@ class Replayed(Generic[Output]):
 
     def __call__(self, *arguments: Tensor) -> Output:
         key = _name(*[argument.shape for argument in arguments])
-        calls = self._calls.get(key, 0)
-        if calls > PATIENCE and key in self._recordings:
-            return self._recordings[key](*arguments)
+        if (calls := self._calls.get(key, 0)) <= PATIENCE:
+            return self._as_written(key, calls, arguments)
+        self._calls[key] = calls + 1
+        if key not in self._replays:  # It was verified before the run was resumed.
+            self._replays[key] = _record(self.function, arguments, self.function(*arguments))
+        replay = self._replays[key]
+        if calls < (OFTEN if self._compiles else replay.repaid) or self._compiles is False:
+            return replay.function(*arguments)
+        return self._compiled(key + COMPILED, replay, arguments)
+
+    def _as_written(self, key: str, calls: int, arguments: tuple[Tensor, ...]) -> Output:
         output = self.function(*arguments)
         if calls == GIVEN_UP or BROKEN in self._calls:
             return output
-        self._calls[key] = min(calls, PATIENCE) + 1
-        if calls < PATIENCE - 1:
+        if calls + 1 < PATIENCE:
+            self._calls[key] = calls + 1
+            return output
+        self._calls[key] = GIVEN_UP
+        if calls < PATIENCE and sum(n >= PATIENCE for n in self._calls.values()) >= MAX_RECORDINGS:
             return output
         try:
-            if (
-                calls < PATIENCE
-                and sum(n >= PATIENCE for n in self._calls.values()) > MAX_RECORDINGS
-            ):
-                self._calls[key] = GIVEN_UP
-                return output
-            if key not in self._recordings:
-                self._recordings[key] = _record(self.function, arguments, output)
-            if calls >= PATIENCE:
-                found = self._recordings[key](*arguments)
-                if not all(map(_agree, tree_leaves(found), tree_leaves(output))):
-                    self._calls[key] = GIVEN_UP
-                elif calls > PATIENCE:  # It was verified before the run was resumed.
-                    return found
+            if key not in self._replays:
+                self._replays[key] = _record(self.function, arguments, output)
+            if calls < PATIENCE or _all_agree(self._replays[key].function(*arguments), output):
+                self._calls[key] = calls + 1
         except Exception:  # Recording fails in many ways, and the function is always right.
-            self._calls.update({key: GIVEN_UP, BROKEN: 0})
+            self._calls[BROKEN] = 0
         return output
+
+    def _compiled(self, key: str, plain: Replay, arguments: tuple[Tensor, ...]) -> Output:
+        if key not in self._replays:
+            self._replays[key], output = plain, plain.function(*arguments)
+            try:
+                # Other inputs than these, on which it is then checked.
+                others = tuple(x.roll(1, 0) for x in arguments)
+                compiled = _record(self.function, others, output, compiled=True)
+                if _all_agree(compiled.function(*arguments), output):
+                    self._replays[key] = compiled
+            except Exception as error:  # There may be no compiler.
+                if self._compiles:
+                    cause = str(error).partition("\n")[0]
+                    warnings.warn(f"Running without compiling: {cause}", stacklevel=1)
+        return self._replays[key].function(*arguments)
+
+
+def _all_agree(found: object, expected: object) -> bool:
+    return all(map(_agree, tree_leaves(found), tree_leaves(expected)))
 
 
 @lru_cache(maxsize=4096)
@@ -127,12 +109,17 @@ def _agree(found: Tensor, expected: Tensor) -> bool:
 
 
 def _record(
-    function: Callable[..., Output], arguments: tuple[Tensor, ...], example: Output
-) -> Callable[..., Output]:
+    function: Callable[..., Output],
+    arguments: tuple[Tensor, ...],
+    example: Output,
+    compiled: bool = False,
+) -> Replay:
     arguments = tuple(argument.contiguous() for argument in arguments)
     with warnings.catch_warnings(action="ignore"):
         recording = trace_pure(lambda *inputs: tree_leaves(function(*inputs)), arguments)
         with torch.no_grad():
-            forward = simplify(recording, arguments)
+            forward, repaid = simplify(recording, arguments, compiled)
     layout = tree_flatten(example)[1]
-    return lambda *inputs: tree_unflatten(forward(*(x.contiguous() for x in inputs)), layout)
+    return Replay(
+        lambda *inputs: tree_unflatten(forward(*(x.contiguous() for x in inputs)), layout), repaid
+    )

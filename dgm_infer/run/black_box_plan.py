@@ -1,17 +1,14 @@
 """The plan of a run on a `BlackBox`, and what it costs in simulations."""
 
-from typing import Any
-
 import torch
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.problems.black_box import BlackBox, Simulated
 from dgm_infer.run.memory import check_parts, estimate_plainly
-from dgm_infer.run.plan import Plan
+from dgm_infer.run.plan import Plan, Request
 from dgm_infer.run.start import read_init
 from dgm_infer.samplers.likelihood_free import HamiltonianABC, LikelihoodFree
-from dgm_infer.samplers.settings import Sampler
 
 CHAINS, WARMUP, DRAWS = 8, 200, 1000
 PROBES, MOST_DIFFERENCES, FEWEST_ITERATIONS = 100, 8, 40
@@ -35,17 +32,9 @@ def iteration_cost(settings: LikelihoodFree, box: Simulated) -> int:
     return (2 * pairs + 3) * box.replicates
 
 
-def plan_black_box(
-    problem: BlackBox,
-    sampler: Sampler | None,
-    chains: int | None,
-    draws: int | None,
-    warmup: int | None,
-    device: torch.device | str | None,
-    dtype: torch.dtype | None,
-    init: Any,
-) -> Plan:
+def plan_black_box(problem: BlackBox, request: Request) -> Plan:
     """Under a budget, the start and the default warm-up take at most a quarter each."""
+    sampler, chains, draws, warmup, device, dtype, init = request
     settings = HamiltonianABC() if sampler is None else sampler
     if not isinstance(settings, LikelihoodFree):
         raise ModelError(

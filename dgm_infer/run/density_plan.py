@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError
@@ -15,7 +14,7 @@ from dgm_infer.problems.observation import as_numbers
 from dgm_infer.run.choice import Defaults, choose_placement, defaults_for, needs_gradient
 from dgm_infer.run.landing import land_anywhere, land_given
 from dgm_infer.run.memory import MAX_BYTES, as_size, check_parts, estimate_plainly
-from dgm_infer.run.plan import Plan
+from dgm_infer.run.plan import Plan, Request
 from dgm_infer.samplers.gradient_free import FromPrior, RandomWalk
 from dgm_infer.samplers.settings import (
     HMC,
@@ -30,17 +29,9 @@ SURFACES = Defaults((256, 32, 8, 4), 60, 200)
 PROBES, MOST_NUMBERS = 16, 2**24
 
 
-def plan_density(
-    density: Density,
-    sampler: Sampler | None,
-    chains: int | None,
-    draws: int | None,
-    warmup: int | None,
-    device: torch.device | str | None,
-    dtype: torch.dtype | None,
-    init: Any,
-) -> Plan:
+def plan_density(density: Density, request: Request) -> Plan:
     """In float64, unless the user chose or it is a heavy model without a constraint."""
+    sampler, chains, draws, warmup, device, dtype, init = request
     _check(density, sampler)
     hints = [init] if isinstance(init, Tensor) else []
     home = choose_placement(home_of(density, hints), device, dtype)

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from dgm_infer.errors import ModelError
 from dgm_infer.problems.conditioned import Refusals
 from dgm_infer.ranks import Team, averages, pooling
-from dgm_infer.replay.record import Ledger
+from dgm_infer.replay.ledger import Ledger
 from dgm_infer.run.black_box_chains import GradientChains, SimulationChains
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.checkpoint import Checkpoint
@@ -66,7 +66,7 @@ class Run:
         team: Team = Team(),  # noqa: B008
     ) -> None:
         self._plan, self._rng, self._progress = plan, rng, progress
-        self._keeping, self._team, self._ledger = keeping, team, Ledger()
+        self._keeping, self._team, self._ledger = keeping, team, Ledger(plan.compiles)
         with self._ledger.in_use():
             self.groups, self.refused = start_chains(plan, init, rng, progress)
             draws = min((group.draws for group in self.groups), default=0)

@@ -1,7 +1,9 @@
 """Everything that is decided before a chain moves. `sample` follows it and `check` prints it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import torch
 
 from dgm_infer.generators.anchored import Anchored
 from dgm_infer.generators.base import Generator
@@ -19,6 +21,18 @@ from dgm_infer.samplers.settings import ConstrainedHMC, Sampler
 BROKEN = "the noise structure that probing found did not hold everywhere, so Jacobians are dense"
 
 
+class Request(NamedTuple):
+    """The arguments of `sample` that shape a plan. `None` asks for the default."""
+
+    sampler: Sampler | None
+    chains: int | None
+    draws: int | None
+    warmup: int | None
+    device: torch.device | str | None
+    dtype: torch.dtype | None
+    init: Any
+
+
 class Plan(NamedTuple):
     """A run, down to the way that derivatives are taken."""
 
@@ -32,6 +46,7 @@ class Plan(NamedTuple):
     derivatives: Derivatives | None = None  # For ConstrainedHMC on a generator.
     level: Level | None = None  # For ConstrainedHMC on a density.
     problems: list[int] | None = None  # This rank's, where it has only some of a batch.
+    compiles: bool | None = None
 
     @property
     def in_blocks(self) -> bool:

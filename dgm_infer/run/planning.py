@@ -28,7 +28,7 @@ from dgm_infer.run.choice import (
 )
 from dgm_infer.run.density_plan import plan_density
 from dgm_infer.run.memory import check_size, jacobian_width, path_width
-from dgm_infer.run.plan import Plan, in_blocks
+from dgm_infer.run.plan import Plan, Request, in_blocks
 from dgm_infer.run.population import tame_probes
 from dgm_infer.samplers.gradient_free import FromPrior
 from dgm_infer.samplers.likelihood_free import LikelihoodFree
@@ -51,15 +51,16 @@ def make_plan(
     draws = None if draws is None else whole_number("draws", draws, 1)
     chains = None if chains is None else whole_number("chains", chains, 1)
     warmup = None if warmup is None else whole_number("warmup", warmup, 0)
+    request = Request(sampler, chains, draws, warmup, device, dtype, init)
     if isinstance(problem, BlackBox):
-        return plan_black_box(problem, sampler, chains, draws, warmup, device, dtype, init)
+        return plan_black_box(problem, request)
     if isinstance(sampler, LikelihoodFree):
         raise ModelError(
             f"{type(sampler).__name__} is an approximate sampler for a `BlackBox`. This "
             "problem has exact ones: leave `sampler` out."
         )
     if isinstance(problem, Density):
-        return plan_density(problem, sampler, chains, draws, warmup, device, dtype, init)
+        return plan_density(problem, request)
     problem = _solvable(problem, sampler)
     placement = choose_placement(problem.home(), device, dtype)
     if in_blocks(problem, sampler):

@@ -48,6 +48,7 @@ def sample(
     dtype: torch.dtype | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    compile: bool | None = None,
     thin: int = 1,
     variables: str | Sequence[str] | None = None,
     distributed: bool = True,
@@ -73,6 +74,7 @@ def sample(
         progress: Whether to show the choice of sampler and progress bars, on standard error.
         checkpoint: A file to save to every few seconds. The same call goes on from it, to the
             draws of an unbroken run. With more `draws` it extends the run.
+        compile: Whether to compile the steps. By default, once the run is long enough to repay it.
         thin: Transitions for each draw that is kept.
         variables: The names of the only variables to keep. The inputs are then not kept.
         distributed: Whether the ranks of a `torchrun` job share the run. All must then make the
@@ -100,6 +102,7 @@ def sample(
         if team.size > 1 and device is None and plan.posterior.placement.device.type == "cuda":
             plan = make_plan(problem, sampler, chains, held, warmup, own_gpu(), dtype, init)
         plan = plan if draws is None else plan._replace(draws=whole_number("draws", draws, 1))
+        plan = plan._replace(compiles=None if compile is None else bool(compile))
         if thin > 1 and isinstance(plan.settings, FromPrior):
             raise ModelError(
                 "These draws are no chain, so there is nothing to `thin`. Leave it out."

@@ -1,8 +1,10 @@
 """Hamiltonian dynamics in the input space."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from dgm_infer.batch import in_chunks, scaled, tables_for, take
@@ -31,16 +33,41 @@ def differentiated(energy: Callable[..., Tensor]) -> Replayed[InputPoint]:
     return Replayed(point)
 
 
+def _inner_step(
+    energy: Callable[..., Tensor],
+    position: Tensor,
+    velocity: Tensor,
+    impulse: Tensor,
+    size: Tensor,
+    inverse_metric: Tensor,
+    *tables: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A drift and a whole kick. `impulse` adds up the gradients."""
+    position = position.addcmul(size, velocity)
+    inputs = position.detach().requires_grad_()
+    gradient = gradient_of(energy(inputs, *tables).sum(), inputs)
+    velocity = velocity.addcmul(size, scaled(gradient, inverse_metric), value=-1)
+    return position, velocity, impulse + gradient
+
+
+class Glide:
+    """`_inner_step` as one recording, for up to `chunk` chains."""
+
+    def __init__(self, step: Callable[..., tuple[Tensor, Tensor, Tensor]], chunk: int) -> None:
+        self.step, self.chunk = step, chunk
+
+
 class Leapfrog(NamedTuple):
     """The Störmer–Verlet integrator.
 
     `scale` is a symmetric square root of each problem's inverse metric: `(problem, d, d)`, or
-    `(problem, d)` if diagonal.
+    `(problem, d)` if diagonal. `glide`, where there is one, takes a step without the energy.
     """
 
     evaluate: Callable[[Tensor, Tables], InputPoint]
     tables: Tables
     scale: Tensor
+    glide: "Glide | None" = None
 
     @classmethod
     def of(
@@ -48,26 +75,38 @@ class Leapfrog(NamedTuple):
     ) -> "Leapfrog":
         """For `energy(position, *tables)`, evaluated for at most `chunk` chains at a time."""
         point = differentiated(energy)
-        return cls(in_chunks(lambda position, rows: point(position, *rows), chunk), tables, scale)
+        inner = Replayed(partial(_inner_step, energy))
+        evaluate = in_chunks(lambda position, rows: point(position, *rows), chunk)
+        return cls(evaluate, tables, scale, Glide(inner, chunk))
 
     def point(self, position: Tensor) -> InputPoint:
         return self.evaluate(position, self.tables)
 
     def for_problems(self, problems: Tensor) -> "Leapfrog":
-        return Leapfrog(self.evaluate, *take((self.tables, self.scale), problems))
+        return self._replace(tables=take(self.tables, problems), scale=take(self.scale, problems))
 
     def for_chains(self, chains: Tensor, total: int) -> "Leapfrog":
         (scale,) = tables_for((self.scale,), chains, total)
-        return Leapfrog(self.evaluate, tables_for(self.tables, chains, total), scale)
+        return self._replace(tables=tables_for(self.tables, chains, total), scale=scale)
 
     def momentum(self, point: InputPoint, noise: Tensor) -> Tensor:
         return noise
 
-    def step(self, phase: Phase[InputPoint], size: Tensor) -> Phase[InputPoint]:
+    def step(self, phase: Phase[InputPoint], size: Tensor, count: int = 1) -> Phase[InputPoint]:
         # A NaN stays in its own chain to the end of the trajectory, where it is counted.
-        momentum = phase.momentum.addcmul(
-            size, scaled(phase.point.gradient, self.scale), value=-0.5
-        )
-        point = self.point(phase.point.position.addcmul(size, scaled(momentum, self.scale)))
-        momentum = momentum.addcmul(size, scaled(point.gradient, self.scale), value=-0.5)
+        if count > 1 and (self.glide is None or len(size) > self.glide.chunk):
+            return reduce(self.step, [size] * count, phase)
+        (position, _, gradient, *_), scale = phase.point, self.scale
+        momentum = phase.momentum.addcmul(size, scaled(gradient, scale), value=-0.5)
+        velocity = scaled(momentum, scale)
+        if self.glide is not None and count > 1:
+            # Between the ends there is no need of the energy, and two half kicks are one.
+            state = position, velocity, torch.zeros_like(position)
+            fixed = size, scale @ scale if scale.ndim == 3 else scale * scale, *self.tables
+            for _ in range(count - 1):
+                state = self.glide.step(*state, *fixed)
+            position, velocity, impulse = state
+            momentum = momentum.addcmul(size, scaled(impulse, scale), value=-1)
+        point = self.point(position.addcmul(size, velocity))
+        momentum = momentum.addcmul(size, scaled(point.gradient, scale), value=-0.5)
         return Phase(point, momentum, phase.failure)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -139,6 +139,8 @@ def _in_step(
     watch: Watch | None,
 ) -> Phase[Point]:
     initial = phase.hamiltonian
+    if watch is None and steps[0] and hasattr(dynamics, "glide"):  # It takes many steps at once.
+        return cast(Any, dynamics).step(phase, size, steps[0])
     for step in range(steps[0]):
         phase = dynamics.step(phase, size)
         if watch is not None:

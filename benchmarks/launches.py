@@ -1,0 +1,77 @@
+"""Operations and host syncs in a step, and the share of the matrix-multiply peak in in-painting.
+
+An operation that is not a view stands for a kernel launch. The counts hold on any device.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from task import DEVICE, LATENTS, NOISE, OBSERVED, digit
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import dgm_infer as dgm
+from dgm_infer.randomness import make_rng
+from dgm_infer.run.loop import start_chains
+from dgm_infer.run.planning import make_plan
+
+SYNCS = {torch.ops.aten._local_scalar_dense.default, torch.ops.aten.nonzero.default}
+FLOPS = 4 * (LATENTS * 256 + 256 * 256 + 256 * OBSERVED)  # Of one chain's gradient.
+
+
+class Count(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: Counter[str] = Counter()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.seen.update(launches=not func.is_view, syncs=func in SYNCS)
+        return func(*args, **(kwargs or {}))
+
+
+def best_seconds(function: Callable[[], torch.Tensor]) -> float:
+    times = []
+    for _ in range(20):
+        begin = time.perf_counter()
+        float(function().flatten()[0])  # Waits for the device.
+        times.append(time.perf_counter() - begin)
+    return min(times)
+
+
+def peak() -> float:
+    """Flops in the largest products, by the faster of torch's two CPU libraries."""
+    matrix = torch.randn(2048, 2048, device=DEVICE)
+    seconds = best_seconds(lambda: matrix @ matrix)
+    if matrix.is_cpu and torch.backends.mkldnn.is_available():
+        laid_out = torch.ops.mkldnn._reorder_linear_weight(matrix, len(matrix))
+        linear = torch.ops.mkldnn._linear_pointwise
+        seconds = min(seconds, best_seconds(lambda: linear(matrix, laid_out, None, "none", [], "")))
+    return 2 * len(matrix) ** 3 / seconds
+
+
+def report(sampler: Any) -> None:
+    vae, mask = dgm.pretrained("mnist-vae"), np.arange(784) < OBSERVED
+    problem = dgm.condition(vae, digit(3), mask=mask, noise=NOISE)
+    plan = make_plan(problem, sampler, None, None, None, DEVICE, None)
+    chains = start_chains(plan, None, make_rng(0, plan.posterior.placement.device), False)[0][0]
+    for iteration in range(plan.warmup):
+        chains.tune(iteration)
+    chains.advance(0)
+    with Count() as count:
+        taken = [chains.advance(k).n_steps for k in range(4)]
+    steps = sum(int(each[0]) for each in taken)
+    name, launches, syncs = type(sampler).__name__, count.seen["launches"], count.seen["syncs"]
+    print(f"| `{name}` | {launches / steps:.0f} | {syncs / steps:.0f} |", flush=True)
+    if isinstance(sampler, dgm.HMC):
+        flops = (
+            FLOPS * plan.chains * int(taken[0][0]) / best_seconds(lambda: chains.advance(0).energy)
+        )
+        print(f"{flops / 1e9:.0f} GFLOP/s, of a peak of {peak() / 1e9:.0f}", flush=True)
+
+
+if __name__ == "__main__":
+    for each in (dgm.HMC(), dgm.ConstrainedHMC()):
+        report(each)
