@@ -1,5 +1,7 @@
 """Infer the speed and angle of a throw from where it landed, with no tolerance at all."""
 
+import sys
+
 import torch
 from torch import Tensor
 from torch.distributions import Gamma, Uniform
@@ -13,7 +15,7 @@ def throw(speed: Tensor, angle: Tensor, gust: Tensor) -> Tensor:
 
 
 model = dgm.Simulator(throw, {"speed": Gamma(20.0, 1.5), "angle": Uniform(0.2, 1.3), "gust": ()})
-result = dgm.sample(dgm.condition(model, 15.0), draws=200, seed=0)
+result = dgm.sample(dgm.condition(model, 15.0), draws=8 if "--quick" in sys.argv else 200, seed=0)
 
 print(result.summary())
 print(f"Every draw lands within {(result['x'] - 15).abs().max():.0e} m of the mark.")

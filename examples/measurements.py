@@ -1,5 +1,6 @@
 """One decoder, four inverse problems. Writes measurements.png."""
 
+import sys
 from typing import Any
 
 import torch
@@ -12,6 +13,11 @@ from dgm_infer.operators import Blur, Downsample, RandomProjection
 vae = dgm.pretrained("mnist-vae")
 image = vae.simulate(seed=3)["x"][0]
 rng = torch.Generator().manual_seed(0)
+lengths: Any = (
+    {"chains": 4, "draws": 8, "warmup": 5}
+    if "--quick" in sys.argv
+    else {"chains": 32, "draws": 400}
+)
 
 
 def measured(operator: torch.nn.Module, noise: float) -> dict[str, Any]:
@@ -30,7 +36,7 @@ tasks: dict[str, dict[str, Any]] = {
 
 figure = Figure(figsize=(8, 6), layout="constrained")
 for row, (name, task) in zip(figure.subplots(4, 6), tasks.items(), strict=True):
-    result = dgm.sample(dgm.condition(vae, **task), chains=32, draws=400, seed=0)
+    result = dgm.sample(dgm.condition(vae, **task), seed=0, **lengths)
     print(f"{name}: largest R-hat {result.summary()['r_hat'].max():.3f}")
     if "noise" in result:
         print(f"The noise was 0.1, and is inferred as {result['noise'].mean():.3f}.")

@@ -34,6 +34,14 @@ def test_examples_converge(path, tmp_path, monkeypatch):
     assert runpy.run_path(path)["result"].summary()["r_hat"].max() < 1.05
 
 
+@pytest.mark.filterwarnings("ignore::dgm_infer.ConvergenceWarning")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_examples_have_a_quick_mode(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [path.name, "--quick"])
+    assert runpy.run_path(path)["result"].inputs.shape[1] == 8
+
+
 @pytest.mark.parametrize("name", MNIST)
 def test_training_writes_weights_like_the_shipped_ones(name, tmp_path, monkeypatch):
     data, out = tmp_path / "data.npz", tmp_path / "weights.safetensors"
