@@ -216,10 +216,10 @@ def test_bad_input(message):
 @pytest.mark.parametrize("layout", ["{count}\n", "{day},{count}\r\n", '"{day}";"{count}";\n\n'])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_blowfly_counts_are_read(layout, encoding, tmp_path):
-    rows = [layout.format(day=day, count=10 * day) for day in range(9)]
+    rows = [layout.format(day=day, count=90 - 10 * day) for day in range(9)]
     for head in ("", layout.format(day="day", count="adults")):
         (path := tmp_path / "counts.csv").write_text(head + "".join(rows), encoding, newline="")
-        assert blowfly.read_counts(path).tolist() == list(range(0, 90, 10))
+        assert blowfly.read_counts(path).tolist() == list(range(90, 0, -10))
     path.write_text("".join(rows[:3]))
     with pytest.raises(SystemExit, match="3 rows"):
         blowfly.read_counts(path)

@@ -1,6 +1,6 @@
 """Nicholson's blowflies (Meeds, Leenders & Welling 2015, section 6.1; the model is Wood's, 2010).
 
-`--counts` is a CSV file whose last column has the counts. Without it they are simulated.
+`--counts` is a CSV file with the counts in a column `count` or in its last. Without it they are simulated.
 """
 
 import csv
@@ -21,6 +21,7 @@ PRIOR = [Normal(torch.tensor([2.0, -1, 5, 0, 0]), 2.0), Poisson(15.0)]
 EPSILON = [0.5] * 4 + [0.25] * 4 + [0.75] * 2
 TRUTH, FIRST, BURN_IN = (2.0, -1.5, 6.0, -0.7, -0.7, 14), 180.0, 50
 FEWEST, MOST, MOST_BYTES = 8, 10_000, 2**20
+COLUMNS = ("count", "counts", "pop", "population", "adults")
 
 
 def series(thetas: np.ndarray, rngs: Sequence[np.random.Generator], length: int) -> np.ndarray:
@@ -76,7 +77,7 @@ def statistics(counts: np.ndarray) -> np.ndarray:
 
 
 def read_counts(path: Path) -> np.ndarray:
-    """The last column. A header, blank lines and comments are skipped."""
+    """The column with one of the names `COLUMNS`, else the last."""
     try:
         with path.open("rb") as file:
             raw = file.read(MOST_BYTES + 1)
@@ -85,17 +86,22 @@ def read_counts(path: Path) -> np.ndarray:
         text = raw.decode(
             "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
         )
-        lines = [line for line in text.splitlines() if line.strip(",; \t") and line[0] != "#"]
+        lines = [line for line in text.splitlines() if line.strip(",; \t")]
         mark = next((each for each in "\t;" if each in "".join(lines[-1:])), ",")
-        cells = [[c for c in each if c.strip()][-1] for each in csv.reader(lines, delimiter=mark)]
-        is_named = bool(cells) and not cells[0].strip()[0].isdigit()
-        counts = np.array([float(cell) for cell in cells[is_named:]])
-        if not FEWEST <= len(counts) <= MOST or not (np.isfinite(counts) & (counts >= 0)).all():
-            raise ValueError(f"it has {len(counts)} rows, or a negative or missing count")
+        rows = [
+            [cell.strip().lower() for cell in each] for each in csv.reader(lines, delimiter=mark)
+        ]
+        column = next((k for k, name in enumerate(rows[0]) if name in COLUMNS), None)
+        cells = [[*filter(None, each)][-1] if column is None else each[column] for each in rows]
+        counts = np.array([float(cell) for cell in cells[not cells[0][0].isdigit() :]])
+        if not FEWEST <= len(counts) <= MOST or not ((counts >= 0) & (counts % 1 == 0)).all():
+            raise ValueError(f"it has {len(counts)} rows, or a count that is not a whole number")
+        if (np.diff(counts) > 0).all():
+            raise ValueError("the numbers only rise, like days")
     except (OSError, ValueError, IndexError, csv.Error) as error:
         raise SystemExit(
-            f"Cannot read {path}: {error}. Give a CSV file with {FEWEST} to {MOST:,} counts in its "
-            "last column."
+            f"Cannot read {path}: {error}. Give a CSV file with {FEWEST} to {MOST:,} counts in a "
+            "column `count`, or in its last."
         ) from error
     return counts
 
