@@ -1,6 +1,7 @@
 """Nicholson's blowflies (Meeds, Leenders & Welling 2015, section 6.1; the model is Wood's, 2010).
 
-`--counts` is a CSV file with the counts in a column `count` or in its last. Without it they are simulated.
+`--counts` is a CSV file, with the counts in a column `count` or else in its last. Without it they
+are simulated.
 """
 
 import csv
