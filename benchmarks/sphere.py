@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -20,6 +21,7 @@ def one_run(name: str, out: Path, draws: int) -> None:
 
     import dgm_infer as dgm
 
+    warnings.simplefilter("ignore", dgm.ConvergenceWarning)  # Of the mirrored modes.
     pull, axes = torch.tensor(PULL), torch.tensor(AXES)
 
     def run() -> np.ndarray:

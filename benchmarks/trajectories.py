@@ -25,10 +25,6 @@ def tasks() -> Iterator[tuple[str, Any, type, int]]:
     yield "Banana", dgm.Density(banana, 10), dgm.HMC, 300
     curve = dgm.Simulator(lambda u: (u[:2] * (u[2:4] / 2).exp()) + u[4:] ** 2 / 2, {"u": (6,)})
     yield "Exact simulator", dgm.condition(curve, [1.0, 0.5]), dgm.ConstrainedHMC, 100
-    weights = torch.linspace(0, 20, 12).view(4, 3)
-    frames = dgm.constraints.Orthonormal()
-    density = dgm.Density(lambda x: (weights * x).sum((-1, -2)), (4, 3), constraint=frames)
-    yield "Orthonormal matrix", density, dgm.ConstrainedHMC, 100
 
 
 def main() -> None:

@@ -48,6 +48,7 @@ def test_a_linear_simulator_has_the_kernels_posterior(sampler, replicates):
     assert "approximate" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
     [dgm.HamiltonianABC(persistent=False), dgm.SyntheticMCMC(marginal=True)],

@@ -65,6 +65,7 @@ def test_two_ranks_share_chains_and_problems(tmp_path):
     assert "Rank 1 has other data" in (folder / "error0").read_text()
 
 
+@pytest.mark.slow
 def test_killing_a_rank_ends_the_job_and_it_resumes(tmp_path):
     for iteration in (30, 230):
         process = torchrun("long", tmp_path)

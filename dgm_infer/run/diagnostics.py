@@ -63,7 +63,7 @@ def _mixing(result: Result) -> list[str]:
             if not any(torch.equal(flat[..., index].double(), seen) for seen in columns):
                 labels.append(names[index])
                 columns.append(flat[..., index].double())
-    table = diagnose(torch.stack(columns, dim=-1))
+    table = diagnose(torch.stack(columns, dim=-1), briefly=True)
     r_hat, ess = table["r_hat"].nan_to_num(1.0, 1e9), table["ess_bulk"].nan_to_num(torch.inf)
     if r_hat.max() > MAX_R_HAT:
         is_dense = isinstance(result.sampler, HMC) and bool(result._outline.known)

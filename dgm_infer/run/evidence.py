@@ -19,7 +19,7 @@ from dgm_infer.problems.density import Density
 from dgm_infer.problems.observation import as_numbers
 from dgm_infer.randomness import make_rng
 from dgm_infer.run.importance import Particles, first_schedule, spread, sweep
-from dgm_infer.run.loop import Run
+from dgm_infer.run.loop import Keeping, Run
 from dgm_infer.run.pilot import Bridge, fit_bridge
 from dgm_infer.run.plan import Plan
 from dgm_infer.run.planning import Problem, make_plan
@@ -94,7 +94,8 @@ def evidence(
             with tqdm(desc="annealing", unit=" stages", disable=not progress) as bar:
                 refused, doubts = _by_annealing(plan, method, exact, table, rng, bar)
         else:
-            refused, doubts = _by_chains(Run(plan, None, rng, progress), table)
+            only_weights = Keeping(columns=lambda draw: {})
+            refused, doubts = _by_chains(Run(plan, None, rng, progress, only_weights), table)
     if refused:
         warnings.warn(f"Not estimated. {listed(refused, True)}", ConvergenceWarning, stacklevel=2)
     if doubts:

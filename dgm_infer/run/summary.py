@@ -14,8 +14,10 @@ FEWEST_DRAWS = 4
 PRINTED_ROWS = 60
 
 
-def diagnose(draws: Tensor) -> dict[str, Tensor]:
+def diagnose(draws: Tensor, briefly: bool = False) -> dict[str, Tensor]:
     """Every column of the table, each `(k,)`, for draws `(chain, draw, k)`.
+
+    `briefly` leaves out `mcse` and `ess_tail`.
 
     ESS and R-hat are the rank-normalised forms of Vehtari et al. (2021).
     """
@@ -31,10 +33,11 @@ def diagnose(draws: Tensor) -> dict[str, Tensor]:
             half = values.shape[2] // 2
             chains = values if len(draws) > 1 else values[:, 0, : 2 * half].reshape(-1, 2, half)
             columns["sd"] = values.std((1, 2), ddof=1)
-            columns["mcse"] = array_stats.mcse(values)
             columns["ess_bulk"] = array_stats.ess(values)
-            columns["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
             columns["r_hat"] = array_stats.rhat(chains)
+            if not briefly:
+                columns["mcse"] = array_stats.mcse(values)
+                columns["ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
     return {name: torch.from_numpy(np.array(column)) for name, column in columns.items()}
 
 

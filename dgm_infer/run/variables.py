@@ -11,6 +11,7 @@ from dgm_infer.generators.base import Generator, place, probe_inputs
 from dgm_infer.generators.cost import measure
 from dgm_infer.generators.modes import plain_execution
 from dgm_infer.generators.placement import Placement, working_copy
+from dgm_infer.replay.record import Replayed
 from dgm_infer.run.memory import MAX_BYTES, as_size, check_parts
 from dgm_infer.run.plan import Plan
 
@@ -110,12 +111,15 @@ class Decoded(Variables):
     def _decode_all(self, names: list[str]) -> dict[str, Tensor]:
         flat = self.draws.flatten(0, -2)
         found = {k: self._first[k].new_empty(len(flat), *self._first[k].shape[1:]) for k in names}
+        # A replay skips what these variables do not need, such as all of a decoder for its latents.
+        decode = Replayed(lambda inputs: [*map(self._generator(inputs).__getitem__, names)])
         for begin in range(0, len(flat) if names else 0, self._rows):
             rows = slice(begin, begin + self._rows)
             # The inputs of a refused problem are NaN, which a model may not accept.
-            chunk = self._decode(flat[rows].nan_to_num())
-            for name, values in found.items():
-                values[rows] = chunk[name]
+            with plain_execution(), torch.no_grad():
+                chunk = decode(self._placement.put(flat[rows].nan_to_num()))
+            for values, part in zip(found.values(), chunk, strict=True):
+                values[rows] = part
         for values in found.values():
             values[flat[:, 0].isnan()] = torch.nan if values.is_floating_point() else 0
         return {name: values.unflatten(0, self.inputs.shape[:-1]) for name, values in found.items()}
