@@ -6,15 +6,18 @@ target is missed.
 
 import argparse
 import statistics
+import tempfile
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from contest import Run, compare, converged, judge, run_ours, run_peer
+from task import LATENTS
 
 DIGITS = (3, 7, 2)  # A curved posterior, an easy one, and one with a rare stiff mode.
 NUMPYRO = partial(run_peer, "numpyro", warmup=1000, draws=15_000)
 OTHERS = {
-    "BlackJAX": partial(run_peer, "blackjax", chains=64, accept=0.85, warmup=120, draws=500),
+    "BlackJAX": partial(run_peer, "blackjax", chains=64, accept=0.85, warmup=300, draws=1000),
     "Pyro": partial(run_peer, "pyro", warmup=500, draws=1000),
 }
 MICI = partial(run_peer, "mici", warmup=100, draws=500)
@@ -39,7 +42,9 @@ def other_peers() -> bool:
     ours = converged(partial(run_ours, "default", digit=DIGITS[0], seed=0, draws=500))
     ratios = []
     for name, peer in OTHERS.items():
-        theirs = converged(partial(peer, digit=DIGITS[0], seed=0))
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(scene := f"{folder}/scene.npz", draws=ours.draws[:, ::25].reshape(-1, LATENTS))
+            theirs = converged(partial(peer, digit=DIGITS[0], seed=0, scene=scene))
         print(f"| digit {DIGITS[0]} | {name} | {theirs} | | |", flush=True)
         ratios.append(judge(f"digit {DIGITS[0]}", "HMC", ours, theirs))
     return _verdict("default sampler / the better of BlackJAX and Pyro", min(ratios), 1)

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 
+import pytest
 import runs
 import torch
 from exact import assert_gaussian, linear_posterior
