@@ -87,7 +87,7 @@ def test_it_would_without_the_change_of_measure(mass, monkeypatch):
     ids=["guidance", "nuts", "gaussian", "langevin", "metropolis"],
 )
 def test_the_family(sampler):
-    check_ellipse(sampler, draws=60 if sampler.steps == 1 else 25)
+    check_ellipse(sampler, draws=120 if sampler.steps == 1 else 25)
 
 
 def test_guidance_alone_gives_the_force():
