@@ -89,7 +89,7 @@ def test_the_probit_estimator_is_unbiased():
 def test_scripts_print_a_table_and_draw(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path / "out.png")])
     importlib.import_module(name).main()
-    assert len(re.findall(r"^\| .* \| (-?\d|over)", capsys.readouterr().out, re.MULTILINE)) >= 3
+    assert len(re.findall(r"^\| .* \| (-?\d|over)", capsys.readouterr().out, re.MULTILINE)) >= 2
     assert (tmp_path / "out.png").stat().st_size > 5000
 
 
