@@ -18,6 +18,7 @@ from dgm_infer.models.skeleton import PARENTS
 
 WALKS = (11, 13, 15, 16, 17, 19, 21, 22, 31, 32, 33, 47, 58)
 NOISES, FOCAL, STARTS = (0.0, 2.0, 5.0, 10.0), 1000.0, 16
+ROUGH = 20.0
 LIMBS = [(joint, parent) for joint, parent in enumerate(PARENTS) if joint]
 
 
@@ -90,15 +91,21 @@ def sampled(
     scene: Scene, starts: Tensor, seen: Tensor, noise: float, varying: bool, quick: bool
 ) -> Tensor:
     """The posterior mean and the best draw. Chains that stay far above the best are left out."""
-    density = dgm.Density(
-        lambda x: -scene.energy(x, seen, noise), starts.shape[1:], constraint=scene.limbs
-    )
     # Where the rays meet the mean depth stands in for the pose, in a constant mass.
     guess = torch.cat([seen / FOCAL, torch.ones_like(seen[:, :1])], -1) * scene.mean[:, 2:]
-    mass = (lambda x: scene.mass(x, noise)) if varying else scene.mass(guess, noise)
-    sampler = dgm.ConstrainedHMC(steps=5, mass=mass)
-    lengths = {"chains": len(starts), "warmup": 50, "draws": 30}
-    draws = timed(density, sampler, (), quick, init=starts, **lengths).result["x"]
+
+    def run(level: float, init: Tensor, **lengths: int) -> Tensor:
+        density = dgm.Density(
+            lambda x: -scene.energy(x, seen, level), init.shape[1:], constraint=scene.limbs
+        )
+        mass = (lambda x: scene.mass(x, level)) if varying else scene.mass(guess, level)
+        sampler = dgm.ConstrainedHMC(steps=5, mass=mass)
+        return timed(density, sampler, (), quick, init=init, chains=len(init), **lengths).result[
+            "x"
+        ]
+
+    # A start is hundreds of pixels off, so the chains first come in under a wider noise.
+    draws = run(noise, run(ROUGH, starts, warmup=25, draws=1)[:, -1], warmup=30, draws=30)
     energy = scene.energy(draws, seen, noise)
     typical = energy.mean(1) < energy.mean(1).min() + 10
     return torch.stack([draws[typical].mean((0, 1)), draws.flatten(0, 1)[energy.argmin()]])
