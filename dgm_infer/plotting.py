@@ -31,11 +31,8 @@ def plot(result: Result) -> "Figure":
         raise ModelError("This is a batch. Plot one problem, `result.problem(index)`.")
     known = outline.known.get(0)
     if known is not None and outline.times is not None and "path" in result:
-        seen = (
-            torch.full_like(known.data, torch.nan).flatten().index_copy(0, known.rows, known.values)
-        )
         is_data = outline.output == "x" and not outline.is_measured and "x" in result
-        return _path_figure(result, *outline.times, seen if is_data else None)
+        return _path_figure(result, *outline.times, known.filled(math.nan) if is_data else None)
     pictures = None if known is None else result.completed()
     if (
         pictures is not None

@@ -8,6 +8,8 @@ instead: on a rough likelihood, smaller ones make the gradient noisier, and both
 import torch
 from torch import Tensor
 
+from dgm_infer.batch import scaled
+
 LARGEST_DENSE = 32
 CLIP = 5.0  # Times the typical length of a gradient.
 SHARE, FIRST_WIDTH = 0.4, 0.03  # Of the posterior's width given the other parameters; or without.
@@ -36,7 +38,7 @@ class NoisyScale:
 
     def times(self, vectors: Tensor) -> Tensor:
         """Each row times `root`."""
-        return vectors @ self.root if self.root.ndim == 2 else vectors * self.root
+        return scaled(vectors, self.root[None])
 
     def whitened(self, gradient: Tensor) -> Tensor:
         """Shortened where it is wild, as it can be for a chaotic simulator."""

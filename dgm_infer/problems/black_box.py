@@ -111,10 +111,10 @@ class Simulated(Energies):
         if not self._is_synthetic or self.replicates == 1:
             return -(-half_square(gaps)).logsumexp(1)
         mean = gaps.mean(1)
-        if not 1 < gaps.shape[2] <= self.replicates // 2:
-            variance = 1 + (gaps - mean[:, None]).square().sum(1) / (self.replicates - 1)
-            return (mean * mean / variance + variance.log()).sum(-1) / 2
         centred = gaps - mean[:, None]
+        if not 1 < gaps.shape[2] <= self.replicates // 2:
+            variance = 1 + centred.square().sum(1) / (self.replicates - 1)
+            return (mean * mean / variance + variance.log()).sum(-1) / 2
         factor = cholesky(
             centred.mT @ centred / (self.replicates - 1) + torch.ones_like(mean).diag_embed()
         )

@@ -22,6 +22,11 @@ class Observation(NamedTuple):
         """The known entries, `(m,)`."""
         return self.data.flatten()[self.rows]
 
+    def filled(self, blank: float) -> Tensor:
+        """The data, with `blank` wherever it is unknown."""
+        flat = self.data.new_full((self.data.numel(),), blank)
+        return flat.index_copy(0, self.rows, self.values).view(self.data.shape)
+
     @property
     def exact_count(self) -> int:
         """How many values are observed without noise."""

@@ -96,7 +96,7 @@ def _encoded(encoder: Any, target: Energies) -> Any:
     blank = torch.zeros_like(next(iter(outline.known.values())).data)
     observed = blank.repeat(outline.problems, *[1] * blank.ndim)
     for index, known in outline.known.items():
-        observed[index].view(-1)[known.rows] = known.values
+        observed[index] = known.filled(0.0)
     try:
         copy = working_copy(as_module(encoder), placement)
         return Placed[Any](copy, placement, placement.put(observed)).example_output

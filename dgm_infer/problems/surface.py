@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dgm_infer.batch import scaled
 from dgm_infer.errors import ModelError
 from dgm_infer.geometry.base import (
     Geometry,
@@ -45,9 +46,7 @@ class Energy(NamedTuple):
 
 
 def _times(vectors: Tensor, root: Tensor) -> Tensor:
-    if not root.numel():
-        return vectors
-    return vectors @ root[0] if root.ndim == 3 else vectors * root
+    return scaled(vectors, root) if root.numel() else vectors
 
 
 class Surface:

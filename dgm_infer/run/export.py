@@ -25,7 +25,7 @@ def for_arviz(variables: dict[str, Tensor], stats: dict[str, Tensor], outline: O
         name = "observed" if outline.is_measured else outline.output
         data = np.full((outline.problems, *next(iter(outline.known.values())).data.shape), np.nan)
         for index, known in outline.known.items():
-            data.reshape(len(data), -1)[index, known.rows.numpy()] = known.values.numpy()
+            data[index] = known.filled(np.nan).numpy()
         groups["observed_data"] = {name: data if outline.batch else np.atleast_1d(data[0])}
     dims = {name: ["problem"] for group in groups.values() for name in group if outline.batch}
     if arviz.__version__.startswith("0."):

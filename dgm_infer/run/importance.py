@@ -13,6 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem, take
+from dgm_infer.generators.placement import Placement
 from dgm_infer.randomness import normal
 from dgm_infer.run.anneal import anneal
 from dgm_infer.run.pilot import Bridge
@@ -112,7 +113,7 @@ def sweep(mover: Particles, betas: Tensor, rng: torch.Generator, bar: tqdm) -> S
     """Carry `mover` along `betas` `(problem, k)`, which may rise or fall."""
     path = betas.to(mover.particles)
     # Float32 would lose the small increments of a long run.
-    wide = torch.float32 if rng.device.type == "mps" else torch.float64
+    wide = Placement(path.device, path.dtype).widest().dtype
     log_weights = by_problem(torch.zeros_like(mover.misfits(), dtype=wide), len(betas))
     sums, spreads = [log_weights.logsumexp(1)], []
     for before, after in zip(path.T[:-1], path.T[1:], strict=True):

@@ -62,9 +62,8 @@ def sample(
         sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
         chains: For each problem. The default suits the sampler and the model's size, and is
             shared out over a batch, down to 4 each.
-        draws: Draws kept from each chain: by default 500 for `HMC`, 200 for `ConstrainedHMC`
-            (300 on an `SDE`) and 1000 for the others.
-        warmup: Tuning iterations: by default 70, 30 (50) and 200, and more with under 16 chains.
+        draws: Draws kept from each chain. The default suits the sampler: 500 for `HMC`.
+        warmup: Tuning iterations. The default suits the sampler, and is more with under 16 chains.
         seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
         init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
             `(problem, chains, input_dim)`, to start from in place of annealing from the prior.

@@ -126,7 +126,8 @@ class SurfaceChains(HamiltonianChains):
             )
             update_all(self.step_sizes, info.acceptance_rate, [1])
         self.step_sizes[0].restart()
-        self._last, self._changes = self._slopes(), torch.zeros_like(self._slopes()[:, 0])
+        self._last = self._slopes()
+        self._changes = torch.zeros_like(self._last[:, 0])
 
     def _slopes(self) -> Tensor:
         point = self.point

@@ -138,9 +138,9 @@ def _in_step(
     steps: Sequence[int],
     watch: Watch | None,
 ) -> Phase[Point]:
-    initial = phase.hamiltonian
     if watch is None and steps[0] and hasattr(dynamics, "glide"):  # It takes many steps at once.
         return cast(Any, dynamics).step(phase, size, steps[0])
+    initial = phase.hamiltonian
     for step in range(steps[0]):
         phase = dynamics.step(phase, size)
         if watch is not None:
