@@ -15,7 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import dgm_infer as dgm
 from dgm_infer.randomness import make_rng
-from dgm_infer.run.loop import start_chains
+from dgm_infer.run.kinds import start_chains
+from dgm_infer.run.plan import Request
 from dgm_infer.run.planning import make_plan
 
 SYNCS = {torch.ops.aten._local_scalar_dense.default, torch.ops.aten.nonzero.default}
@@ -55,7 +56,7 @@ def peak() -> float:
 def report(sampler: Any) -> None:
     vae, mask = dgm.pretrained("mnist-vae"), np.arange(784) < OBSERVED
     problem = dgm.condition(vae, digit(3), mask=mask, noise=NOISE)
-    plan = make_plan(problem, sampler, None, None, None, DEVICE, None)
+    plan = make_plan(problem, Request(sampler, device=DEVICE))
     chains = start_chains(plan, None, make_rng(0, plan.posterior.placement.device), False)[0][0]
     for iteration in range(plan.warmup):
         chains.tune(iteration)

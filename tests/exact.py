@@ -10,6 +10,7 @@ from scipy import stats
 import dgm_infer as dgm
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.problems.manifold import Manifold
+from dgm_infer.run.plan import Request
 from dgm_infer.run.planning import make_plan
 
 
@@ -20,7 +21,7 @@ def quietly(problem, sampler=None, **options):
 
 
 def manifold_of(problem, dtype=torch.float64):
-    plan = make_plan(problem, dgm.ConstrainedHMC(), 1, 1, 0, None, dtype)
+    plan = make_plan(problem, Request(dgm.ConstrainedHMC(), 1, 1, 0, dtype=dtype))
     return Manifold(plan.posterior, plan.probes, plan.derivatives)
 
 
@@ -127,3 +128,8 @@ def assert_true_geometry(problem, reference=None):
         force = torch.stack(slopes) / 2e-4
         torch.testing.assert_close(point.gradient[0, :size], force, rtol=1e-3, atol=1e-4)
     return manifold.derivatives
+
+
+def always_returned(back, start):
+    """In place of the reversibility check."""
+    return torch.ones_like(back.converged)

@@ -7,7 +7,7 @@ import manifolds
 import numpy as np
 import pytest
 import torch
-from exact import assert_gaussian, assert_mean, quietly
+from exact import always_returned, assert_gaussian, assert_mean, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
@@ -144,7 +144,7 @@ def test_the_torus_where_steps_do_not_reverse():
 
 
 def test_the_torus_needs_the_reversibility_check(monkeypatch):
-    monkeypatch.setattr("dgm_infer.samplers.geodesic.Geodesic._check_reversal", lambda *a: a[-1])
+    monkeypatch.setattr("dgm_infer.samplers.geodesic.has_returned", always_returned)
     with pytest.raises(AssertionError, match="standard errors"):
         check_torus()
 

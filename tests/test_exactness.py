@@ -7,6 +7,7 @@ from exact import (
     CURVED,
     FOLDED,
     TWO_MODES,
+    always_returned,
     assert_gaussian,
     assert_mean,
     linear_posterior,
@@ -17,7 +18,6 @@ from torch.distributions import Gamma, Laplace, LogNormal
 
 import dgm_infer as dgm
 from dgm_infer.geometry import dense
-from dgm_infer.samplers.geodesic import Geodesic
 
 HMC, CONSTRAINED = dgm.HMC(), dgm.ConstrainedHMC()
 # Many short chains: the error bar comes from the spread between them.
@@ -108,7 +108,7 @@ def test_long_steps_are_exact_with_the_reversibility_check():
 
 
 def test_the_check_fails_without_the_reversibility_check(monkeypatch):
-    monkeypatch.setattr(Geodesic, "_check_reversal", lambda *arguments: arguments[-1])
+    monkeypatch.setattr("dgm_infer.samplers.geodesic.has_returned", always_returned)
     with pytest.raises(AssertionError, match="standard errors"):
         FOLDED.check(take_long_steps(), 0.0)
 

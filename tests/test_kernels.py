@@ -14,12 +14,13 @@ from torch.testing import assert_close
 
 import dgm_infer as dgm
 from dgm_infer.kernels.batched import batched
+from dgm_infer.kernels.compiler import has_compiler
 from dgm_infer.kernels.loop import Loop, Map
 from dgm_infer.kernels.lowering import lower
-from dgm_infer.kernels.native import has_compiler
 from dgm_infer.problems.blocks import partitions
 from dgm_infer.problems.bridges import Bridges, Path
 from dgm_infer.problems.diffusion import Diffusion
+from dgm_infer.run.plan import Request
 from dgm_infer.run.planning import make_plan
 
 NETWORK = small_network(3, 2).requires_grad_(False)
@@ -37,6 +38,7 @@ FUNCTIONS = {
     "library": lambda x: x.exp().log1p() + x.sin() * x.tanh() - x.atan() / x.cosh() + x.erf(),
     "branches": lambda x: torch.where((x > 0) & (x < 1), x.exp(), x.clamp(-1, 0.5)) + x.relu(),
     "extremes": lambda x: torch.maximum(x, x.roll(1)) - x.clamp(min=0) * torch.sign(x),
+    "reductions": lambda x: x.softmax(0) * x.var() + functional.layer_norm(x, (3,)) * x.norm(),
     "activations": lambda x: functional.softplus(x) + functional.silu(x) * x.sigmoid(),
     "layout": lambda x: torch.cat([x[[2, 0, 0]], x.diag().T[1], torch.outer(x, x).tril().mean(1)]),
     "network": NETWORK,
@@ -95,7 +97,7 @@ def test_blocks_agree_with_a_dense_jacobian(noise, length, compiler, monkeypatch
     model = diffusions.fitzhugh_nagumo(7, 3)
     truth = model(inputs := diffusions.neuron_inputs(model))
     data = truth["x"].index_fill(0, torch.tensor(2), torch.nan)
-    posterior = make_plan(dgm.condition(model, data, noise=noise), *[None] * 6).posterior
+    posterior = make_plan(dgm.condition(model, data, noise=noise), Request()).posterior
     diffusion = Diffusion(posterior)
     inputs = torch.cat([inputs, inputs[: posterior.input_dim - len(inputs)]])
     path = Path(*diffusion.split(inputs[None]), truth["path"][None, 3::3])

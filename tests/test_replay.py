@@ -85,11 +85,12 @@ def test_a_glide_equals_single_steps():
     for _ in range(30):
         slow = dynamics.step(slow, size)
     torch.testing.assert_close(dynamics.step(start, size, 30), slow)
-    assert dynamics.glide.step.verified
+    assert dynamics.glide.steps.verified
 
 
 def compiled_run(**options):
-    density = dgm.Density(lambda x: -x.cosh().sum(-1), 2)
+    """A step with `lgamma` cannot be fused, which leaves it to torch's compiler."""
+    density = dgm.Density(lambda x: -(2 + x * x).lgamma().sum(-1), 2)
     return quietly(
         density, dgm.HMC(steps=12), init=[0, 0], chains=64, draws=80, warmup=20, **options
     )

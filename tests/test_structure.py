@@ -15,6 +15,7 @@ from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.geometry.patterns import independent_groups, markov_groups
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.replay import record
+from dgm_infer.run.plan import Request
 from dgm_infer.run.planning import make_plan
 
 N = 18
@@ -62,7 +63,7 @@ def conditioned(name, missing=False):
 )
 def test_structure_is_found_and_equals_dense_algebra(name, missing):
     with derivatives_enabled():
-        plan = make_plan(conditioned(name, missing), dgm.ConstrainedHMC(), 1, 1, 0, None, None)
+        plan = make_plan(conditioned(name, missing), Request(dgm.ConstrainedHMC(), 1, 1, 0))
         fast, dense = (
             Manifold(each.posterior, each.probes, each.derivatives)
             for each in (plan, plan.without_structure())

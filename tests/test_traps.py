@@ -13,6 +13,7 @@ from torch.nn.utils import parametrizations
 
 import dgm_infer as dgm
 from dgm_infer.generators import cost
+from dgm_infer.run.plan import Request
 from dgm_infer.run.planning import make_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
@@ -248,7 +249,9 @@ def test_what_cannot_work_is_explained(layer, message):
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_the_fastest_right_route_is_taken(layer, expected, dtype):
-    plan = make_plan(conditioned(network(layer)), dgm.ConstrainedHMC(), 1, 1, 0, None, dtype)
+    plan = make_plan(
+        conditioned(network(layer)), Request(dgm.ConstrainedHMC(), 1, 1, 0, dtype=dtype)
+    )
     route, _, kinked, *_ = plan.derivatives
     assert (route.forward, route.batched, route.force, kinked) == expected
 

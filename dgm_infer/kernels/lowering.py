@@ -13,54 +13,14 @@ from torch import Tensor, fx
 from torch._decomp import decomposition_table
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
-from dgm_infer.kernels.program import LIBRARY, Program, Scalar, Unsupported, needed_for
+from dgm_infer.kernels.elementwise import ELEMENTWISE, REDUCTIONS
+from dgm_infer.kernels.program import Program, Scalar, Unsupported, needed_for
 from dgm_infer.replay.simplify import FILLS
 from dgm_infer.replay.trace import trace_pure
 
 Function = Callable[..., Sequence[Tensor]]
 LARGEST_TENSOR, DEEPEST = 4096, 4
-
-
-def _larger(a: Scalar, b: Scalar | None) -> Scalar:
-    return a if b is None else a.apply("lt", b).apply("where", b, a)
-
-
-def _smaller(a: Scalar, b: Scalar | None) -> Scalar:
-    return a if b is None else b.apply("lt", a).apply("where", b, a)
-
-
-def _sign(a: Scalar) -> Scalar:
-    return (-a).apply("lt", 0.0) - a.apply("lt", 0.0)
-
-
-def _primitive(name: str) -> Callable[..., Scalar]:
-    return lambda a, *others: a.apply(name, *others)
-
-
-ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
-    **{name: _primitive(name) for name in [*LIBRARY, "pow", "lt", "le", "eq", "where"]},
-    **dict.fromkeys(("mul", "logical_and", "bitwise_and"), _primitive("mul")),
-    **dict.fromkeys(("maximum", "clamp_min", "logical_or", "bitwise_or"), _larger),
-    **dict.fromkeys(("minimum", "clamp_max"), _smaller),
-    **dict.fromkeys(("logical_not", "bitwise_not"), lambda a: a.apply("eq", 0.0)),
-    **dict.fromkeys(("sign", "sgn"), _sign),
-    "add": lambda a, b, alpha=1.0: a + alpha * b,
-    "sub": lambda a, b, alpha=1.0: a - alpha * b,
-    "rsub": lambda a, b, alpha=1.0: b - alpha * a,
-    "div": lambda a, b: a / b,
-    "neg": lambda a: -a,
-    "reciprocal": lambda a: 1 / a,
-    "rsqrt": lambda a: 1 / a.apply("sqrt"),
-    "abs": lambda a: a * _sign(a),
-    "relu": lambda a: _larger(a, a * 0.0),
-    "clamp": lambda a, min=None, max=None: _smaller(_larger(a, min), max),
-    "sigmoid": lambda a: 1 / (1 + (-a).apply("exp")),
-    "gt": lambda a, b: b.apply("lt", a),
-    "ge": lambda a, b: b.apply("le", a),
-    "ne": lambda a, b: 1 - a.apply("eq", b),
-    "masked_fill": lambda a, mask, value: mask.apply("where", value, a),
-    "copy": lambda a, b, blocking=None: b,
-}
+SMALLEST_MATRIX = 64  # Entries, from which a fused step keeps a product whole.
 RESHAPES = {"view", "_unsafe_view", "view_copy", "clone", "alias", "detach", "_to_copy"}
 # Each entry that these give is zero or an entry that they were given.
 MOVES = {
@@ -68,6 +28,7 @@ MOVES = {
     "unsqueeze", "permute", "t", "transpose", "flip", "roll", "repeat", "diagonal", "diag_embed",
     "tril", "triu", "index", "index_select", "gather", "select_backward", "slice_backward",
     "diagonal_backward", "select_scatter", "slice_scatter", "diagonal_scatter",
+    "broadcast_in_dim",
 }  # fmt: skip
 STRIDED = {"as_strided", "as_strided_scatter"}  # These too, given the usual layout.
 LINEAR = {"sum", "mean", "cumsum", "trace", "index_add", "index_put", "scatter_add"}
@@ -82,9 +43,16 @@ class Lowered(NamedTuple):
     steps: list[Scalar]
 
 
-def lower(function: Function, examples: Sequence[Tensor], longest: int) -> Lowered | None:
-    """`function` for arguments shaped like `examples`, if it takes at most `longest` steps."""
-    program = Program()
+def lower(
+    function: Function, examples: Sequence[Tensor], longest: int, fused: torch.dtype | None = None
+) -> Lowered | None:
+    """`function` for arguments shaped like `examples`, if it takes at most `longest` steps.
+
+    For `fused`, see `Program`.
+    """
+    if sum(x.numel() for x in examples) > longest:
+        return None
+    program = Program(fused)
     inputs = [_array([program.input() for _ in range(x.numel())], x.shape) for x in examples]
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -109,6 +77,7 @@ class _Lowering:
 
     def run(self, function: Function, examples: Sequence[Tensor], inputs: list[Any]) -> list[Any]:
         recording = trace_pure(lambda *x: tree_leaves(function(*x)), tuple(examples))
+        recording.graph.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
         self.arrays.update(zip(recording.graph.find_nodes(op="placeholder"), inputs, strict=True))
         recording.run(*examples, visit=self._visit)
         outputs: Any = recording.graph.output_node().args[0]
@@ -116,18 +85,21 @@ class _Lowering:
 
     def _visit(self, node: fx.Node, value: Any) -> None:
         self.values[node] = value
-        if isinstance(value, Tensor) and value.numel() > LARGEST_TENSOR:
-            raise Unsupported("a large tensor")
         varies = any(source in self.arrays for source in node.all_input_nodes)
         if node.op == "call_function" and varies and node.target not in FILLS:
-            self.arrays[node] = self._lowered(node, value)
+            self.arrays[node] = self._lowered(node, self._small(value))
+
+    def _small(self, value: Any) -> Any:
+        if isinstance(value, Tensor) and value.numel() > LARGEST_TENSOR:
+            raise Unsupported("a large tensor")
+        return value
 
     def _scalars(self, given: Any) -> Any:
         if not isinstance(given, fx.Node):
             return self.program.scalar(given) if isinstance(given, int | float) else given
         if given in self.arrays:
             return self.arrays[given]
-        value = self.values[given]
+        value = self._small(self.values[given])
         return _array([self.program.scalar(x) for x in value.flatten().tolist()], value.shape)
 
     def _lowered(self, node: Any, value: Any) -> Any:
@@ -137,6 +109,11 @@ class _Lowering:
         is_discrete = isinstance(value, Tensor) and not value.is_floating_point()
         if is_discrete and (value.dtype != torch.bool or name == "_to_copy"):
             raise Unsupported("whole numbers")
+        if isinstance(value, Tensor) and self.program.fused:
+            if value.dtype not in (torch.bool, self.program.fused):
+                raise Unsupported("two precisions")
+            if name in ("mm", "addmm") and (product := self._whole_product(node)) is not None:
+                return product
         if name in RESHAPES:
             return self.arrays[node.args[0]].reshape(value.shape)
         if name.removesuffix("_copy") in MOVES or (
@@ -145,6 +122,11 @@ class _Lowering:
             return self._moved(node)
         if name in LINEAR:
             return self._linear(node, value)
+        if name in REDUCTIONS and node.target.namespace == "prims":
+            source, axes, *given = node.args
+            rows = np.moveaxis(self.arrays[source], axes, range(-len(axes), 0))
+            reduced = [REDUCTIONS[name](list(x), *given) for x in rows.reshape(value.numel(), -1)]
+            return _array(reduced, value.shape)
         if name in PRODUCTS:
             return _array(np.matmul(*map(self._scalars, node.args)), value.shape)
         if name not in ELEMENTWISE:
@@ -153,6 +135,25 @@ class _Lowering:
         columns = [np.broadcast_to(self._scalars(x), value.shape).flat for x in node.args]
         rows = zip(*columns, strict=True)
         return _array([ELEMENTWISE[name](*row, **options) for row in rows], value.shape)
+
+    def _whole_product(self, node: Any) -> np.ndarray | None:
+        """Where one factor is a large constant. A constant bias becomes one more of its rows."""
+        *bias, left, right = node.args
+        is_flipped = right in self.arrays
+        vectors, constant = (right, left) if is_flipped else (left, right)
+        matrix = self.values[constant]
+        if constant in self.arrays or matrix.numel() < SMALLEST_MATRIX or node.kwargs:
+            return None
+        rows, one = self._scalars(vectors), []
+        if is_flipped:
+            rows, matrix = rows.T, matrix.T
+        elif bias and bias[0] not in self.arrays and self.values[bias[0]].shape == matrix.shape[1:]:
+            matrix = torch.cat([matrix, self.values[bias.pop()][None]])
+            one = [self.program.scalar(1.0)]
+        entries = [self.program.product([*row, *one], matrix.detach()) for row in rows]
+        result = _array(entries, (len(rows), matrix.shape[1]))
+        result = result.T if is_flipped else result
+        return result + self._scalars(bias[0]) if bias else result
 
     def _is_plain(self, node: fx.Node) -> bool:
         return self.values[node].is_contiguous() and not self.values[node].storage_offset()
@@ -196,8 +197,9 @@ class _Lowering:
             for index, scalar in enumerate(self._scalars(source).flat):
                 if scalar.value != 0:
                     unit.view(-1)[index] = 1
-                    for row, weight in enumerate(self._called(node, zeros).flatten().tolist()):
-                        totals[row] = totals[row] + weight * scalar if weight else totals[row]
+                    weights = self._called(node, zeros).flatten().cpu().numpy()
+                    for row in weights.nonzero()[0]:
+                        totals[row] = totals[row] + float(weights[row]) * scalar
                     unit.zero_()
         return _array(totals, value.shape)
 

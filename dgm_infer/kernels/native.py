@@ -1,63 +1,19 @@
-"""Compile a loop with the machine's C compiler, and call it on CPU tensors."""
+"""A loop over steps as compiled C, called on CPU tensors."""
 
-import ctypes
 import functools
-import os
-import shlex
-import subprocess
-import tempfile
 from array import array
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from dgm_infer.kernels.compiler import PLAIN, THREADED, TYPES, VECTORISED, build, has_compiler
 from dgm_infer.kernels.lowering import Function, lower
 from dgm_infer.kernels.source import loop_source
 from dgm_infer.replay.trace import as_one_operation
 
 LONGEST = 12_000  # Steps, which take the compiler some seconds.
-TIMEOUT = 120
-TYPES = {torch.float64: "double", torch.float32: "float"}
-PLAIN = "-O2 -shared -fPIC -w -fno-math-errno -fno-trapping-math"
-THREADED = f"{PLAIN} -march=native -fopenmp"
-# Best first. None of them changes what NaN and infinity do.
-FLAGS = (
-    f"{THREADED} -mprefer-vector-width=512 -ftree-vectorize -DVECTOR_MATH -lmvec",
-    THREADED,
-    PLAIN,
-)
-
-
-def compiler() -> str:
-    """The command that the environment variable `CC` names, else `cc`."""
-    return os.environ.get("CC") or "cc"
-
-
-@functools.lru_cache(maxsize=256)
-def _compiled(source: str, command: str) -> Callable[..., None] | None:
-    for flags in FLAGS:
-        try:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                code, library = Path(folder, "loop.c"), str(Path(folder, "loop.so"))
-                code.write_text(source)
-                words = [*shlex.split(command), str(code), "-o", library, *flags.split(), "-lm"]
-                subprocess.run(words, check=True, capture_output=True, timeout=TIMEOUT)
-                run = ctypes.CDLL(library).run
-        except subprocess.TimeoutExpired:
-            return None
-        except (OSError, ValueError, AttributeError, subprocess.CalledProcessError):
-            continue
-        run.argtypes, run.restype = [ctypes.c_int64] * 4 + [ctypes.c_void_p], None
-        return run
-    return None
-
-
-def has_compiler() -> bool:
-    """Whether a library can be built and loaded here."""
-    return _compiled("void run(void) {}", compiler()) is not None
 
 
 def native_loop(
@@ -70,7 +26,7 @@ def native_loop(
     if (lowered := lower(body, examples, LONGEST)) is None:
         return None
     source = loop_source(lowered, carried, fixed, reverse, TYPES[like.dtype])
-    if (run := _compiled(source, compiler())) is None:
+    if (library := build(source, VECTORISED, THREADED, PLAIN)) is None:
         return None
     axes = [2 + (k >= carried + fixed) for k in range(len(examples))]
     strides = [example.stride() for example in examples]
@@ -95,7 +51,7 @@ def native_loop(
         table = array(
             "q", [n for x in inputs + outputs for n in (x.data_ptr(), *x.stride(), 0)[:4]]
         )
-        run(*arguments[-1].shape[:3], torch.get_num_threads(), table.buffer_info()[0])
+        library.run(*arguments[-1].shape[:3], torch.get_num_threads(), table.buffer_info()[0])
         return outputs
 
     return functools.partial(as_one_operation, compiled_loop)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 MOST_ATTEMPTS = 400_000  # Operations before simplifying, past which tensors are the better form.
 CONSTANT, INPUT = "constant", "input"
+PRODUCT, ENTRY = "product", "entry"  # A vector times a constant matrix, and one number of that.
 
 
 class Unsupported(Exception):
@@ -33,6 +34,7 @@ PRIMITIVES = {name: Primitive(f"{name}(a)", getattr(torch, name)) for name in LI
     "mul": Primitive("a * b", torch.mul),
     "div": Primitive("a / b", torch.div),
     "pow": Primitive("pow(a, b)", torch.pow),
+    "sigmoid": Primitive("1 / (1 + exp(-a))", torch.sigmoid),
     "lt": Primitive("a < b", lambda a, b: (a < b).to(a.dtype)),
     "le": Primitive("a <= b", lambda a, b: (a <= b).to(a.dtype)),
     "eq": Primitive("a == b", lambda a, b: (a == b).to(a.dtype)),
@@ -79,10 +81,19 @@ class Scalar:
 
 
 class Program:
-    """Makes scalars, and hands back the earlier one when asked for the same again."""
+    """Makes scalars, and hands back the earlier one when asked for the same again.
 
-    def __init__(self) -> None:
-        self.known: dict[object, Scalar] = {}
+    Args:
+        fused: The dtype of a fused step, if it is for one. That must be NaN wherever torch is, so
+            it keeps factors of zero. It also keeps products with large matrices whole.
+
+    Attributes:
+        products: The matrix of each such product, and its entries.
+    """
+
+    def __init__(self, fused: torch.dtype | None = None) -> None:
+        self.fused, self.known = fused, dict[object, Scalar]()
+        self.products: dict[Scalar, tuple[Tensor, list[Scalar]]] = {}
         self._attempts = 0
 
     def input(self) -> Scalar:
@@ -104,16 +115,25 @@ class Program:
             return self.scalar(simpler)
         return self._make((operation, *arguments), operation, arguments, None)
 
+    def product(self, vector: Sequence[Scalar], matrix: Tensor) -> list[Scalar]:
+        """`vector @ matrix`."""
+        whole = self._make(object(), PRODUCT, vector, None)
+        entries = [self._make(object(), ENTRY, (whole,), None) for _ in range(matrix.shape[1])]
+        self.products[whole] = matrix, entries
+        return entries
+
     def _simplified(self, operation: str, *arguments: Scalar) -> Scalar | float | None:
         first, last = arguments[0], arguments[-1]
         match operation, first.value, last.value:
             case "where", test, _ if test is not None or arguments[1] is last:
                 return arguments[1] if test else last
+            case "eq", float(a), float(b):
+                return float(a == b)
             case "add", float(a), float(b):
                 return a + b
             case "mul", float(a), float(b):
                 return a * b
-            case "mul" | "div", 0, _:
+            case "mul" | "div", 0, _ if not self.fused:
                 return 0.0
             case ("add", 0, _) | ("mul", 1, _):
                 return last

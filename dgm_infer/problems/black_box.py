@@ -83,10 +83,8 @@ class Simulated(Energies):
     def __init__(self, box: BlackBox, likelihood: str) -> None:
         self.prior, self.replicates, self.calls = box._prior, box._replicates, Calls(*box._calling)
         self._known, self._is_synthetic = box._known, likelihood == "synthetic"
-        self.generator, self.placement = (
-            Reshaped((self.prior.size,), "theta"),
-            Placement(CPU, torch.float64),
-        )
+        self.generator = Reshaped((self.prior.size,), "theta")
+        self.placement = Placement(CPU, torch.float64)
         self.outline, self.indices = Outline("theta", (), {0: box._known}, {}), [0]
         self.data, self.size = (self._known.values[None],), self.prior.size
         self.cost, self.chunk = Cost(8 * self.replicates * len(self._known.data), 0, 1), 1

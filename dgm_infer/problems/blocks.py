@@ -121,11 +121,9 @@ class Blocks:
         )
 
     def _jacobian(self, rolled: Rolled, tables: Targets) -> BlockJacobian:
-        diffusion, partition, active = (
-            self.diffusion,
-            self.partition,
-            tables.active[..., None],
-        )
+        diffusion = self.diffusion
+        partition = self.partition
+        active = tables.active[..., None]
         chains, size, shape = len(active), diffusion.sizes.state, partition.roots.shape
         roots = partition.roots.view(1, -1).expand(chains, -1)
         found = diffusion.flow.sensitivities(rolled.theta, roots, rolled.steps, rolled.shocks)

@@ -11,8 +11,8 @@ from dgm_infer.batch import in_chunks, padded
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.cost import Cost
 from dgm_infer.generators.placement import Placement
+from dgm_infer.kernels.fused import Fused
 from dgm_infer.problems.observation import Observation
-from dgm_infer.replay.record import Replayed
 
 Output = TypeVar("Output")
 LONG = 200  # Operations in a model whose recording takes so long that few shapes should need one.
@@ -103,11 +103,11 @@ class Energies:
     def fast(
         self, function: Callable[..., Output], chunk: int | None = None, passes: int = 1
     ) -> Callable[[Tensor, tuple[Tensor, ...]], Output]:
-        """`function(positions, *tables)` for calling very often: replayed, and in chunks."""
-        replayed = Replayed(function)
+        """`function(positions, *tables)` for calling very often: fused or replayed, in chunks."""
+        fused = Fused(function)
 
         def call(positions: Tensor, tables: tuple[Tensor, ...]) -> Output:
-            return replayed(positions, *tables)
+            return fused(positions, *tables)
 
         least, chunk = min(64, self.cost.free_rows // passes), chunk or self.chunk
         is_long = self.cost.operations > LONG and not self.cost.is_heavy

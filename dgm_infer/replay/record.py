@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
+from dgm_infer.replay.agreement import agrees
 from dgm_infer.replay.ledger import current_ledger
 from dgm_infer.replay.simplify import Replay, simplify
 from dgm_infer.replay.trace import trace_pure
@@ -41,10 +42,10 @@ class Replayed(Generic[Output]):
     @property
     def verified(self) -> list[str]:
         """The sets of shapes that are replayed."""
-        return [key for key, calls in self._calls.items() if calls > PATIENCE]
+        return [key for key in self._replays if self._calls.get(key, 0) > PATIENCE]
 
     def __call__(self, *arguments: Tensor) -> Output:
-        key = _name(*[argument.shape for argument in arguments])
+        key = shapes_key(*[argument.shape for argument in arguments])
         if (calls := self._calls.get(key, 0)) <= PATIENCE:
             return self._as_written(key, calls, arguments)
         self._calls[key] = calls + 1
@@ -63,12 +64,13 @@ class Replayed(Generic[Output]):
             self._calls[key] = calls + 1
             return output
         self._calls[key] = GIVEN_UP
-        if calls < PATIENCE and sum(n >= PATIENCE for n in self._calls.values()) >= MAX_RECORDINGS:
+        recorded = sum(n >= PATIENCE for name, n in self._calls.items() if name[0] == "[")
+        if calls < PATIENCE and recorded >= MAX_RECORDINGS:
             return output
         try:
             if key not in self._replays:
                 self._replays[key] = _record(self.function, arguments, output)
-            if calls < PATIENCE or _all_agree(self._replays[key].function(*arguments), output):
+            if calls < PATIENCE or agrees(self._replays[key].function, arguments, output):
                 self._calls[key] = calls + 1
         except Exception:  # Recording fails in many ways, and the function is always right.
             self._calls[BROKEN] = 0
@@ -81,7 +83,7 @@ class Replayed(Generic[Output]):
                 # Other inputs than these, on which it is then checked.
                 others = tuple(x.roll(1, 0) for x in arguments)
                 compiled = _record(self.function, others, output, compiled=True)
-                if _all_agree(compiled.function(*arguments), output):
+                if agrees(compiled.function, arguments, output):
                     self._replays[key] = compiled
             except Exception as error:  # There may be no compiler.
                 if self._compiles:
@@ -90,22 +92,10 @@ class Replayed(Generic[Output]):
         return self._replays[key].function(*arguments)
 
 
-def _all_agree(found: object, expected: object) -> bool:
-    return all(map(_agree, tree_leaves(found), tree_leaves(expected)))
-
-
 @lru_cache(maxsize=4096)
-def _name(*shapes: torch.Size) -> str:
+def shapes_key(*shapes: torch.Size) -> str:
+    """Their name in a `Ledger`."""
     return str([list(shape) for shape in shapes])
-
-
-def _agree(found: Tensor, expected: Tensor) -> bool:
-    """Whether most chains are equal to half the digits. A diverging one magnifies rounding."""
-    if not expected.numel() or not expected.is_floating_point():
-        return torch.equal(found, expected)
-    found, expected = (x.nan_to_num().reshape(len(x), -1) for x in (found, expected))
-    allowed = torch.finfo(expected.dtype).eps ** 0.5 * expected.abs().amax(-1)
-    return bool(((found - expected).abs().amax(-1) <= allowed).float().mean() >= 0.75)
 
 
 def _record(

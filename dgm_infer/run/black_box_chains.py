@@ -132,10 +132,8 @@ class SimulationChains(Chains):
 
     def _annealed(self, bar: tqdm) -> State:
         box, chains = self.posterior, self.plan.chains
-        allowed, each = (
-            box.share * (self.settings.budget or math.inf) / 4,
-            2 * MOVES * box.replicates,
-        )
+        allowed = box.share * (self.settings.budget or math.inf) / 4
+        each = 2 * MOVES * box.replicates
         count = max(chains, int(min(PARTICLES, allowed / (10 * each))))
         position = normal((count, box.input_dim + box.replicates), torch.float64, self.rng)
         mover = _Walkers(box, position, self._chance)
@@ -185,10 +183,8 @@ class SimulationChains(Chains):
         return info._replace(failure=info.failure.masked_fill(self._failed, Failure.NON_FINITE))
 
     def tune(self, iteration: int) -> float:
-        now, rate = (
-            moment(iteration, self.plan.warmup, WINDOWS, SHORTEST_WINDOW),
-            self.advance(iteration).acceptance_rate,
-        )
+        now = moment(iteration, self.plan.warmup, WINDOWS, SHORTEST_WINDOW)
+        rate = self.advance(iteration).acceptance_rate
         self._history.append(self.inputs)
         self._observe(rate)
         if now.ends and now.later:

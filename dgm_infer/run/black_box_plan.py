@@ -34,7 +34,7 @@ def iteration_cost(settings: LikelihoodFree, box: Simulated) -> int:
 
 def plan_black_box(problem: BlackBox, request: Request) -> Plan:
     """Under a budget, the start and the default warm-up take at most a quarter each."""
-    sampler, chains, draws, warmup, device, dtype, init = request
+    sampler, chains, draws, warmup, device, dtype, init, *_ = request
     settings = HamiltonianABC() if sampler is None else sampler
     if not isinstance(settings, LikelihoodFree):
         raise ModelError(
@@ -45,26 +45,20 @@ def plan_black_box(problem: BlackBox, request: Request) -> Plan:
         raise ModelError("A `BlackBox` runs on the CPU in float64. Leave `device` and `dtype` out.")
     box, chains, draws = Simulated(problem, settings.likelihood), chains or CHAINS, draws or DRAWS
     cost, budget = chains * iteration_cost(settings, box), settings.budget
-    check_parts(
-        box,
-        estimate_plainly(
-            box, cost // chains * (box.input_dim + box.cost.bytes // 8), chains, draws
-        ),
-    )
+    entries = cost // chains * (box.input_dim + box.cost.bytes // 8)
+    check_parts(box, estimate_plainly(box, entries, chains, request.held(draws)))
     if warmup is None:
         warmup = WARMUP if budget is None else min(WARMUP, budget // (4 * cost))
-    if budget is not None and budget < (
-        least := max(FEWEST_ITERATIONS, 2 * warmup) * cost + 2 * PROBES
-    ):
+    least = max(FEWEST_ITERATIONS, 2 * warmup) * cost + 2 * PROBES
+    if budget is not None and budget < least:
         raise ModelError(
             f"A `budget` of {budget:,} simulations is too small: an iteration takes up to "
             f"{cost:,}. Pass at least {least:,}, or use fewer `chains`, `replicates` or `warmup`."
         )
     thetas = box.prior(probe_inputs(PROBES, box.input_dim, box.placement))
     if init is not None:
-        thetas = box.prior(box.prior.inputs_for(read_init(init, chains, box)[0, :1])).expand_as(
-            thetas
-        )
+        first = read_init(init, chains, box)[0, :1]
+        thetas = box.prior(box.prior.inputs_for(first)).expand_as(thetas)
     box.calls.probe(thetas.numpy())
     reason = "it was asked for" if sampler else "the simulator has no derivatives"
     return Plan(box, settings, reason + APPROXIMATE, chains, draws, warmup)

@@ -15,10 +15,10 @@ from dgm_infer.problems.routes import Slice, gradient_error, is_kinked
 from dgm_infer.randomness import make_rng
 from dgm_infer.run import movers
 from dgm_infer.run.choice import family, needs_gradient
-from dgm_infer.run.loop import start_chains
+from dgm_infer.run.kinds import start_chains
 from dgm_infer.run.memory import as_size, estimate, estimate_plainly, jacobian_width, path_width
 from dgm_infer.run.path_chains import PathChains
-from dgm_infer.run.plan import Plan
+from dgm_infer.run.plan import Plan, Request
 from dgm_infer.run.planning import Problem, make_plan
 from dgm_infer.run.pool import budget_for
 from dgm_infer.run.population import particle_count
@@ -55,7 +55,7 @@ def check(
     It raises the `ModelError` that `sample` would raise before starting its chains.
     """
     with derivatives_enabled():
-        plan = make_plan(problem, sampler, chains, draws, warmup, device, dtype)
+        plan = make_plan(problem, Request(sampler, chains, draws, warmup, device, dtype))
         lines, posterior = {"Problem": repr(problem).strip("<>")}, plan.posterior
         if isinstance(posterior, Posterior):
             lines |= _model(posterior)

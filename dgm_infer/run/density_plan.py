@@ -31,7 +31,7 @@ PROBES, MOST_NUMBERS = 16, 2**24
 
 def plan_density(density: Density, request: Request) -> Plan:
     """In float64, unless the user chose or it is a heavy model without a constraint."""
-    sampler, chains, draws, warmup, device, dtype, init = request
+    sampler, chains, draws, warmup, device, dtype, init, *_ = request
     _check(density, sampler)
     hints = [init] if isinstance(init, Tensor) else []
     home = choose_placement(home_of(density, hints), device, dtype)
@@ -54,7 +54,7 @@ def plan_density(density: Density, request: Request) -> Plan:
     mass = getattr(settings, "mass", None)
     entries += 4 * potential.input_dim**2 * callable(mass)
     chains, draws = chains or defaults.chains_for(potential), draws or defaults.draws
-    check_parts(potential, estimate_plainly(potential, entries, chains, draws))
+    check_parts(potential, estimate_plainly(potential, entries, chains, request.held(draws)))
     warmup = defaults.warmup_for(chains) if warmup is None else warmup
     return Plan(potential, settings, reason, chains, draws, warmup, level=level)
 

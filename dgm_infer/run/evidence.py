@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,10 +19,12 @@ from dgm_infer.problems.conditioned import Conditioned, Refusals
 from dgm_infer.problems.density import Density
 from dgm_infer.problems.observation import as_numbers
 from dgm_infer.randomness import make_rng
+from dgm_infer.replay.ledger import Ledger
 from dgm_infer.run.importance import Particles, first_schedule, spread, sweep
+from dgm_infer.run.kinds import start_chains
 from dgm_infer.run.loop import Keeping, Run
 from dgm_infer.run.pilot import Bridge, fit_bridge
-from dgm_infer.run.plan import Plan
+from dgm_infer.run.plan import Plan, Request
 from dgm_infer.run.planning import Problem, make_plan
 from dgm_infer.run.tempered import GibbsChains
 from dgm_infer.run.trace import gather
@@ -63,6 +66,7 @@ def evidence(
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
     progress: bool = True,
+    compile: bool | None = None,
 ) -> Evidence:
     """Estimate the marginal likelihood of the observations.
 
@@ -73,7 +77,7 @@ def evidence(
         draws, warmup: For the three that are Markov chains.
         simulated_from: The inputs from which `observed` was simulated, `(input_dim,)` or
             `(problem, input_dim)`. `AIS` then also runs backwards (Grosse et al. 2015).
-        seed, device, dtype, progress: As for `sample`.
+        seed, device, dtype, progress, compile: As for `sample`.
 
     >>> found = evidence(Density(lambda x: -x * x / 2, ()), seed=0, progress=False)
     >>> round(found.log_z, 1)  # log √2π
@@ -83,19 +87,20 @@ def evidence(
     _check(problem, method, draws, warmup, simulated_from)
     chains = None if chains is None else whole_number("chains", chains, 2)
     with derivatives_enabled():
-        plan = make_plan(
-            problem, method, chains, 1 if isinstance(method, AIS) else draws, warmup, device, dtype
-        )
+        request = Request(method, chains, draws, warmup, device, dtype, compile=compile)
+        plan = make_plan(problem, request._replace(keeps_inputs=not isinstance(method, AIS)))
         plan = plan._replace(chains=chains or max(plan.chains, FEWEST_CHAINS))
         outline, rng = plan.posterior.outline, make_rng(seed, plan.posterior.placement.device)
         table = torch.full((outline.problems, 4), torch.nan, dtype=torch.float64, device="cpu")
         if isinstance(method, AIS):
             exact = None if simulated_from is None else _read_exact(simulated_from, plan)
-            with tqdm(desc="annealing", unit=" stages", disable=not progress) as bar:
+            bar = tqdm(desc="annealing", unit=" stages", disable=not progress)
+            with bar, Ledger(plan.request.compile).in_use():
                 refused, doubts = _by_annealing(plan, method, exact, table, rng, bar)
         else:
+            start = partial(start_chains, plan, None, rng, progress)
             only_weights = Keeping(columns=lambda draw: {})
-            refused, doubts = _by_chains(Run(plan, None, rng, progress, only_weights), table)
+            refused, doubts = _by_chains(Run(plan, start, rng, progress, only_weights), table)
     if refused:
         warnings.warn(f"Not estimated. {listed(refused, True)}", ConvergenceWarning, stacklevel=2)
     if doubts:
@@ -187,10 +192,8 @@ def _anneal(
     count = min(schedule.first_count, given or MOST_TUNED)
     run = sweep(Particles(whole, chains, rng), schedule.spaced(count), rng, bar)
     schedule, variances = run.schedule, spread(run.log_weights) ** 2
-    rows, places = (
-        variances.new_empty(len(variances), 4),
-        torch.arange(len(variances), device="cpu"),
-    )
+    rows = variances.new_empty(len(variances), 4)
+    places = torch.arange(len(variances), device="cpu")
     for _ in range(1 if given else ROUNDS):
         growth = float((variances[places].nanmedian() / AIM).nan_to_num(1.0).clamp(1, MOST_GROWTH))
         count = given or min(math.ceil(growth * count), MOST_TUNED)
@@ -203,9 +206,8 @@ def _anneal(
         lower = upper = log_weights.where(inside, torch.nan).nanmean(1)
         if exact is not None:
             y = bridge.rebased.base.y(exact[places.to(exact.device)]).repeat_interleave(chains, 0)
-            upper = -sweep(
-                Particles(bridge, chains, rng, y), betas.flip(1), rng, bar
-            ).log_weights.mean(1)
+            backwards = sweep(Particles(bridge, chains, rng, y), betas.flip(1), rng, bar)
+            upper = -backwards.log_weights.mean(1)
             gap = gap.maximum(upper - lower)
         error = _stderr(chains * log_weights.softmax(1))
         rows[places] = torch.stack(
@@ -229,6 +231,10 @@ def _by_chains(run: Run, table: Tensor) -> tuple[dict[int, str], dict[int, str]]
         table[group.indices, 0] = factor + target.logsumexp(1) - base.logsumexp(1)
         table[group.indices, 1] = (error**2 + variance).sqrt()
         for index in group.indices:
-            if lines := Weights(*(stats[name][index] for name in Weights._fields)).complaints():
+            lines = Weights(*(stats[name][index] for name in Weights._fields)).complaints()
+            if run.is_interrupted:
+                made = stats["energy"].shape[-1]
+                lines.insert(0, f"Interrupted: this rests on {made} of {run.draws} draws.")
+            if lines:
                 doubts[index] = " ".join(lines)
     return run.refused, doubts

@@ -137,10 +137,8 @@ class InputChains(HamiltonianChains):
     def start(self, init: Tensor | None, bar: tqdm) -> None:
         posterior = self.posterior
         if init is None and isinstance(posterior, Posterior) and is_diffusion(posterior.problem):
-            start, sizes = (
-                inputs_on_paths(posterior, self.plan.chains, self.rng, bar),
-                [0.01] * len(self.indices),
-            )
+            start = inputs_on_paths(posterior, self.plan.chains, self.rng, bar)
+            sizes = [0.01] * len(self.indices)
             scale = start.position.new_ones(len(sizes), posterior.input_dim)
         elif init is None:
             start, mover = start_in_input_space(

@@ -31,7 +31,7 @@ def identity_of(plan: Plan, init: Tensor | None, **options: Any) -> dict[str, An
         "warmup": plan.warmup,
         "draws": plan.draws if isinstance(plan.settings, FromPrior) else None,  # Others can go on.
         "init": None if init is None else digest(init)[:12],
-        "compile": plan.compiles,
+        "compile": plan.request.compile,
         "dtype": str(target.placement.dtype),
         "device": target.placement.device.type,
     }

@@ -8,37 +8,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.conditioned import Refusals
 from dgm_infer.ranks import Team, averages, pooling
 from dgm_infer.replay.ledger import Ledger
-from dgm_infer.run.black_box_chains import GradientChains, SimulationChains
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.checkpoint import Checkpoint
-from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
-from dgm_infer.run.path_chains import PathChains
 from dgm_infer.run.plan import Plan
-from dgm_infer.run.pool import PoolChains
 from dgm_infer.run.state import attributes, restored
-from dgm_infer.run.surface_chains import SurfaceChains
-from dgm_infer.run.sweeps import SweepChains
-from dgm_infer.run.tempered import GibbsChains, JointChains, LadderChains
 from dgm_infer.run.trace import Columns, Trace
-from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
-from dgm_infer.samplers.likelihood_free import HamiltonianABC, SyntheticMCMC
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
-from dgm_infer.samplers.tempering import AIS, GibbsTempering, SimulatedTempering, TemperedHMC
-
-CHAINS: dict[type[Sampler], type[Chains]] = {
-    HMC: InputChains,
-    ConstrainedHMC: ManifoldChains,
-    Sweeping: SweepChains,
-    FromPrior: PoolChains,
-    SyntheticMCMC: SimulationChains,
-    HamiltonianABC: GradientChains,
-    SimulatedTempering: LadderChains,
-    GibbsTempering: GibbsChains,
-    TemperedHMC: JointChains,
-}
 
 
 class Keeping(NamedTuple):
@@ -53,29 +29,35 @@ class Run:
     """Making it runs it. A checkpoint's state is laid over a start that is made again.
 
     Args:
+        start: Gives the started chains of each group of problems, and why some have none.
         team: The ranks that share each problem's chains with this one, and so its warm-up.
+
+    Attributes:
+        draws: How many each chain would give if nothing stopped it.
+        is_interrupted: Whether Ctrl-C ended it, after the first draw.
     """
 
     def __init__(
         self,
         plan: Plan,
-        init: Tensor | None,
+        start: Callable[[], tuple[list[Chains], dict[int, str]]],
         rng: torch.Generator,
         progress: bool,
         keeping: Keeping = Keeping(),  # noqa: B008
         team: Team = Team(),  # noqa: B008
     ) -> None:
         self._plan, self._rng, self._progress = plan, rng, progress
-        self._keeping, self._team, self._ledger = keeping, team, Ledger(plan.compiles)
+        self._keeping, self._team, self._ledger = keeping, team, Ledger(plan.request.compile)
+        self.is_interrupted = False
         with self._ledger.in_use():
-            self.groups, self.refused = start_chains(plan, init, rng, progress)
-            draws = min((group.draws for group in self.groups), default=0)
-            self._traces = [Trace(group.indices, draws) for group in self.groups]
+            self.groups, self.refused = start()
+            self.draws = min((group.draws for group in self.groups), default=0)
+            self._traces = [Trace(group.indices, self.draws) for group in self.groups]
             self._done = self._saved = self._resume()
             if self.groups:
                 with pooling(plan.posterior.share if team.size > 1 else None):
                     self._warm_up()
-                self._draw(draws)
+                self._draw()
 
     def parts(self) -> list[tuple[list[int], Columns]]:
         """Each group's problems, with their draws and statistics."""
@@ -91,10 +73,10 @@ class Run:
                 self._save()
         averages([0.0])  # No rank saves a draw before all have saved their warm-up.
 
-    def _draw(self, draws: int) -> None:
+    def _draw(self) -> None:
         (thin, columns, checkpoint), warmup = self._keeping, self._plan.warmup
         try:
-            for _ in self._counting("sampling", warmup, draws * thin):
+            for _ in self._counting("sampling", warmup, self.draws * thin):
                 if len(self._traces[0]) and self.groups[0].spent:
                     break
                 for group, trace in zip(self.groups, self._traces, strict=True):
@@ -107,6 +89,7 @@ class Run:
         except KeyboardInterrupt:
             if not len(self._traces[-1]):
                 raise
+            self.is_interrupted = True
         else:
             self._save()
 
@@ -154,22 +137,3 @@ class Run:
             for trace, parcel in zip(self._traces, parcels, strict=True):
                 trace.extend(parcel)
         return done
-
-
-def start_chains(
-    plan: Plan, init: Tensor | None, rng: torch.Generator, progress: bool
-) -> tuple[list[Chains], dict[int, str]]:
-    """The chains of each group of problems, and why some problems have none."""
-    if isinstance(plan.settings, AIS):
-        raise ModelError("AIS is for `evidence`. To draw samples, use `GibbsTempering()`.")
-    problem = plan.posterior.outline
-    special = PathChains if plan.in_blocks else SurfaceChains if plan.level else None
-    kind = special or next(v for k, v in CHAINS.items() if isinstance(plan.settings, k))
-    groups = [kind(plan, posterior, rng) for posterior in plan.groups()]
-    refused = Refusals(problem.refused)
-    with tqdm(desc="start", unit=" stages", disable=not progress) as bar:
-        for group in groups:
-            group.start(None if init is None else init[group.indices].flatten(0, 1), bar)
-            refused.update(group.refused)
-    refused.require_a_survivor(problem.problems, problem.batch)
-    return [group for group in groups if group.indices], dict(sorted(refused.items()))

@@ -9,14 +9,16 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.adaptation.step_size import StepSize, update_all
-from dgm_infer.batch import by_problem, take
+from dgm_infer.batch import take
 from dgm_infer.problems.density import Potential
 from dgm_infer.problems.energies import Energies
 from dgm_infer.problems.rebased import Base, Rebased, given_base
+from dgm_infer.run.chains import Chains
 from dgm_infer.run.hamiltonian import InputChains
+from dgm_infer.run.loop import Run
 from dgm_infer.run.plan import Plan
 from dgm_infer.samplers.heat import Heat, at_beta
-from dgm_infer.samplers.leapfrog import Leapfrog
+from dgm_infer.samplers.leapfrog import evaluator
 from dgm_infer.samplers.settings import HMC
 from dgm_infer.samplers.transition import transition
 
@@ -51,33 +53,30 @@ def fit_bridge(
 
     The pilot anneals even where `init` is given, because a base must cover every mode.
     """
-    chosen = (
-        None
-        if isinstance(base, str) and base == "fitted"
-        else given_base(base, target, target.indices)
-    )
+    is_fitted = isinstance(base, str) and base == "fitted"
+    chosen = None if is_fitted else given_base(base, target, target.indices)
     width, searched = 1.0, target
     if isinstance(target, Potential):
         width = max(WIDTH, 0.0 if init is None else float(init.abs().max()))
         ones = target.example.new_ones(1, target.input_dim)
         searched = Rebased(target, Base(0 * ones, width * ones))
     chains = max(plan.chains, FEWEST_CHAINS)
-    pilot = InputChains(plan._replace(settings=HMC(), chains=chains, warmup=WARMUP), searched, rng)
-    pilot.start(None, bar)
-    refused = {target.indices.index(index): why for index, why in pilot.refused.items()}
-    if not pilot.indices:
+    plan = plan._replace(settings=HMC(), chains=chains, warmup=WARMUP, draws=DRAWS)
+    pilot = InputChains(plan, searched, rng)
+
+    def start() -> tuple[list[Chains], dict[int, str]]:
+        pilot.start(None, bar)
+        return [pilot] if pilot.indices else [], pilot.refused
+
+    if (run := Run(plan, start, rng, progress=False)).is_interrupted:
+        raise KeyboardInterrupt
+    refused = {target.indices.index(index): why for index, why in run.refused.items()}
+    if not run.groups:
         return None, refused
-    draws = []
-    for iteration in range(WARMUP + DRAWS):
-        if iteration < WARMUP:
-            pilot.tune(iteration)
-        else:
-            pilot.advance(iteration)
-            draws.append(by_problem(pilot.inputs, len(pilot.indices)))
-        bar.update()
+    draws = width * run.parts()[0][1]["inputs"].flatten(1, 2).double()
     metric = width * pilot.dynamics.scale.cpu().double()
     kept = torch.tensor([k for k in range(len(target.indices)) if k not in refused], device="cpu")
-    found, stiffness = _aligned(_fitted(width * torch.cat(draws, 1).cpu().double(), metric), metric)
+    found, stiffness = _aligned(_fitted(draws, metric), metric)
     # The metric lies halfway between the posterior's width and its curvature. Where those differ by
     # more than chance, as they do across modes, go the rest of the way to the curvature.
     stiffness = stiffness * (stiffness / CHANCE).clamp(min=1)
@@ -87,10 +86,8 @@ def fit_bridge(
     put = target.placement.put
     survivors = target.given(*take(tuple(target.data), kept.to(rng.device)))
     rebased = Rebased(survivors, Base(*map(put, found)))
-    misfit = Leapfrog.of(
-        lambda y, *tables: rebased.given(*tables).misfit(y), rebased.data, metric, rebased.chunk
-    )
-    heat = Heat(misfit.evaluate, rebased.data, put(stiffness))
+    misfit = evaluator(lambda y, *tables: rebased.given(*tables).misfit(y), rebased.chunk)
+    heat = Heat(misfit, rebased.data, put(stiffness))
     bridge = Bridge(rebased, heat, pilot.largest_steps)
     return _tuned(bridge, rebased.base.y(width * pilot.inputs), rng), refused
 

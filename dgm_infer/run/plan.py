@@ -24,13 +24,19 @@ BROKEN = "the noise structure that probing found did not hold everywhere, so Jac
 class Request(NamedTuple):
     """The arguments of `sample` that shape a plan. `None` asks for the default."""
 
-    sampler: Sampler | None
-    chains: int | None
-    draws: int | None
-    warmup: int | None
-    device: torch.device | str | None
-    dtype: torch.dtype | None
-    init: Any
+    sampler: Sampler | None = None
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    device: torch.device | str | None = None
+    dtype: torch.dtype | None = None
+    init: Any = None
+    compile: bool | None = None
+    keeps_inputs: bool = True  # Otherwise what is kept has a check of its own.
+
+    def held(self, draws: int) -> int:
+        """How many of a chain's `draws` of the inputs are in memory at once."""
+        return draws if self.keeps_inputs else 1
 
 
 class Plan(NamedTuple):
@@ -46,7 +52,7 @@ class Plan(NamedTuple):
     derivatives: Derivatives | None = None  # For ConstrainedHMC on a generator.
     level: Level | None = None  # For ConstrainedHMC on a density.
     problems: list[int] | None = None  # This rank's, where it has only some of a batch.
-    compiles: bool | None = None
+    request: Request = Request()
 
     @property
     def in_blocks(self) -> bool:
@@ -77,7 +83,8 @@ class Plan(NamedTuple):
     def without_structure(self) -> "Plan":
         """The same run with dense Jacobians."""
         assert isinstance(self.posterior, Posterior) and self.probes is not None  # noqa: PT018
-        check_size(self.posterior, jacobian_width(self.posterior, None), self.chains, self.draws)
+        held = self.request.held(self.draws)
+        check_size(self.posterior, jacobian_width(self.posterior, None), self.chains, held)
         derivatives = choose_derivatives(self.posterior, self.probes, structured=False)
         return self._replace(derivatives=derivatives, reason=f"{self.reason}; {BROKEN}")
 

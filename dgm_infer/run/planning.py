@@ -1,9 +1,6 @@
 """Check the arguments of a run and its model, and fill in the defaults."""
 
 from dataclasses import replace
-from typing import Any
-
-import torch
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.problems.black_box import BlackBox
@@ -37,21 +34,19 @@ from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
 Problem = Conditioned | Density | BlackBox
 
 
-def make_plan(
-    problem: Problem,
-    sampler: Sampler | None,
-    chains: int | None,
-    draws: int | None,
-    warmup: int | None,
-    device: torch.device | str | None,
-    dtype: torch.dtype | None,
-    init: Any = None,
-) -> Plan:
+def make_plan(problem: Problem, request: Request) -> Plan:
     """Cheap refusals come first."""
-    draws = None if draws is None else whole_number("draws", draws, 1)
-    chains = None if chains is None else whole_number("chains", chains, 1)
-    warmup = None if warmup is None else whole_number("warmup", warmup, 0)
-    request = Request(sampler, chains, draws, warmup, device, dtype, init)
+    chains, draws, warmup = (
+        None if (given := getattr(request, name)) is None else whole_number(name, given, least)
+        for name, least in (("chains", 1), ("draws", 1), ("warmup", 0))
+    )
+    compile = None if request.compile is None else bool(request.compile)
+    request = request._replace(chains=chains, draws=draws, warmup=warmup, compile=compile)
+    return _plan(problem, request)._replace(request=request)
+
+
+def _plan(problem: Problem, request: Request) -> Plan:
+    sampler, dtype = request.sampler, request.dtype
     if isinstance(problem, BlackBox):
         return plan_black_box(problem, request)
     if isinstance(sampler, LikelihoodFree):
@@ -62,21 +57,25 @@ def make_plan(
     if isinstance(problem, Density):
         return plan_density(problem, request)
     problem = _solvable(problem, sampler)
-    placement = choose_placement(problem.home(), device, dtype)
+    placement = choose_placement(problem.home(), request.device, dtype)
     if in_blocks(problem, sampler):
         posterior = Posterior(problem, placement if dtype else placement.widest())
-        return _plan_blocks(posterior, sampler, chains, draws, warmup)
+        return _plan_blocks(posterior, request)
     if isinstance(sampler, ConstrainedHMC) and sampler.block_length is not None:
         raise ModelError(
             "`block_length` is for the `x` of an SDE, observed without an `operator`. Leave it out."
         )
-    posterior = Posterior(problem, placement)
+    return _plan_generator(Posterior(problem, placement), request)
+
+
+def _plan_generator(posterior: Posterior, request: Request) -> Plan:
+    sampler, dtype, warmup = request.sampler, request.dtype, request.warmup
 
     def sized(settings: Sampler, width: int) -> tuple[int, int]:
         defaults = defaults_for(settings)
-        size = chains or defaults.chains_for(posterior), draws or defaults.draws
-        check_size(posterior, width, *size)
-        return size
+        chains = request.chains or defaults.chains_for(posterior)
+        check_size(posterior, width, chains, request.held(draws := request.draws or defaults.draws))
+        return chains, draws
 
     likely = sampler or (ConstrainedHMC() if posterior.exact_count else HMC())
     dense = isinstance(likely, ConstrainedHMC) and not may_have_structure(posterior)
@@ -98,16 +97,11 @@ def make_plan(
     return Plan(posterior, settings, reason, chains, draws, warmup, probes, derivatives)
 
 
-def _plan_blocks(
-    posterior: Posterior,
-    sampler: Sampler | None,
-    chains: int | None,
-    draws: int | None,
-    warmup: int | None,
-) -> Plan:
+def _plan_blocks(posterior: Posterior, request: Request) -> Plan:
     """There is no probe of whole paths, which may overflow where short blocks do not."""
-    chains, draws = chains or chains_for_paths(posterior), draws or PATHS.draws
-    check_size(posterior, path_width(posterior), chains, draws)
+    sampler, warmup = request.sampler, request.warmup
+    chains, draws = request.chains or chains_for_paths(posterior), request.draws or PATHS.draws
+    check_size(posterior, path_width(posterior), chains, request.held(draws))
     reason = (
         "it was asked for" if sampler else "an SDE's path can be sampled in blocks, at any noise"
     )

@@ -4,7 +4,10 @@ import os
 import secrets
 import sys
 import warnings
+from collections import ChainMap
 from collections.abc import Sequence
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +26,9 @@ from dgm_infer.ranks import Team, join_team, own_gpu
 from dgm_infer.run.checkpoint import Checkpoint
 from dgm_infer.run.diagnostics import complaints
 from dgm_infer.run.identity import difference, identity_of
+from dgm_infer.run.kinds import start_chains
 from dgm_infer.run.loop import Keeping, Run
-from dgm_infer.run.plan import BROKEN, Plan
+from dgm_infer.run.plan import BROKEN, Plan, Request
 from dgm_infer.run.planning import Problem, make_plan
 from dgm_infer.run.result import Result
 from dgm_infer.run.start import read_init
@@ -86,22 +90,17 @@ def sample(
     True
     """
     team, keeping = join_team() if distributed else Team(), Keeping(whole_number("thin", thin, 1))
-    seed, progress = (
-        None if seed is None else whole_number("seed", seed, 0),
-        progress and not team.rank,
-    )
+    seed = None if seed is None else whole_number("seed", seed, 0)
+    progress = progress and not team.rank
     if checkpoint is not None:
         path = as_path("checkpoint", checkpoint)
         own = Path(f"{path}.rank{team.rank}") if team.rank else path
         keeping = keeping._replace(checkpoint=Checkpoint(own))
     with derivatives_enabled():
-        # Without the inputs, memory goes by the chosen variables, which have a check of their own.
-        held = draws if variables is None or draws is None else 1
-        plan = make_plan(problem, sampler, chains, held, warmup, device, dtype, init)
+        request = Request(sampler, chains, draws, warmup, device, dtype, init, compile)
+        plan = make_plan(problem, request._replace(keeps_inputs=variables is None))
         if team.size > 1 and device is None and plan.posterior.placement.device.type == "cuda":
-            plan = make_plan(problem, sampler, chains, held, warmup, own_gpu(), dtype, init)
-        plan = plan if draws is None else plan._replace(draws=whole_number("draws", draws, 1))
-        plan = plan._replace(compiles=None if compile is None else bool(compile))
+            plan = make_plan(problem, plan.request._replace(device=own_gpu()))
         if thin > 1 and isinstance(plan.settings, FromPrior):
             raise ModelError(
                 "These draws are no chain, so there is nothing to `thin`. Leave it out."
@@ -169,7 +168,9 @@ def _run_own_part(
             init = None if init is None else init[:, part.start : part.stop]
 
     def run(plan: Plan) -> Run:
-        return Run(plan, init, make_rng(seed, target.placement.device), progress, keeping, sharers)
+        rng = make_rng(seed, target.placement.device)
+        start = partial(start_chains, plan, init, rng, progress)
+        return Run(plan, start, rng, progress, keeping, sharers)
 
     if not (checkpoint and checkpoint.header["dense"]):
         try:
@@ -187,11 +188,11 @@ def _run_own_part(
 
 def _gathered(plan: Plan, run: Run, team: Team) -> tuple[Result, list[str]]:
     target, outline = plan.posterior, plan.posterior.outline
-    reports = [(g.warnings, g.remark, g.spent, g.counts) for g in run.groups]
-    shares = team.exchange((run.parts(), run.refused, reports))
-    refused = Refusals(sorted({k: why for share in shares for k, why in share[1].items()}.items()))
+    own = [(g.warnings, g.remark, g.spent, g.counts, g.draws) for g in run.groups]
+    parts, refusals, reports = zip(*team.exchange((run.parts(), run.refused, own)), strict=True)
+    refused = Refusals(sorted(ChainMap(*refusals).items()))
     refused.require_a_survivor(outline.problems, outline.batch)
-    stats = gather([part for share in shares for part in share[0]], outline.problems)
+    stats = gather([*chain(*parts)], outline.problems)
     stats = stats if outline.batch else {name: value[0] for name, value in stats.items()}
     if "inputs" in stats:
         variables: Variables = Decoded(
@@ -200,13 +201,11 @@ def _gathered(plan: Plan, run: Run, team: Team) -> tuple[Result, list[str]]:
     else:
         held = {k.removeprefix(CHOSEN): stats.pop(k) for k in list(stats) if k.startswith(CHOSEN)}
         variables = Variables(held, None, 0, list(held))
-    notes, remarks, spent, counts = zip(
-        *(each for share in shares for each in share[2]), strict=True
-    )
+    notes, remarks, spent, counts, possible = zip(*chain(*reports), strict=True)
     messages, made = [], stats["energy"].shape[-1]
     if doubts := {index: note for each in notes for index, note in each.items()}:
         messages.append(listed(doubts, outline.batch))
-    elif made < plan.draws:
+    if made < min(possible):
         cause = max(spent) or "Interrupted"
         messages.append(f"{cause}: returning the {made} of {plan.draws} draws made so far.")
     if refused:

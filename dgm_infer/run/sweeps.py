@@ -115,10 +115,8 @@ class SweepChains(Chains):
     def advance(self, iteration: int) -> Info:
         before = self.inputs
         rate = torch.stack(self._sweep()).mean(0)
-        moved, energy = (
-            (self.inputs != before).any(-1),
-            half_square(self.inputs) + self.state.misfit,
-        )
+        moved = (self.inputs != before).any(-1)
+        energy = half_square(self.inputs) + self.state.misfit
         return Info.without_steps(rate, moved, energy, len(self.updates))
 
     def tune(self, iteration: int) -> float:

@@ -71,10 +71,8 @@ class GibbsChains(HamiltonianChains):
         if bridge is None:
             return
         count = max(chains, FEWEST_PARTICLES)
-        schedule, mover = (
-            first_schedule(bridge, count, self.rng, bar),
-            Particles(bridge, count, self.rng),
-        )
+        schedule = first_schedule(bridge, count, self.rng, bar)
+        mover = Particles(bridge, count, self.rng)
         run = sweep(mover, schedule.spaced(4 * schedule.first_count), self.rng, bar)
         if not run.log_means[:, -1].isfinite().all():
             raise ModelError("The posterior is zero wherever the base has mass. Leave `base` out.")
@@ -89,11 +87,9 @@ class GibbsChains(HamiltonianChains):
         betas = run.schedule.spaced(getattr(tempering, "temperatures", 2))
         known = zip(betas, run.schedule.betas, run.log_means, strict=True)
         log_zeta = torch.stack([torch.from_numpy(np.interp(*row)) for row in known])
-        self.bridge, self._betas, self.log_zeta = (
-            bridge,
-            betas.to(misfit.energy),
-            log_zeta.to(misfit.energy),
-        )
+        self.bridge = bridge
+        self._betas = betas.to(misfit.energy)
+        self.log_zeta = log_zeta.to(misfit.energy)
         self.step_sizes = [StepSize(each, 1.5, 0.8) for each in bridge.step_sizes]
         self.steps, self._seen = bridge.steps, torch.full_like(self.log_zeta, -math.inf)
         self._place(misfit, torch.full_like(misfit.energy, 0.99))

@@ -12,7 +12,7 @@ from torch import Tensor
 from dgm_infer.batch import select
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.problems.constraint import Constrained, ManifoldPoint
-from dgm_infer.samplers.projection import REVERSAL, Projector
+from dgm_infer.samplers.projection import REVERSAL, Projection, Projector
 from dgm_infer.samplers.transition import Failure, Phase, flag
 
 
@@ -65,8 +65,18 @@ class Gaussian:
 SPLITTINGS: dict[str, Splitting] = {"stormer-verlet": StormerVerlet(), "gaussian": Gaussian()}
 
 
+class _Drift(NamedTuple):
+    """A drift to be checked: where it began, and the momentum with which it ended."""
+
+    start: Tensor
+    arrival: Tensor
+
+
 class Geodesic(NamedTuple):
-    """Half a kick, `inner_steps` checked drifts along the manifold, and half a kick."""
+    """A step is half a kick, `inner_steps` checked drifts along the manifold, and half a kick.
+
+    A drift's reversal and the next drift start at one point, so they are projected together.
+    """
 
     manifold: Constrained
     splitting: Splitting
@@ -82,47 +92,57 @@ class Geodesic(NamedTuple):
     def for_chains(self, chains: Tensor, total: int) -> "Geodesic":
         return self._replace(manifold=self.manifold.for_chains(chains, total))
 
-    def step(self, phase: Phase[ManifoldPoint], size: Tensor) -> Phase[ManifoldPoint]:
+    def step(
+        self, phase: Phase[ManifoldPoint], size: Tensor, count: int = 1
+    ) -> Phase[ManifoldPoint]:
         point, momentum, failure = phase
-        momentum = self._kick(point, momentum, size / 2)
         position, geometry, time = point.position, point.geometry, size / self.inner_steps
-        for remaining in reversed(range(self.inner_steps)):
-            end, failure = self._drift(position, geometry, momentum, time, failure)
-            # Only the last inner step is followed by a kick, so only it pays for the gradient.
-            if remaining:
-                geometry = self.manifold.factorise(self.manifold.linearise(end)[1])
-            else:
-                point = self.manifold.point(end)
-                geometry = point.geometry
-            momentum = geometry.tangent(self.splitting.arrival(position, end, time))
-            failure = self._check_reversal(position, end, geometry, momentum, time, failure)
-            position = end
-        return Phase(point, self._kick(point, momentum, size / 2), failure)
+        last: _Drift | None = None
+        for _ in range(count):
+            momentum = self._kick(point, momentum, size / 2)
+            for remaining in reversed(range(self.inner_steps)):
+                end, failure = self._drift(position, geometry, momentum, last, time, failure)
+                # Only the last inner step is followed by a kick, so only it pays for the gradient.
+                if remaining:
+                    geometry = self.manifold.factorise(self.manifold.linearise(end)[1])
+                else:
+                    point = self.manifold.point(end)
+                    geometry = point.geometry
+                momentum = geometry.tangent(self.splitting.arrival(position, end, time))
+                last, position = _Drift(position, momentum), end
+            momentum = self._kick(point, momentum, size / 2)
+        return Phase(point, momentum, self._drift(position, geometry, None, last, time, failure)[1])
 
     def _kick(self, point: ManifoldPoint, momentum: Tensor, time: Tensor) -> Tensor:
         return point.geometry.tangent(momentum - time * self.splitting.gradient(point))
 
     def _drift(
-        self, start: Tensor, geometry: Geometry, momentum: Tensor, time: Tensor, failure: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        # A rotation also pulls along the normals, far off a narrow manifold. The projection would
-        # undo that, so it begins with that part already undone.
-        target = start + geometry.tangent(self.splitting.flow(start, momentum, time) - start)
-        failure = flag(failure, ~target.isfinite().all(-1), Failure.NON_FINITE)
-        end = self.project(self.manifold, target, geometry, failure == 0)
-        failure = flag(failure, end.non_finite, Failure.NON_FINITE)
-        failure = flag(failure, ~end.converged, Failure.PROJECTION_FAILED)
-        return select(failure == 0, end.position, start), failure
-
-    def _check_reversal(
         self,
         start: Tensor,
-        end: Tensor,
         geometry: Geometry,
-        momentum: Tensor,
+        momentum: Tensor | None,
+        last: _Drift | None,
         time: Tensor,
         failure: Tensor,
-    ) -> Tensor:
-        back, outcome = self._drift(end, geometry, -momentum, time, failure)
-        missed = (outcome != 0) | ((back - start).abs().amax(-1) > REVERSAL[start.dtype])
-        return flag(failure, missed, Failure.NOT_REVERSIBLE)
+    ) -> tuple[Tensor, Tensor]:
+        """Run the `last` drift backwards and drift on with `momentum`, where each is given."""
+        # A rotation also pulls along the normals, far off a narrow manifold. The projection would
+        # undo that, so it begins with that part already undone.
+        targets = [
+            start + geometry.tangent(self.splitting.flow(start, each, time) - start)
+            for each in (last and -last.arrival, momentum)
+            if each is not None
+        ]
+        ends = self.project(self.manifold, targets, geometry, failure == 0)
+        if last is not None:
+            failure = flag(failure, ~has_returned(ends[0], last.start), Failure.NOT_REVERSIBLE)
+        if momentum is None:
+            return start, failure
+        failure = flag(failure, ends[-1].non_finite, Failure.NON_FINITE)
+        failure = flag(failure, ~ends[-1].converged, Failure.PROJECTION_FAILED)
+        return select(failure == 0, ends[-1].position, start), failure
+
+
+def has_returned(back: Projection, start: Tensor) -> Tensor:
+    """The reversibility check, for each chain."""
+    return back.converged & ((back.position - start).abs().amax(-1) <= REVERSAL[start.dtype])

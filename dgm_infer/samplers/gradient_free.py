@@ -1,7 +1,7 @@
 """The samplers that need no gradient, as users name them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import EllipsisType
 from typing import Any
 
@@ -72,7 +72,7 @@ class PseudoMarginal(Sweeping):
     """
 
     parameters: Names | None = None
-    step_size: float | None = None
+    step_size: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         positive_or_none("step_size", self.step_size)

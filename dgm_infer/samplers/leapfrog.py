@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dgm_infer.batch import in_chunks, scaled, tables_for, take
 from dgm_infer.geometry.jacobian import gradient_of
-from dgm_infer.replay.record import Replayed
+from dgm_infer.kernels.fused import Fused
 from dgm_infer.samplers.target import Tables
 from dgm_infer.samplers.transition import Phase
 
@@ -22,7 +22,7 @@ class InputPoint(NamedTuple):
     gradient: Tensor
 
 
-def differentiated(energy: Callable[..., Tensor]) -> Replayed[InputPoint]:
+def differentiated(energy: Callable[..., Tensor]) -> Fused[InputPoint]:
     """From `energy(position, *tables)`, a function that also gives its gradient."""
 
     def point(position: Tensor, *tables: Tensor) -> InputPoint:
@@ -30,7 +30,13 @@ def differentiated(energy: Callable[..., Tensor]) -> Replayed[InputPoint]:
         value = energy(inputs, *tables)
         return InputPoint(position, value.detach(), gradient_of(value.sum(), inputs))
 
-    return Replayed(point)
+    return Fused(point)
+
+
+def evaluator(energy: Callable[..., Tensor], chunk: int) -> Callable[[Tensor, Tables], InputPoint]:
+    """The same, for at most `chunk` chains at a time."""
+    point = differentiated(energy)
+    return in_chunks(lambda position, rows: point(position, *rows), chunk)
 
 
 def _inner_step(
@@ -51,10 +57,10 @@ def _inner_step(
 
 
 class Glide:
-    """`_inner_step` as one recording, for up to `chunk` chains."""
+    """Many of `_inner_step` in one call, for up to `chunk` chains."""
 
-    def __init__(self, step: Callable[..., tuple[Tensor, Tensor, Tensor]], chunk: int) -> None:
-        self.step, self.chunk = step, chunk
+    def __init__(self, energy: Callable[..., Tensor], chunk: int) -> None:
+        self.steps, self.chunk = Fused(partial(_inner_step, energy), carried=3), chunk
 
 
 class Leapfrog(NamedTuple):
@@ -67,17 +73,14 @@ class Leapfrog(NamedTuple):
     evaluate: Callable[[Tensor, Tables], InputPoint]
     tables: Tables
     scale: Tensor
-    glide: "Glide | None" = None
+    glide: Glide | None = None
 
     @classmethod
     def of(
         cls, energy: Callable[..., Tensor], tables: Tables, scale: Tensor, chunk: int
     ) -> "Leapfrog":
         """For `energy(position, *tables)`, evaluated for at most `chunk` chains at a time."""
-        point = differentiated(energy)
-        inner = Replayed(partial(_inner_step, energy))
-        evaluate = in_chunks(lambda position, rows: point(position, *rows), chunk)
-        return cls(evaluate, tables, scale, Glide(inner, chunk))
+        return cls(evaluator(energy, chunk), tables, scale, Glide(energy, chunk))
 
     def point(self, position: Tensor) -> InputPoint:
         return self.evaluate(position, self.tables)
@@ -103,9 +106,7 @@ class Leapfrog(NamedTuple):
             # Between the ends there is no need of the energy, and two half kicks are one.
             state = position, velocity, torch.zeros_like(position)
             fixed = size, scale @ scale if scale.ndim == 3 else scale * scale, *self.tables
-            for _ in range(count - 1):
-                state = self.glide.step(*state, *fixed)
-            position, velocity, impulse = state
+            position, velocity, impulse = self.glide.steps.repeated(count - 1, *state, *fixed)
             momentum = momentum.addcmul(size, scaled(impulse, scale), value=-1)
         point = self.point(position.addcmul(size, velocity))
         momentum = momentum.addcmul(size, scaled(point.gradient, scale), value=-0.5)

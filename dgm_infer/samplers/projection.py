@@ -5,6 +5,7 @@ Whether and where a chain stops depends on that chain alone, so that a step can 
 """
 
 from collections import Counter, deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ ITERATIONS = {QUASI_NEWTON: 30, NEWTON: 12}
 # longer than the one this many iterations before. Even Newton's may grow at first.
 PATIENCE = 3
 FEW_CHAINS = 8
+MOST_SHARED = 2**14  # Numbers in the positions of all chains.
 # When a solver's move is negligible, and when a reverse step has returned.
 POSITION = {torch.float64: 1e-8, torch.float32: 2e-4}
 REVERSAL = {torch.float64: 1e-6, torch.float32: 5e-3}
@@ -98,10 +100,28 @@ class Projector:
         self.work: Counter[str] = Counter()
 
     def __call__(
+        self, manifold: Constrained, targets: Sequence[Tensor], geometry: Geometry, wanted: Tensor
+    ) -> list[Projection]:
+        """Project the chains in the mask `wanted`. The others are reported as not converged.
+
+        Several `targets` share one batch, and so their calls and host syncs, unless time goes to
+        arithmetic.
+        """
+        count, total = len(targets), len(wanted)
+        if count == 1 or (wanted.is_cpu and targets[0].numel() > MOST_SHARED):
+            return [self._project(manifold, each, geometry, wanted) for each in targets]
+        chains = torch.arange(count * total, device=wanted.device) // count
+        joined = torch.stack(list(targets), dim=1).flatten(0, 1)
+        ends = self._project(
+            manifold.for_chains(chains, total), joined, *take((geometry, wanted), chains)
+        )
+        return [take(ends, slice(k, None, count)) for k in range(count)]
+
+    def _project(
         self, manifold: Constrained, target: Tensor, geometry: Geometry, wanted: Tensor
     ) -> Projection:
-        """Project the chains in the mask `wanted`. The others are reported as not converged."""
-        result = Projection(target.clone(), torch.zeros_like(wanted), torch.zeros_like(wanted))
+        result = Projection(target.clone(), torch.zeros_like(wanted), ~target.isfinite().all(-1))
+        wanted = wanted & ~result.non_finite
         for method in dict.fromkeys([self.method, NEWTON]):
             chains = (wanted & ~result.converged).nonzero()[:, 0]
             if len(chains):

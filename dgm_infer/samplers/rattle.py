@@ -9,6 +9,7 @@ With `K = pᵀ M(q)⁻¹ p / 2`, a step of size `h` from `(q₀, p₀)` solves
 and then kicks `p` by the same forces at `q`. Each step is checked by running it backwards.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -37,7 +38,10 @@ class Rattle(NamedTuple):
     def for_chains(self, chains: Tensor, total: int) -> "Rattle":
         return self
 
-    def step(self, phase: Phase[MassPoint], size: Tensor) -> Phase[MassPoint]:
+    def step(self, phase: Phase[MassPoint], size: Tensor, count: int = 1) -> Phase[MassPoint]:
+        return reduce(self._step, [size] * count, phase)
+
+    def _step(self, phase: Phase[MassPoint], size: Tensor) -> Phase[MassPoint]:
         start = phase.point
         position, momentum, solved = self._solve(start, phase.momentum, size, phase.failure == 0)
         failure = flag(phase.failure, ~solved, Failure.PROJECTION_FAILED)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
+from itertools import pairwise
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -57,8 +58,8 @@ class Dynamics(Protocol[Point]):
     def momentum(self, point: Point, noise: Tensor) -> Tensor:
         """A momentum at `point`, from standard-normal `noise`."""
 
-    def step(self, phase: Phase[Point], size: Tensor) -> Phase[Point]:
-        """Advance each chain by its own step size `(chain, 1)`."""
+    def step(self, phase: Phase[Point], size: Tensor, count: int = 1) -> Phase[Point]:
+        """Advance each chain by `count` steps, at least one, of its own size `(chain, 1)`."""
 
     def for_problems(self, problems: Tensor) -> "Dynamics[Point]":
         """The dynamics of some of the problems, in the order given."""
@@ -138,13 +139,12 @@ def _in_step(
     steps: Sequence[int],
     watch: Watch | None,
 ) -> Phase[Point]:
-    if watch is None and steps[0] and hasattr(dynamics, "glide"):  # It takes many steps at once.
-        return cast(Any, dynamics).step(phase, size, steps[0])
+    if watch is None:
+        return dynamics.step(phase, size, steps[0]) if steps[0] else phase
     initial = phase.hamiltonian
     for step in range(steps[0]):
         phase = dynamics.step(phase, size)
-        if watch is not None:
-            watch(step, None, phase.point.position, judge(phase, initial)[0])
+        watch(step, None, phase.point.position, judge(phase, initial)[0])
     return phase
 
 
@@ -167,18 +167,18 @@ def _staggered(
     phase, size = take((phase, size), chains)
     initial, ends = phase.hamiltonian, []
     moving = dynamics.for_problems(problems)
-    for step in range(ordered[0] + 1):
+    stops = sorted({0, *steps}) if watch is None else range(ordered[0] + 1)
+    for step, stop in pairwise(stops):
         if (remaining := sum(total > step for total in ordered)) < running:
             ends.append(take(phase, slice(remaining * count, running * count)))
-            if not (running := remaining):
-                break
-            if (kept := _rounded_up(running, len(steps))) * count < len(size):
+            if (kept := _rounded_up(running := remaining, len(steps))) * count < len(size):
                 phase, size = take((phase, size), slice(kept * count))
                 moving = dynamics.for_problems(problems[:kept])
-        phase = moving.step(phase, size)
+        phase = moving.step(phase, size, stop - step)
         if watch is not None:
             seen, start = take((phase, initial), slice(running * count))
             watch(step, problems[:running], seen.point.position, judge(seen, start)[0])
+    ends.append(take(phase, slice(running * count)))
     return take(join(ends[::-1]), chains.argsort())
 
 

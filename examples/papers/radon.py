@@ -60,6 +60,7 @@ def main() -> None:
         found = dgm.evidence(radon, method, seed=0, progress=False, **lengths)
         row(name, f"{found.log_z:.2f} ± {found.stderr:.2f}", f"{time.perf_counter() - begin:.0f}")
         axes.errorbar([found.log_z], [name], xerr=1.96 * found.stderr, fmt="o", color="tab:blue")
+    axes.locator_params(axis="x", nbins=4)
     axes.set_xlabel("log evidence, with its 95% interval")
     figure.savefig(options.out, dpi=80)
 

@@ -1,0 +1,48 @@
+"""Build C with the machine's compiler, and load it. Each source is built once in a process."""
+
+import ctypes
+import functools
+import os
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+import torch
+
+TIMEOUT = 120
+TYPES = {torch.float64: "double", torch.float32: "float"}
+# None of these changes what NaN and infinity do.
+PLAIN = "-O2 -shared -fPIC -w -fno-math-errno -fno-trapping-math"
+THREADED = f"{PLAIN} -march=native -fopenmp"
+VECTORISED = f"{THREADED} -mprefer-vector-width=512 -ftree-vectorize -DVECTOR_MATH -lmvec"
+
+
+def build(source: str, *choices: str) -> ctypes.CDLL | None:
+    """With the first of the `choices` of flags that works, by the command in `CC` or else `cc`."""
+    return _built(source, os.environ.get("CC") or "cc", choices)
+
+
+def has_compiler(flags: str = PLAIN) -> bool:
+    """Whether a library can be built and loaded here."""
+    return build("void run(void) {}", flags) is not None
+
+
+@functools.lru_cache(maxsize=256)
+def _built(source: str, command: str, choices: tuple[str, ...]) -> ctypes.CDLL | None:
+    for flags in choices:
+        try:
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                code, path = Path(folder, "kernel.c"), str(Path(folder, "kernel.so"))
+                code.write_text(source)
+                words = [*shlex.split(command), str(code), "-o", path, *flags.split(), "-lm"]
+                subprocess.run(words, check=True, capture_output=True, timeout=TIMEOUT)
+                library = ctypes.CDLL(path)
+                library.run.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p]
+                library.run.restype = None
+                return library
+        except subprocess.TimeoutExpired:
+            break
+        except (OSError, ValueError, AttributeError, subprocess.CalledProcessError):
+            continue
+    return None

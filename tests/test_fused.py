@@ -1,0 +1,161 @@
+"""Fused steps against torch, NaN for NaN, and what becomes of those that cannot be fused."""
+
+import pytest
+import torch
+from exact import assert_gaussian, linear_posterior, quietly
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from runs import DATA, MATRIX, linear
+from torch.nn import functional
+from torch.testing import assert_close
+
+import dgm_infer as dgm
+from dgm_infer.kernels import fused
+from dgm_infer.kernels.compiler import VECTORISED, has_compiler
+from dgm_infer.kernels.machine import Machine
+from dgm_infer.replay.ledger import Ledger
+from dgm_infer.samplers.leapfrog import Leapfrog, differentiated
+from dgm_infer.samplers.transition import Phase, transition
+
+pytestmark = pytest.mark.skipif(not has_compiler(VECTORISED), reason="needs a C compiler")
+
+
+def draws(*shape, seed=0, dtype=torch.float64):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+WEIGHTS = {dtype: draws(13, 13).to(dtype) / 4 for dtype in (torch.float32, torch.float64)}
+ACTIVATIONS = ("silu", "relu", "gelu", "elu", "tanh", "softplus", "leaky_relu", "sigmoid", "mish")
+LAYERS = {name: getattr(functional, name) for name in ACTIVATIONS} | {
+    "linear": lambda x: functional.linear(x, WEIGHTS[x.dtype], WEIGHTS[x.dtype][0]),
+    "from the left": lambda x: (WEIGHTS[x.dtype] @ x.T).T,
+    "varying bias": lambda x: torch.addmm(x.sin(), x, WEIGHTS[x.dtype]),
+    "some columns": lambda x: functional.pad((x @ WEIGHTS[x.dtype])[:, 2:7], (3, 5)) + x,
+    "two rows": lambda x: (torch.stack([x, x.cos()], 1) @ WEIGHTS[x.dtype]).sum(1),
+    "normalise": lambda x: functional.layer_norm(x, (13,)),
+    "softmax": lambda x: x.softmax(-1) + x.logsumexp(-1, keepdim=True),
+    "shuffle": lambda x: x.roll(1, 1) * x.flip(1) / 2 + x[:, :1],
+}
+
+
+def at_once(make, *arguments, **options):
+    with Ledger(compiles=True).in_use():
+        return make(*arguments, **options)
+
+
+def check_layers(names, chains, dtype):
+    def energy(x, table):
+        for name in names:
+            x = LAYERS[name](x)
+        return (x.unflatten(0, (len(table), -1)) - table[:, None]).square().sum(-1).flatten()
+
+    point, tolerance = at_once(differentiated, energy), torch.finfo(dtype).eps ** 0.5
+    for seed, (count, problems) in enumerate([(4, 1), (chains, 1), (3 * chains, 3), (chains,) * 2]):
+        given = draws(count, 13, seed=seed, dtype=dtype), draws(problems, 13, seed=9, dtype=dtype)
+        assert_close(point(*given), point.function(*given), rtol=tolerance, atol=tolerance)
+    assert point.is_fused
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_each_layer_is_fused(name):
+    check_layers(["linear", name], 17, torch.float32)
+
+
+@settings(max_examples=15)
+@given(st.lists(st.sampled_from(sorted(LAYERS)), min_size=1, max_size=4), st.integers(1, 40))
+def test_any_composition_is_fused_for_any_batch(names, chains):
+    check_layers(names, chains, torch.float64)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.log() * x.new_tensor([0.0, 1.0]),
+        lambda x: torch.maximum(x.cos(), x.sqrt()) + torch.minimum(x.cos(), x.flip(1).sqrt()),
+        lambda x: x.log().relu() + x.log().clamp(-1, 1),
+        lambda x: (x.log().isfinite(), (1 / x).nan_to_num(0.0, 1.0, 2.0), (100 * x).exp().abs()),
+    ],
+)
+def test_nan_and_infinity_fall_where_torch_puts_them(function):
+    step = at_once(fused.Fused, function)
+    step(draws(8, 2).abs() / 10)
+    special = torch.tensor([-1, 0, 1, 1e3, -1e3, torch.inf, -torch.inf, torch.nan]).double()
+    x = torch.cartesian_prod(special, special)
+    assert_close(step(x), function(x), equal_nan=True)
+    assert step.is_fused
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: x.sort().values,
+        lambda x: x - x.mean(0),
+        lambda x: x.exp() if x.mean() > 0 else x,
+        lambda x: ((x.double() + 1e9) - 1e9).float(),
+        lambda x: x.sum(0),
+        lambda x: x.repeat(1, 2000).sin(),
+    ],
+    ids=["unknown", "mixes chains", "branch", "two precisions", "no chains", "large"],
+)
+def test_what_cannot_be_fused_runs_in_torch(function):
+    step, x = at_once(fused.Fused, function), draws(20, 3, dtype=torch.float32)
+    assert torch.equal(step(x), function(x))
+    assert not step.is_fused
+
+
+def test_a_chain_does_not_depend_on_its_place_or_its_neighbours():
+    step = at_once(fused.Fused, lambda x: LAYERS["silu"](LAYERS["linear"](x)))
+    x = draws(37, 13, dtype=torch.float32)
+    expected = step(x)
+    x[::2] = torch.nan
+    assert torch.equal(step(x.flip(0)[1::2]), expected.flip(0)[1::2])
+    assert torch.equal(step(x)[1::2], expected[1::2])
+
+
+def test_carried_outputs_may_change_places():
+    step = at_once(fused.Fused, lambda a, b, k: (b, a + k * b), carried=2)
+    one = torch.ones(19, 1)
+    assert step.repeated(10, 0 * one, one, one[:1])[0].unique().tolist() == [55]
+    assert step.is_fused
+
+
+def test_a_table_of_the_wrong_length_never_reaches_c():
+    machine = Machine.of(lambda x, k: [x * k], [torch.ones(1, 2)] * 2, 0)
+    with pytest.raises(RuntimeError, match="was given"):
+        machine(1, torch.ones(5, 2), torch.ones(2, 2))
+
+
+@pytest.mark.parametrize("steps", [[7, 7, 7], [2, 9, 0]])
+def test_whole_trajectories_equal_single_steps_in_torch(steps):
+    def energy(x, centre):
+        return (
+            LAYERS["linear"](x - centre.repeat_interleave(len(x) // len(centre), 0)).cosh().sum(1)
+        )
+
+    root, start, found = draws(3, 13, 13) / 5, draws(15, 13, seed=1), []
+    for compiles, watch in ((True, None), (False, lambda *seen: None)):
+        with Ledger(compiles).in_use():
+            dynamics = Leapfrog.of(energy, (draws(3, 13),), root @ root.mT, 15)
+        rng = torch.Generator().manual_seed(0)
+        found.append(transition(dynamics, dynamics.point(start), [0.05] * 3, steps, rng, watch))
+        assert dynamics.glide.steps.is_fused == compiles
+    assert_close(*found)
+    assert found[0][1].accepted.any()
+
+
+def test_fusing_waits_until_it_repays():
+    dynamics = Leapfrog.of(lambda x, k: x.cosh().sum(-1), (draws(1, 1),), draws(1, 2).abs(), 4)
+    phase = Phase(dynamics.point(draws(4, 2)), draws(4, 2), torch.zeros(4, dtype=torch.int8))
+    for count, expected in ((fused.REPAID + 1, False), (2, True)):
+        dynamics.step(phase, draws(4, 1) / 10, count)
+        assert dynamics.glide.steps.is_fused == expected
+
+
+@pytest.mark.parametrize(("compile", "compiler"), [(None, ""), (False, ""), (None, "no-such-cc")])
+def test_the_posterior_is_the_same_either_way(compile, compiler, monkeypatch):
+    calls, call = [], Machine.__call__
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setattr(Machine, "__call__", lambda *x: calls.append(1) or call(*x))
+    result = quietly(linear(), dgm.HMC(), chains=64, draws=200, compile=compile)
+    assert_gaussian(result["z"], *linear_posterior(MATRIX, DATA, 0.4))
+    assert bool(calls) == (compile is None and not compiler)
