@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+from dgm_infer.replay.trace import Watching
 
 CPU_BUDGET = 2**28  # Larger chunks are no faster there.
 CALL_BYTES = 8192  # What a core processes in the time of one call's overhead.
@@ -59,7 +60,7 @@ def working_memory(device: torch.device) -> int:
     return CPU_BUDGET
 
 
-class _Count(TorchDispatchMode):
+class _Count(Watching):
     def __init__(self) -> None:
         # Imported here because it takes a second, which `--help` should not wait for.
         from torch.utils.flop_counter import flop_registry

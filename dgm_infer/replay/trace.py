@@ -98,7 +98,15 @@ class _NoEscape(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-class _Tracer(TorchDispatchMode):
+class Watching(TorchDispatchMode):
+    """A mode for runs, in which `torch.compile` is off anyway."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Asking it to keep out would import it, which takes over a second.
+
+
+class _Tracer(Watching):
     def __init__(self) -> None:
         super().__init__()
         self.graph, self.constants, self.mutates = fx.Graph(), dict[str, Any](), False
