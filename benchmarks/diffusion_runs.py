@@ -66,7 +66,7 @@ def steps(options: argparse.Namespace) -> None:
 
     def timed(*arguments: Any) -> Any:
         begin, phase = time.perf_counter(), step(*arguments)
-        seconds.append(time.perf_counter() - begin)
+        seconds.append((time.perf_counter() - begin) / arguments[-1])  # The number of steps.
         return phase
 
     def sample(draws: int) -> None:

@@ -1,6 +1,7 @@
 """Operations and host syncs in a step, and the share of the matrix-multiply peak in in-painting.
 
-An operation that is not a view stands for a kernel launch. The counts hold on any device.
+An operation that is not a view stands for a kernel launch. The counts are of torch's operations, as
+on a GPU, and so without the CPU's fused steps.
 """
 
 import time
@@ -15,6 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import dgm_infer as dgm
 from dgm_infer.randomness import make_rng
+from dgm_infer.replay.ledger import Ledger
+from dgm_infer.run.chains import Chains
 from dgm_infer.run.kinds import start_chains
 from dgm_infer.run.plan import Request
 from dgm_infer.run.planning import make_plan
@@ -53,26 +56,37 @@ def peak() -> float:
     return 2 * len(matrix) ** 3 / seconds
 
 
-def report(sampler: Any) -> None:
+def warmed_up(sampler: Any, compiles: bool | None) -> Chains:
     vae, mask = dgm.pretrained("mnist-vae"), np.arange(784) < OBSERVED
     problem = dgm.condition(vae, digit(3), mask=mask, noise=NOISE)
     plan = make_plan(problem, Request(sampler, device=DEVICE))
-    chains = start_chains(plan, None, make_rng(0, plan.posterior.placement.device), False)[0][0]
+    with Ledger(compiles).in_use():
+        rng = make_rng(0, plan.posterior.placement.device)
+        (chains,), _ = start_chains(plan, None, rng, False)
     for iteration in range(plan.warmup):
         chains.tune(iteration)
-    chains.advance(0)
+    for iteration in range(12):  # By then the usual shapes are replayed.
+        chains.advance(iteration)
+    return chains
+
+
+def counts(sampler: Any) -> None:
+    chains = warmed_up(sampler, False)
     with Count() as count:
         taken = [chains.advance(k).n_steps for k in range(4)]
     steps = sum(int(each[0]) for each in taken)
     name, launches, syncs = type(sampler).__name__, count.seen["launches"], count.seen["syncs"]
     print(f"| `{name}` | {launches / steps:.0f} | {syncs / steps:.0f} |", flush=True)
-    if isinstance(sampler, dgm.HMC):
-        flops = (
-            FLOPS * plan.chains * int(taken[0][0]) / best_seconds(lambda: chains.advance(0).energy)
-        )
-        print(f"{flops / 1e9:.0f} GFLOP/s, of a peak of {peak() / 1e9:.0f}", flush=True)
+
+
+def flops(compiles: bool | None) -> float:
+    chains = warmed_up(dgm.HMC(), compiles)
+    steps = float(chains.advance(0).n_steps.sum())
+    return FLOPS * steps / best_seconds(lambda: chains.advance(0).energy)
 
 
 if __name__ == "__main__":
     for each in (dgm.HMC(), dgm.ConstrainedHMC()):
-        report(each)
+        counts(each)
+    default, plain, most = (each / 1e9 for each in (flops(None), flops(False), peak()))
+    print(f"{default:.0f} GFLOP/s, and {plain:.0f} with `compile=False`, of a peak of {most:.0f}")

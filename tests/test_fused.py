@@ -112,6 +112,21 @@ def test_a_chain_does_not_depend_on_its_place_or_its_neighbours():
     assert torch.equal(step(x)[1::2], expected[1::2])
 
 
+@pytest.mark.parametrize("dtype", WEIGHTS)
+def test_each_problem_may_have_its_own_indices(dtype):
+    def energy(x, columns):
+        blocks = LAYERS["linear"](x).unflatten(0, (len(columns), -1))
+        own = blocks.gather(2, columns[:, None].expand(-1, blocks.shape[1], -1))
+        return own.sin().sum(-1).flatten()
+
+    point = at_once(differentiated, energy)
+    for seed in range(3):
+        columns = torch.randint(13, (7, 9), generator=torch.Generator().manual_seed(seed))
+        x = draws(21, 13, seed=seed, dtype=dtype)
+        assert_close(point(x, columns), point.function(x, columns))
+    assert point.is_fused
+
+
 def test_carried_outputs_may_change_places():
     step = at_once(fused.Fused, lambda a, b, k: (b, a + k * b), carried=2)
     one = torch.ones(19, 1)

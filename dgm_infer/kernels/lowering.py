@@ -14,7 +14,15 @@ from torch._decomp import decomposition_table
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from dgm_infer.kernels.elementwise import ELEMENTWISE, REDUCTIONS
-from dgm_infer.kernels.program import Program, Scalar, Unsupported, needed_for
+from dgm_infer.kernels.program import (
+    GATHER,
+    PRODUCT,
+    SCATTER,
+    Program,
+    Scalar,
+    Unsupported,
+    needed_for,
+)
 from dgm_infer.replay.simplify import FILLS
 from dgm_infer.replay.trace import trace_pure
 
@@ -26,7 +34,7 @@ RESHAPES = {"view", "_unsafe_view", "view_copy", "clone", "alias", "detach", "_t
 MOVES = {
     "cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind", "expand", "squeeze",
     "unsqueeze", "permute", "t", "transpose", "flip", "roll", "repeat", "diagonal", "diag_embed",
-    "tril", "triu", "index", "index_select", "gather", "select_backward", "slice_backward",
+    "tril", "triu", "index", "index_select", "select_backward", "slice_backward",
     "diagonal_backward", "select_scatter", "slice_scatter", "diagonal_scatter",
     "broadcast_in_dim",
 }  # fmt: skip
@@ -106,6 +114,10 @@ class _Lowering:
         name = node.target.__name__.split(".")[0]
         if name == "getitem":
             return self.arrays[node.args[0]][node.args[1]]
+        if name.removesuffix("_copy") in MOVES or (
+            name in STRIDED and self._is_plain(node.args[0])
+        ):
+            return self._moved(node)
         is_discrete = isinstance(value, Tensor) and not value.is_floating_point()
         if is_discrete and (value.dtype != torch.bool or name == "_to_copy"):
             raise Unsupported("whole numbers")
@@ -114,11 +126,11 @@ class _Lowering:
                 raise Unsupported("two precisions")
             if name in ("mm", "addmm") and (product := self._whole_product(node)) is not None:
                 return product
+            if name in (GATHER, SCATTER) and node.args[2] in self.arrays:
+                return self._indexed(name, node, value)
         if name in RESHAPES:
             return self.arrays[node.args[0]].reshape(value.shape)
-        if name.removesuffix("_copy") in MOVES or (
-            name in STRIDED and self._is_plain(node.args[0])
-        ):
+        if name == GATHER:
             return self._moved(node)
         if name in LINEAR:
             return self._linear(node, value)
@@ -150,10 +162,23 @@ class _Lowering:
         elif bias and bias[0] not in self.arrays and self.values[bias[0]].shape == matrix.shape[1:]:
             matrix = torch.cat([matrix, self.values[bias.pop()][None]])
             one = [self.program.scalar(1.0)]
-        entries = [self.program.product([*row, *one], matrix.detach()) for row in rows]
-        result = _array(entries, (len(rows), matrix.shape[1]))
+        width = matrix.shape[1]
+        entries = [self.program.whole(PRODUCT, [*row, *one], width, matrix) for row in rows]
+        result = _array(entries, (len(rows), width))
         result = result.T if is_flipped else result
         return result + self._scalars(bias[0]) if bias else result
+
+    def _indexed(self, name: str, node: Any, value: Tensor) -> np.ndarray:
+        """By indices that differ between chains, as a batch's masks do."""
+        first, axis, indices, *source = node.args
+        arrays = [self._scalars(each) for each in (*(source or [first]), indices)]
+        if any(array.shape[axis] != array.size for array in arrays):
+            raise Unsupported("indices into a matrix")
+        vector = [scalar for array in arrays for scalar in array.flat]
+        if source and len(vector) != 2 * arrays[1].size:
+            raise Unsupported("values without an index")
+        result = _array(self.program.whole(name, vector, value.shape[axis]), value.shape)
+        return result + self._scalars(first) if source else result
 
     def _is_plain(self, node: fx.Node) -> bool:
         return self.values[node].is_contiguous() and not self.values[node].storage_offset()

@@ -61,6 +61,20 @@ static void multiply(const part *in, int rows, const real *w, slot *m, const int
   UNROLLED(j, COLUMNS) UNROLLED(p, PARTS) ((part *)&m[out[j]])[p] = sums[j][p];
 }
 
+/* Both take `n` values and then the indices. No index can lead outside the memory. */
+static int within(real index, int size) { return index >= 0 && index < size ? index : 0; }
+
+static void gather(const slot *in, int n, int width, slot *m, const int32_t *out) {
+  for (int k = 0; k < width; k++)
+    for (int l = 0; l < LANES; l++) m[out[k]].at[l] = in[within(in[n + k].at[l], n)].at[l];
+}
+
+static void scatter(const slot *in, int n, int width, slot *m, const int32_t *out) {
+  for (int k = 0; k < width; k++) m[out[k]] = (slot){0};
+  for (int k = 0; k < n; k++)
+    for (int l = 0; l < LANES; l++) m[out[within(in[n + k].at[l], width)]].at[l] += in[k].at[l];
+}
+
 static void execute(const job *job, int which, slot *m, slot *staged, int64_t first, int count) {
   for (const int32_t *code = job->start[which];;) {
     int instruction = *code++, n = *code++;
@@ -86,12 +100,15 @@ static void execute(const job *job, int which, slot *m, slot *staged, int64_t fi
     case CONSTANT:
       for (const real *w = job->numbers + *code++; n--; code++, w++) EACH m[*code].at[l] = *w;
       break;
-    case PRODUCT: {
+    case PRODUCT: case GATHER: case SCATTER_ADD: {
       int width = *code++;
       const real *w = job->numbers + *code++;
       for (int k = 0; k < n; k++) staged[k] = m[*code++];
-      for (; width; width -= COLUMNS, code += COLUMNS, w += n * COLUMNS)
-        multiply((part *)staged, n, w, m, code);
+      if (instruction == GATHER) gather(staged, n - width, width, m, code);
+      else if (instruction == SCATTER_ADD) scatter(staged, n / 2, width, m, code);
+      else for (int j = 0; j < width; j += COLUMNS)
+        multiply((part *)staged, n, w + n * j, m, code + j);
+      code += width;
       break;
     }
     $cases

@@ -9,7 +9,9 @@ from torch import Tensor
 
 MOST_ATTEMPTS = 400_000  # Operations before simplifying, past which tensors are the better form.
 CONSTANT, INPUT = "constant", "input"
-PRODUCT, ENTRY = "product", "entry"  # A vector times a constant matrix, and one number of that.
+# Operations on whole vectors: a product with a constant matrix, and the two that take indices.
+# An entry is one number of their result.
+PRODUCT, GATHER, SCATTER, ENTRY = "product", "gather", "scatter_add", "entry"
 
 
 class Unsupported(Exception):
@@ -85,15 +87,16 @@ class Program:
 
     Args:
         fused: The dtype of a fused step, if it is for one. That must be NaN wherever torch is, so
-            it keeps factors of zero. It also keeps products with large matrices whole.
+            it keeps factors of zero. It also keeps some operations on vectors whole.
 
     Attributes:
-        products: The matrix of each such product, and its entries.
+        entries: Those of each whole operation.
+        matrices: That of each product.
     """
 
     def __init__(self, fused: torch.dtype | None = None) -> None:
         self.fused, self.known = fused, dict[object, Scalar]()
-        self.products: dict[Scalar, tuple[Tensor, list[Scalar]]] = {}
+        self.entries, self.matrices = dict[Scalar, list[Scalar]](), dict[Scalar, Tensor]()
         self._attempts = 0
 
     def input(self) -> Scalar:
@@ -115,12 +118,15 @@ class Program:
             return self.scalar(simpler)
         return self._make((operation, *arguments), operation, arguments, None)
 
-    def product(self, vector: Sequence[Scalar], matrix: Tensor) -> list[Scalar]:
-        """`vector @ matrix`."""
-        whole = self._make(object(), PRODUCT, vector, None)
-        entries = [self._make(object(), ENTRY, (whole,), None) for _ in range(matrix.shape[1])]
-        self.products[whole] = matrix, entries
-        return entries
+    def whole(
+        self, operation: str, vector: Sequence[Scalar], width: int, matrix: Tensor | None = None
+    ) -> list[Scalar]:
+        """The `width` entries of its result. Any indices follow the values in `vector`."""
+        whole = self._make(object(), operation, vector, None)
+        self.entries[whole] = [self._make(object(), ENTRY, (whole,), None) for _ in range(width)]
+        if matrix is not None:
+            self.matrices[whole] = matrix.detach()
+        return self.entries[whole]
 
     def _simplified(self, operation: str, *arguments: Scalar) -> Scalar | float | None:
         first, last = arguments[0], arguments[-1]

@@ -14,10 +14,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dgm_infer.kernels.lowering import Lowered
-from dgm_infer.kernels.program import CONSTANT, ENTRY, INPUT, PRIMITIVES, PRODUCT, Scalar
+from dgm_infer.kernels.program import (
+    CONSTANT,
+    ENTRY,
+    GATHER,
+    INPUT,
+    PRIMITIVES,
+    PRODUCT,
+    SCATTER,
+    Scalar,
+)
 
 EXPRESSIONS = {name: each.expression for name, each in PRIMITIVES.items()} | {"fma": "a * b + c"}
-INSTRUCTIONS = ["end", "load", "store", "carry", CONSTANT, PRODUCT, *EXPRESSIONS]
+INSTRUCTIONS = ["end", "load", "store", "carry", CONSTANT, PRODUCT, GATHER, SCATTER, *EXPRESSIONS]
 SPARE = 0  # The slot for results that nothing reads.
 
 
@@ -56,7 +65,7 @@ class Schedule:
         self._kept = results | {x for x in steps if x.operation in (INPUT, CONSTANT)}
 
         for index, array in enumerate(inputs):
-            used = [(k, self._place(x)) for k, x in enumerate(array.flat) if x in self._needed]
+            used = [(k, self._place(x)) for k, x in enumerate(array.flat) if x in self]
             self._emit("load", used, index)
         constants = [x for x in steps if x.operation == CONSTANT]
         values = torch.tensor([x.value for x in constants], dtype=dtype, device="cpu")
@@ -64,7 +73,7 @@ class Schedule:
         self._end()
         self._compute(_groups(_with_fma(steps, results)))
         self._end()
-        moves = [(self._slots[a], self._slots[b]) for a, b in carry if a in self._needed]
+        moves = [(self._slots[a], self._slots[b]) for a, b in carry if a in self]
         self._emit("carry", moves)
         self.staged = max(self.staged, len(moves))
         self._end()
@@ -92,23 +101,25 @@ class Schedule:
             rows = []
             for step in group:
                 sources = read(step)
-                if step.operation == PRODUCT:
-                    self._product(step.result, sources)
-                else:
+                if step.operation in EXPRESSIONS:
                     rows.append((self._place(step.result), *sources))
+                else:
+                    self._whole(step.result, sources)
             self._emit(group[0].operation, rows)
 
-    def _product(self, whole: Scalar, sources: list[int]) -> None:
-        """Only the columns that are read: this cuts a last layer to its observed outputs."""
-        matrix, entries = whole.program.products[whole]
-        wanted = [k for k, entry in enumerate(entries) if entry in self._needed]
-        spare = -len(wanted) % self._columns
-        blocks = pad(matrix[:, wanted], (0, spare)).unflatten(1, (-1, self._columns))
-        targets = [self._place(entries[k]) for k in wanted] + [SPARE] * spare
-        offset = self._hold(blocks.transpose(0, 1).flatten())
-        self._emit(PRODUCT, [(slot,) for slot in sources], len(targets), offset)
+    def _whole(self, whole: Scalar, sources: list[int]) -> None:
+        entries, offset, spare = whole.program.entries[whole], 0, 0
+        if (matrix := whole.program.matrices.get(whole)) is not None:
+            # Only the columns that are read, which cuts a last layer to its observed outputs.
+            wanted = [k for k, entry in enumerate(entries) if entry in self]
+            entries, spare = [entries[k] for k in wanted], -len(wanted) % self._columns
+            blocks = pad(matrix[:, wanted], (0, spare)).unflatten(1, (-1, self._columns))
+            offset = self._hold(blocks.transpose(0, 1).flatten())
+            self.weights += blocks.numel()
+        targets = [self._place(x) if x in self else SPARE for x in entries] + [SPARE] * spare
+        self._emit(whole.operation, [(slot,) for slot in sources], len(targets), offset)
         self._words += targets
-        self.staged, self.weights = max(self.staged, len(sources)), self.weights + blocks.numel()
+        self.staged = max(self.staged, len(sources))
 
     def _place(self, scalar: Scalar) -> int:
         if not self._free:
