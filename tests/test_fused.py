@@ -1,11 +1,13 @@
 """Fused steps against torch, NaN for NaN, and what becomes of those that cannot be fused."""
 
+from functools import partial
+
 import pytest
 import torch
 from exact import assert_gaussian, linear_posterior, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from runs import DATA, MATRIX, linear
+from runs import DATA, MATRIX, assert_same, digit, linear
 from torch.nn import functional
 from torch.testing import assert_close
 
@@ -59,6 +61,11 @@ def check_layers(names, chains, dtype):
 @pytest.mark.parametrize("name", LAYERS)
 def test_each_layer_is_fused(name):
     check_layers(["linear", name], 17, torch.float32)
+
+
+def test_the_layout_for_wide_registers(monkeypatch):
+    monkeypatch.setenv("CC", "cc -D__AVX512F__")
+    check_layers(["linear", "silu", "some columns"], 17, torch.float32)
 
 
 @settings(max_examples=15)
@@ -174,3 +181,14 @@ def test_the_posterior_is_the_same_either_way(compile, compiler, monkeypatch):
     result = quietly(linear(), dgm.HMC(), chains=64, draws=200, compile=compile)
     assert_gaussian(result["z"], *linear_posterior(MATRIX, DATA, 0.4))
     assert bool(calls) == (compile is None and not compiler)
+
+
+@pytest.mark.parametrize("stop", [3, 40])
+def test_a_run_resumes_exactly_before_and_after_it_is_fused(stop, tmp_path, monkeypatch):
+    calls, call = [], Machine.__call__
+    monkeypatch.setattr(Machine, "__call__", lambda *x: calls.append(1) or call(*x))
+    init, options = torch.zeros(50), {"chains": 8, "warmup": 5, "checkpoint": tmp_path / "run"}
+    run = partial(quietly, digit(), dgm.HMC(steps=12), init=init, **options)
+    run(draws=stop)
+    assert bool(calls) == (stop == 40)
+    assert_same(run(draws=60), run(draws=60, checkpoint=None))

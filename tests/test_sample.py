@@ -11,7 +11,7 @@ from exact import CURVED, TWO_MODES, quietly, small_network
 from torch import nn
 
 import dgm_infer as dgm
-from dgm_infer.run import hamiltonian, variables
+from dgm_infer.run import hamiltonian, pilot, variables
 
 SHORT = {"chains": 4, "draws": 10, "warmup": 10}
 BOTH = pytest.mark.parametrize(
@@ -158,3 +158,15 @@ def test_ctrl_c_before_any_draw_interrupts(monkeypatch):
     interrupt_at(monkeypatch, 3)
     with pytest.raises(KeyboardInterrupt):
         quietly(image_problem(), **SHORT)
+
+
+def test_ctrl_c_in_evidence_is_reported(monkeypatch):
+    def run(call):
+        with monkeypatch.context() as patch:
+            interrupt_at(patch, call)
+            dgm.evidence(image_problem(), dgm.GibbsTempering(), seed=0, progress=False, **SHORT)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(pilot.WARMUP + 3)  # Among the pilot's draws, which are not the user's.
+    with pytest.warns(dgm.ConvergenceWarning, match="rests on 6 of 10 draws"):
+        run(pilot.WARMUP + pilot.DRAWS + 16)

@@ -212,3 +212,14 @@ BAD = {
 def test_bad_input(message):
     with pytest.raises(dgm.ModelError, match=message):
         BAD[message]()
+
+
+def test_a_plot_shows_the_resampled_draws():
+    weights = torch.randn(2, 64, generator=torch.Generator().manual_seed(0)) / 20
+    decoder = dgm.Decoder(lambda z: (0.5 + z @ weights).view(-1, 8, 8), 2, noise=0.02)
+    image, mask = decoder(torch.tensor([2.0, -2.0]))["x"], torch.arange(8)[:, None] < 4
+    problem = dgm.condition(decoder, image, mask=mask)
+    result = quietly(problem, dgm.SimulatedTempering(base="prior"), **RUN)
+    (panel,) = (axes for axes in dgm.plot(result).axes if axes.get_title() == "Posterior mean")
+    shown, unweighted = panel.images[0].get_array()[4:, :, 0], result.weighted("x")[0].mean((0, 1))
+    assert np.abs(shown - image[4:].numpy()).max() < 0.01 < (unweighted - image)[4:].abs().max()

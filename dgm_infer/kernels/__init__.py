@@ -1,1 +1,1 @@
-"""Loops over many small steps: compiled where there is a C compiler, else in torch."""
+"""An SDE's loops and the samplers' steps: in C where there is a compiler, else in torch."""
