@@ -34,7 +34,7 @@ def dcgan() -> nn.Module:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sampler", choices=SAMPLERS)
-    parser.add_argument("--chains", type=int, default=8)
+    parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--skip-start", action="store_true", help="begin at the true latents")
     options = parser.parse_args()
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 SCRIPTS = ("inpainting", "launches", "trajectories", "many", "structure", "sde", "sphere", "ranks")
-POSE = ("pose_accuracy", "pose_samplers", "pose_speed")
+POSE = ("pose_speed", "pose_samplers", "pose_accuracy")
 TIMEOUT = 6 * 3600
 
 
@@ -15,8 +15,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--mocap", type=Path, help="a folder of CMU clips, for the pose benchmarks")
+    parser.add_argument("--data", type=Path, help="an .npz with MNIST's `test_x`, for many.py")
     options = parser.parse_args()
-    jobs = [[name] for name in SCRIPTS] + [["dcgan", name] for name in ("hmc", "constrained")]
+    own = {"many": [f"--data={options.data}"]} if options.data else {}
+    jobs = [[name, *own.get(name, [])] for name in SCRIPTS] + [
+        ["dcgan", name] for name in ("hmc", "constrained")
+    ]
     jobs += [[name, f"--mocap={options.mocap}"] for name in POSE if options.mocap]
     environment, missed = os.environ | {"BENCHMARK_DEVICE": options.device}, []
     for name, *arguments in jobs:

@@ -34,10 +34,22 @@ LAYERS = {name: getattr(functional, name) for name in ACTIVATIONS} | {
     "varying bias": lambda x: torch.addmm(x.sin(), x, WEIGHTS[x.dtype]),
     "some columns": lambda x: functional.pad((x @ WEIGHTS[x.dtype])[:, 2:7], (3, 5)) + x,
     "two rows": lambda x: (torch.stack([x, x.cos()], 1) @ WEIGHTS[x.dtype]).sum(1),
+    "stacked": lambda x: (
+        WEIGHTS[x.dtype].expand(2, -1, -1).bmm(torch.stack([x.T, x.T.cos()])).sum(0).T
+    ),
+    "tests": lambda x: x * (x > 1).any(1, keepdim=True) + (x < 1).all(1)[:, None],
     "normalise": lambda x: functional.layer_norm(x, (13,)),
     "softmax": lambda x: x.softmax(-1) + x.logsumexp(-1, keepdim=True),
+    "tails": lambda x: torch.special.log_ndtr(9 * x) / 81 + x.atan2(1 + x * x),
     "shuffle": lambda x: x.roll(1, 1) * x.flip(1) / 2 + x[:, :1],
 }
+
+
+@pytest.fixture
+def machine_calls(monkeypatch):
+    calls, call = [], Machine.__call__
+    monkeypatch.setattr(Machine, "__call__", lambda *x: calls.append(1) or call(*x))
+    return calls
 
 
 def at_once(make, *arguments, **options):
@@ -165,6 +177,16 @@ def test_whole_trajectories_equal_single_steps_in_torch(steps):
     assert found[0][1].accepted.any()
 
 
+def test_under_a_large_metric_only_the_gradient_is_fused(machine_calls):
+    scale, start = torch.eye(80)[None].double(), draws(4, 80)
+    dynamics = at_once(Leapfrog.of, lambda x, k: x.cosh().sum(-1), (draws(1, 1),), scale, 4)
+    phase = Phase(dynamics.point(start), draws(4, 80, seed=1), torch.zeros(4, dtype=torch.int8))
+    first = dynamics.step(phase, start[:, :1] / 10, 9)
+    machine_calls.clear()
+    assert_close(dynamics.step(phase, start[:, :1] / 10, 9), first)
+    assert len(machine_calls) == 9
+
+
 def test_fusing_waits_until_it_repays():
     dynamics = Leapfrog.of(lambda x, k: x.cosh().sum(-1), (draws(1, 1),), draws(1, 2).abs(), 4)
     phase = Phase(dynamics.point(draws(4, 2)), draws(4, 2), torch.zeros(4, dtype=torch.int8))
@@ -174,21 +196,17 @@ def test_fusing_waits_until_it_repays():
 
 
 @pytest.mark.parametrize(("compile", "compiler"), [(None, ""), (False, ""), (None, "no-such-cc")])
-def test_the_posterior_is_the_same_either_way(compile, compiler, monkeypatch):
-    calls, call = [], Machine.__call__
+def test_the_posterior_is_the_same_either_way(compile, compiler, monkeypatch, machine_calls):
     monkeypatch.setenv("CC", compiler)
-    monkeypatch.setattr(Machine, "__call__", lambda *x: calls.append(1) or call(*x))
     result = quietly(linear(), dgm.HMC(), chains=64, draws=200, compile=compile)
     assert_gaussian(result["z"], *linear_posterior(MATRIX, DATA, 0.4))
-    assert bool(calls) == (compile is None and not compiler)
+    assert bool(machine_calls) == (compile is None and not compiler)
 
 
 @pytest.mark.parametrize("stop", [3, 40])
-def test_a_run_resumes_exactly_before_and_after_it_is_fused(stop, tmp_path, monkeypatch):
-    calls, call = [], Machine.__call__
-    monkeypatch.setattr(Machine, "__call__", lambda *x: calls.append(1) or call(*x))
+def test_a_run_resumes_exactly_before_and_after_it_is_fused(stop, tmp_path, machine_calls):
     init, options = torch.zeros(50), {"chains": 8, "warmup": 5, "checkpoint": tmp_path / "run"}
     run = partial(quietly, digit(), dgm.HMC(steps=12), init=init, **options)
     run(draws=stop)
-    assert bool(calls) == (stop == 40)
+    assert bool(machine_calls) == (stop == 40)
     assert_same(run(draws=60), run(draws=60, checkpoint=None))

@@ -29,6 +29,15 @@ def _silu_slope(a: Scalar) -> Scalar:
     return gate + a * gate * (1 - gate)
 
 
+def _erfcx(a: Scalar) -> Scalar:
+    """`exp(a²) erfc(a)`. Before float32 would overflow, the asymptotic series takes over."""
+    ratio, series = -0.5 / (a * a), a.program.scalar(1.0)
+    for odd in range(27, 0, -2):
+        series = 1 + odd * ratio * series
+    near = (a * a).apply("exp") * a.apply("erfc")
+    return a.apply("lt", 8.0).apply("where", near, series / (a * math.sqrt(math.pi)))
+
+
 def _variance(values: list[Scalar], correction: float = 1.0) -> Scalar:
     mean = sum(values[1:], values[0]) / len(values)
     first, *rest = ((each - mean) * (each - mean) for each in values)
@@ -40,7 +49,10 @@ def _primitive(name: str) -> Callable[..., Scalar]:
 
 
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
-    **{name: _primitive(name) for name in [*LIBRARY, "sigmoid", "pow", "lt", "le", "eq", "where"]},
+    **{
+        name: _primitive(name)
+        for name in [*LIBRARY, "sigmoid", "pow", "atan2", "lt", "le", "eq", "where"]
+    },
     **dict.fromkeys(("mul", "logical_and", "bitwise_and"), _primitive("mul")),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: a.apply("where", 1.0, b)),
     **dict.fromkeys(("maximum", "clamp_min"), _larger),
@@ -57,6 +69,7 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "abs": lambda a: a * _sign(a),
     "relu": lambda a: a.apply("lt", 0.0).apply("where", 0.0, a),
     "clamp": lambda a, min=None, max=None: _smaller(_larger(a, min), max),
+    "erfcx": _erfcx,
     "silu": lambda a: a * a.apply("sigmoid"),
     "silu_backward": lambda gradient, a: gradient * _silu_slope(a),
     "sigmoid_backward": lambda gradient, gate: gradient * (gate * (1 - gate)),
@@ -67,10 +80,12 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "masked_fill": lambda a, mask, value: mask.apply("where", value, a),
     "copy": lambda a, b, blocking=None: b,
 }
-# Of `torch.ops.prims`, to which torch's other reductions decompose.
+# By full name. Torch's other reductions decompose to these.
 REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "amax": partial(reduce, _larger),
-    "amin": partial(reduce, _smaller),
-    "prod": math.prod,
-    "var": _variance,
+    "prims.amax.default": partial(reduce, _larger),
+    "prims.amin.default": partial(reduce, _smaller),
+    "prims.prod.default": math.prod,
+    "prims.var.default": _variance,
+    "aten.any.dim": lambda row, keepdim=False: 1 - math.prod(a.apply("eq", 0.0) for a in row),
+    "aten.all.dim": lambda row, keepdim=False: math.prod(1 - a.apply("eq", 0.0) for a in row),
 }

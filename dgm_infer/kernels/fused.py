@@ -48,6 +48,11 @@ class Fused(Replayed[Output]):
     def is_fused(self) -> bool:
         return any(self._kernels.values())
 
+    @property
+    def is_refused(self) -> bool:
+        """Whether fusing was tried and failed, perhaps before the run was resumed."""
+        return any(n == GIVEN_UP and key.startswith(FUSED) for key, n in self._calls.items())
+
     def __call__(self, *arguments: Tensor) -> Output:
         return self.repeated(1, *arguments)
 

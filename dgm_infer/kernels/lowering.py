@@ -124,8 +124,8 @@ class _Lowering:
         if isinstance(value, Tensor) and self.program.fused:
             if value.dtype not in (torch.bool, self.program.fused):
                 raise Unsupported("two precisions")
-            if name in ("mm", "addmm") and (product := self._whole_product(node)) is not None:
-                return product
+            if name in ("mm", "addmm", "bmm") and self._has_large_constant(node):
+                return self._whole_product(node)
             if name in (GATHER, SCATTER) and node.args[2] in self.arrays:
                 return self._indexed(name, node, value)
         if name in RESHAPES:
@@ -134,10 +134,10 @@ class _Lowering:
             return self._moved(node)
         if name in LINEAR:
             return self._linear(node, value)
-        if name in REDUCTIONS and node.target.namespace == "prims":
+        if (reduce := REDUCTIONS.get(str(node.target))) is not None:
             source, axes, *given = node.args
-            rows = np.moveaxis(self.arrays[source], axes, range(-len(axes), 0))
-            reduced = [REDUCTIONS[name](list(x), *given) for x in rows.reshape(value.numel(), -1)]
+            rows = np.moveaxis(self.arrays[source], axes, range(-np.size(axes), 0))
+            reduced = [reduce(list(row), *given) for row in rows.reshape(value.numel(), -1)]
             return _array(reduced, value.shape)
         if name in PRODUCTS:
             return _array(np.matmul(*map(self._scalars, node.args)), value.shape)
@@ -148,24 +148,30 @@ class _Lowering:
         rows = zip(*columns, strict=True)
         return _array([ELEMENTWISE[name](*row, **options) for row in rows], value.shape)
 
-    def _whole_product(self, node: Any) -> np.ndarray | None:
-        """Where one factor is a large constant. A constant bias becomes one more of its rows."""
+    def _has_large_constant(self, node: Any) -> bool:
+        constants = [self.values[each] for each in node.args[-2:] if each not in self.arrays]
+        sizes = [each.shape[-2:].numel() for each in constants]
+        return len(sizes) == 1 and sizes[0] >= SMALLEST_MATRIX and not node.kwargs
+
+    def _whole_product(self, node: Any) -> np.ndarray:
+        """A constant bias becomes one more row of the constant factor."""
         *bias, left, right = node.args
-        is_flipped = right in self.arrays
-        vectors, constant = (right, left) if is_flipped else (left, right)
-        matrix = self.values[constant]
-        if constant in self.arrays or matrix.numel() < SMALLEST_MATRIX or node.kwargs:
-            return None
-        rows, one = self._scalars(vectors), []
+        one, is_flipped = [], right in self.arrays
         if is_flipped:
-            rows, matrix = rows.T, matrix.T
-        elif bias and bias[0] not in self.arrays and self.values[bias[0]].shape == matrix.shape[1:]:
-            matrix = torch.cat([matrix, self.values[bias.pop()][None]])
-            one = [self.program.scalar(1.0)]
-        width = matrix.shape[1]
-        entries = [self.program.whole(PRODUCT, [*row, *one], width, matrix) for row in rows]
-        result = _array(entries, (len(rows), width))
-        result = result.T if is_flipped else result
+            vectors, matrices = self.arrays[right].mT, self.values[left].mT
+        else:
+            vectors, matrices = self.arrays[left], self.values[right]
+            is_constant = bias and bias[0] not in self.arrays
+            if is_constant and self.values[bias[0]].shape == matrices.shape[1:]:
+                matrices = torch.cat([matrices, self.values[bias.pop()][None]])
+                one = [self.program.scalar(1.0)]
+        width = matrices.shape[-1]
+        entries = [
+            self.program.whole(PRODUCT, [*vectors[index], *one], width, matrices[index[:-1]])
+            for index in np.ndindex(vectors.shape[:-1])
+        ]
+        result = _array(entries, (*vectors.shape[:-1], width))
+        result = result.mT if is_flipped else result
         return result + self._scalars(bias[0]) if bias else result
 
     def _indexed(self, name: str, node: Any, value: Tensor) -> np.ndarray:

@@ -23,11 +23,13 @@ LONGEST, MOST_WEIGHTS = 100_000, 2**21
 SOURCE = Template("""
 #include <math.h>
 #include <stdint.h>
-#define VECTOR(name) __attribute__((simd("notinbranch"), const)) double name(double); \\
-  __attribute__((simd("notinbranch"), const)) float name##f(float);
-VECTOR(exp) VECTOR(log) VECTOR(sin) VECTOR(cos)
+#define SIMD __attribute__((simd("notinbranch"), const))
+#define VECTOR(name) SIMD double name(double); SIMD float name##f(float);
+#define VECTOR2(name) SIMD double name(double, double); SIMD float name##f(float, float);
+VECTOR(exp) VECTOR(log) VECTOR(sin) VECTOR(cos) VECTOR2(pow)
 #if __GLIBC_PREREQ(2, 35)
 VECTOR(tanh) VECTOR(expm1) VECTOR(log1p) VECTOR(erf) VECTOR(erfc) VECTOR(sinh) VECTOR(cosh)
+VECTOR(tan) VECTOR(atan) VECTOR(asinh) VECTOR2(atan2)
 #endif
 #include <tgmath.h>
 #ifdef __AVX512F__
@@ -197,8 +199,8 @@ class Machine:
         return chains >= MANY_CHAINS or self._schedule.weights <= FEW_WEIGHTS
 
     def __call__(self, repeats: int, *arguments: Tensor) -> list[Tensor]:
-        """The outputs, in the first argument's dtype, after carrying `repeats - 1` times."""
-        schedule, like = self._schedule, arguments[0]
+        """The outputs, all in the machine's dtype, after carrying `repeats - 1` times."""
+        schedule, like = self._schedule, arguments[0].to(self._dtype)
         chains, lanes = len(like), LINE // self._dtype.itemsize
         lines = -(-chains // lanes)
         is_long = lines * repeats * self._work > WORTH_THREADS

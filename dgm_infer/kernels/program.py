@@ -36,6 +36,7 @@ PRIMITIVES = {name: Primitive(f"{name}(a)", getattr(torch, name)) for name in LI
     "mul": Primitive("a * b", torch.mul),
     "div": Primitive("a / b", torch.div),
     "pow": Primitive("pow(a, b)", torch.pow),
+    "atan2": Primitive("atan2(a, b)", torch.atan2),
     "sigmoid": Primitive("1 / (1 + exp(-a))", torch.sigmoid),
     "lt": Primitive("a < b", lambda a, b: (a < b).to(a.dtype)),
     "le": Primitive("a <= b", lambda a, b: (a <= b).to(a.dtype)),

@@ -18,7 +18,7 @@ from dgm_infer.run.hamiltonian import InputChains
 from dgm_infer.run.loop import Run
 from dgm_infer.run.plan import Plan
 from dgm_infer.samplers.heat import Heat, at_beta
-from dgm_infer.samplers.leapfrog import evaluator
+from dgm_infer.samplers.leapfrog import differentiated, evaluator
 from dgm_infer.samplers.settings import HMC
 from dgm_infer.samplers.transition import transition
 
@@ -86,8 +86,8 @@ def fit_bridge(
     put = target.placement.put
     survivors = target.given(*take(tuple(target.data), kept.to(rng.device)))
     rebased = Rebased(survivors, Base(*map(put, found)))
-    misfit = evaluator(lambda y, *tables: rebased.given(*tables).misfit(y), rebased.chunk)
-    heat = Heat(misfit, rebased.data, put(stiffness))
+    misfit = differentiated(lambda y, *tables: rebased.given(*tables).misfit(y))
+    heat = Heat(evaluator(misfit, rebased.chunk), rebased.data, put(stiffness))
     bridge = Bridge(rebased, heat, pilot.largest_steps)
     return _tuned(bridge, rebased.base.y(width * pilot.inputs), rng), refused
 

@@ -33,9 +33,8 @@ def differentiated(energy: Callable[..., Tensor]) -> Fused[InputPoint]:
     return Fused(point)
 
 
-def evaluator(energy: Callable[..., Tensor], chunk: int) -> Callable[[Tensor, Tables], InputPoint]:
-    """The same, for at most `chunk` chains at a time."""
-    point = differentiated(energy)
+def evaluator(point: Fused[InputPoint], chunk: int) -> Callable[[Tensor, Tables], InputPoint]:
+    """Such a function, for at most `chunk` chains at a time."""
     return in_chunks(lambda position, rows: point(position, *rows), chunk)
 
 
@@ -57,10 +56,15 @@ def _inner_step(
 
 
 class Glide:
-    """Many of `_inner_step` in one call, for up to `chunk` chains."""
+    """Many of `_inner_step` in one call, in place of as many calls of `point`."""
 
-    def __init__(self, energy: Callable[..., Tensor], chunk: int) -> None:
-        self.steps, self.chunk = Fused(partial(_inner_step, energy), carried=3), chunk
+    def __init__(self, energy: Callable[..., Tensor], point: Fused[InputPoint], chunk: int) -> None:
+        self.steps = Fused(partial(_inner_step, energy), carried=3)
+        self._point, self._chunk = point, chunk
+
+    def suits(self, chains: int) -> bool:
+        """A large metric may keep the steps from being fused where `point` is."""
+        return chains <= self._chunk and (self._point.is_refused or not self.steps.is_refused)
 
 
 class Leapfrog(NamedTuple):
@@ -80,7 +84,8 @@ class Leapfrog(NamedTuple):
         cls, energy: Callable[..., Tensor], tables: Tables, scale: Tensor, chunk: int
     ) -> "Leapfrog":
         """For `energy(position, *tables)`, evaluated for at most `chunk` chains at a time."""
-        return cls(evaluator(energy, chunk), tables, scale, Glide(energy, chunk))
+        point = differentiated(energy)
+        return cls(evaluator(point, chunk), tables, scale, Glide(energy, point, chunk))
 
     def point(self, position: Tensor) -> InputPoint:
         return self.evaluate(position, self.tables)
@@ -97,7 +102,7 @@ class Leapfrog(NamedTuple):
 
     def step(self, phase: Phase[InputPoint], size: Tensor, count: int = 1) -> Phase[InputPoint]:
         # A NaN stays in its own chain to the end of the trajectory, where it is counted.
-        if count > 1 and (self.glide is None or len(size) > self.glide.chunk):
+        if count > 1 and not (self.glide and self.glide.suits(len(size))):
             return reduce(self.step, [size] * count, phase)
         (position, _, gradient, *_), scale = phase.point, self.scale
         momentum = phase.momentum.addcmul(size, scaled(gradient, scale), value=-0.5)
