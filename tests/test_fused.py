@@ -122,6 +122,24 @@ def test_what_cannot_be_fused_runs_in_torch(function):
     assert not step.is_fused
 
 
+@pytest.mark.parametrize("dtype", WEIGHTS)
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda k: (49 * k[:, :1] / 49).floor() + (41 * k[:, :1] / 41).floor(),
+        lambda k: (0.1 * k[:, :1] - k[:, 1:2] / 10 <= 0).to(k.dtype),
+        lambda k: (k.mean(1, keepdim=True) >= 3).to(k.dtype),
+        lambda k: ((k > 1) + (k > 4)).to(k.dtype),
+    ],
+    ids=["division", "product and sum", "mean", "either"],
+)
+def test_counts_break_their_ties_as_in_torch(function, dtype):
+    counts = torch.randint(7, (2000, 10), generator=torch.Generator().manual_seed(0)).to(dtype)
+    step = at_once(fused.Fused, function)
+    assert torch.equal(step(counts), function(counts))
+    assert step.is_fused
+
+
 def test_a_chain_does_not_depend_on_its_place_or_its_neighbours():
     step = at_once(fused.Fused, lambda x: LAYERS["silu"](LAYERS["linear"](x)))
     x = draws(37, 13, dtype=torch.float32)

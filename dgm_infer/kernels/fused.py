@@ -88,8 +88,5 @@ class Fused(Replayed[Output]):
             return None
         leaves, layout = tree_flatten(expected := self.function(*arguments))
         kernel = _Kernel(machine, layout, [leaf.dtype for leaf in leaves])
-        return (
-            kernel
-            if is_verified or agrees(partial(kernel.__call__, 1), arguments, expected)
-            else None
-        )
+        is_right = is_verified or agrees(partial(kernel.__call__, 1), arguments, expected)
+        return kernel if is_right else None

@@ -39,7 +39,8 @@ MOVES = {
     "broadcast_in_dim",
 }  # fmt: skip
 STRIDED = {"as_strided", "as_strided_scatter"}  # These too, given the usual layout.
-LINEAR = {"sum", "mean", "cumsum", "trace", "index_add", "index_put", "scatter_add"}
+LINEAR = {"sum", "cumsum", "trace", "index_add", "index_put", "scatter_add"}
+COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 PRODUCTS = {"mm", "bmm", "mv", "dot"}
 
 
@@ -132,6 +133,9 @@ class _Lowering:
             return self.arrays[node.args[0]].reshape(value.shape)
         if name == GATHER:
             return self._moved(node)
+        if name == "mean":
+            count = self.values[node.args[0]].numel() // value.numel()
+            return _array(self._linear(node, value, ones=True) / count, value.shape)
         if name in LINEAR:
             return self._linear(node, value)
         if (reduce := REDUCTIONS.get(str(node.target))) is not None:
@@ -143,6 +147,10 @@ class _Lowering:
             return _array(np.matmul(*map(self._scalars, node.args)), value.shape)
         if name not in ELEMENTWISE:
             return self._decomposed(node, value)
+        if is_discrete and name not in COMPARISONS:
+            if any(self.values[source].dtype != torch.bool for source in node.all_input_nodes):
+                raise Unsupported("numbers as truth values")
+            name = name.replace("add", "logical_or")
         options = {key: self._scalars(option) for key, option in node.kwargs.items()}
         columns = [np.broadcast_to(self._scalars(x), value.shape).flat for x in node.args]
         rows = zip(*columns, strict=True)
@@ -218,8 +226,8 @@ class _Lowering:
         ]
         return parts[0] if isinstance(moved, Tensor) else parts
 
-    def _linear(self, node: fx.Node, value: Tensor) -> np.ndarray:
-        """Run the operation on unit vectors, which gives its matrix."""
+    def _linear(self, node: fx.Node, value: Tensor, ones: bool = False) -> np.ndarray:
+        """Run the operation on unit vectors, which gives its matrix, or where that has `ones`."""
         zeros = {
             source: value.new_zeros(self.values[source].shape) for source in self._operands(node)
         }
@@ -230,7 +238,7 @@ class _Lowering:
                     unit.view(-1)[index] = 1
                     weights = self._called(node, zeros).flatten().cpu().numpy()
                     for row in weights.nonzero()[0]:
-                        totals[row] = totals[row] + float(weights[row]) * scalar
+                        totals[row] = totals[row] + (1.0 if ones else float(weights[row])) * scalar
                     unit.zero_()
         return _array(totals, value.shape)
 

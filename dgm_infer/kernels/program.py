@@ -88,7 +88,8 @@ class Program:
 
     Args:
         fused: The dtype of a fused step, if it is for one. That must be NaN wherever torch is, so
-            it keeps factors of zero. It also keeps some operations on vectors whole.
+            it keeps factors of zero; and must break a count's ties alike, so it keeps divisions.
+            It also keeps some operations on vectors whole.
 
     Attributes:
         entries: Those of each whole operation.
@@ -146,7 +147,7 @@ class Program:
                 return last
             case "sub", _, float(b):
                 return first + -b
-            case "div", _, float(b) if b:
+            case "div", _, float(b) if b and (not self.fused or math.frexp(b)[0] == 0.5):
                 return first * (1 / b)
             case "pow", _, float(b) if abs(b) <= 8 and 2 * b == round(2 * b):
                 root = first.apply("sqrt") if b % 1 else self.scalar(1.0)

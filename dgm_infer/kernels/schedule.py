@@ -27,6 +27,7 @@ from dgm_infer.kernels.program import (
 
 EXPRESSIONS = {name: each.expression for name, each in PRIMITIVES.items()} | {"fma": "a * b + c"}
 INSTRUCTIONS = ["end", "load", "store", "carry", CONSTANT, PRODUCT, GATHER, SCATTER, *EXPRESSIONS]
+JUMPS = ("lt", "le", "eq", "floor")
 SPARE = 0  # The slot for results that nothing reads.
 
 
@@ -143,13 +144,17 @@ class Schedule:
 
 
 def _with_fma(scalars: list[Scalar], results: set[Scalar]) -> list[Step]:
-    """The steps, where a product that is only added to something is one step with that sum."""
+    """The steps, where a product that is only added to something is one step with that sum.
+
+    That rounds differently, so it is not done where a comparison of counts might be a tie.
+    """
+    may_tie = any(scalar.operation in JUMPS for scalar in scalars)
     readers = Counter([*(x for scalar in scalars for x in scalar.arguments), *results])
     steps: dict[Scalar, Step] = {}
     for scalar in scalars:
         if scalar.arguments:
             steps[scalar] = Step(scalar.operation, scalar, scalar.arguments)
-        if scalar.operation == "add":
+        if scalar.operation == "add" and not may_tie:
             for term, other in (scalar.arguments[::-1], scalar.arguments):
                 if term.operation == "mul" and readers[term] == 1:
                     steps[scalar] = Step("fma", scalar, [*steps.pop(term).arguments, other])

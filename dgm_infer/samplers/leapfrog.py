@@ -71,7 +71,7 @@ class Leapfrog(NamedTuple):
     """The Störmer–Verlet integrator.
 
     `scale` is a symmetric square root of each problem's inverse metric: `(problem, d, d)`, or
-    `(problem, d)` if diagonal. `glide`, where there is one, takes a step without the energy.
+    `(problem, d)` if diagonal. `glide`, where there is one, takes steps without the energy.
     """
 
     evaluate: Callable[[Tensor, Tables], InputPoint]
