@@ -75,8 +75,9 @@ def test_each_layer_is_fused(name):
     check_layers(["linear", name], 17, torch.float32)
 
 
-def test_the_layout_for_wide_registers(monkeypatch):
-    monkeypatch.setenv("CC", "cc -D__AVX512F__")
+@pytest.mark.parametrize("flag", ["-D__AVX512F__", "-U__AVX512F__"], ids=["wide", "narrow"])
+def test_the_layout_for_either_width_of_register(monkeypatch, flag):
+    monkeypatch.setenv("CC", f"cc {flag}")
     check_layers(["linear", "silu", "some columns"], 17, torch.float32)
 
 
@@ -93,6 +94,7 @@ def test_any_composition_is_fused_for_any_batch(names, chains):
         lambda x: torch.maximum(x.cos(), x.sqrt()) + torch.minimum(x.cos(), x.flip(1).sqrt()),
         lambda x: x.log().relu() + x.log().clamp(-1, 1),
         lambda x: (x.log().isfinite(), (1 / x).nan_to_num(0.0, 1.0, 2.0), (100 * x).exp().abs()),
+        lambda x: (x.nan_to_num(), x.nan_to_num(neginf=3.0)),
     ],
 )
 def test_nan_and_infinity_fall_where_torch_puts_them(function):

@@ -20,6 +20,15 @@ def _unless_nan(a: Scalar, value: Scalar) -> Scalar:
     return a.apply("eq", a).apply("where", value, a)
 
 
+def _finite(
+    a: Scalar, nan: Any = None, posinf: Any = None, neginf: Any = None, *, largest: float
+) -> Scalar:
+    for infinity, given in ((math.inf, posinf), (-math.inf, neginf)):
+        value = math.copysign(largest, infinity) if given is None else given
+        a = a.apply("eq", infinity).apply("where", value, a)
+    return a.apply("eq", a).apply("where", a, 0.0 if nan is None else nan)
+
+
 def _sign(a: Scalar) -> Scalar:
     return (-a).apply("lt", 0.0) - a.apply("lt", 0.0)
 
@@ -48,6 +57,7 @@ def _primitive(name: str) -> Callable[..., Scalar]:
     return lambda a, *others: a.apply(name, *others)
 
 
+# The commonest are here though torch could decompose them, which first takes a second of imports.
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     **{
         name: _primitive(name)
@@ -73,6 +83,9 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "silu": lambda a: a * a.apply("sigmoid"),
     "silu_backward": lambda gradient, a: gradient * _silu_slope(a),
     "sigmoid_backward": lambda gradient, gate: gradient * (gate * (1 - gate)),
+    "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
+    "threshold_backward": lambda gradient, a, b: a.apply("le", b).apply("where", 0.0, gradient),
+    "nan_to_num": _finite,
     "addcmul": lambda a, b, c, value=1.0: a + value * b * c,
     "gt": lambda a, b: b.apply("lt", a),
     "ge": lambda a, b: b.apply("le", a),

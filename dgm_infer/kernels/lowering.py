@@ -152,6 +152,8 @@ class _Lowering:
                 raise Unsupported("numbers as truth values")
             name = name.replace("add", "logical_or")
         options = {key: self._scalars(option) for key, option in node.kwargs.items()}
+        if name == "nan_to_num":
+            options["largest"] = torch.finfo(value.dtype).max
         columns = [np.broadcast_to(self._scalars(x), value.shape).flat for x in node.args]
         rows = zip(*columns, strict=True)
         return _array([ELEMENTWISE[name](*row, **options) for row in rows], value.shape)
