@@ -53,13 +53,14 @@ def _mixing(result: Result) -> list[str]:
     record = result._variables.draws
     named = {name: result[name] for name in (result if record is None else result._unobserved())}
     if record is not None:
-        named["inputs"] = result.inputs
+        if not any(torch.equal(result.inputs, each) for each in named.values()):
+            named["inputs"] = result.inputs
         if (states := record[..., result._variables.shown :]).numel():
             named["states at the observation times"] = states
     for name, draws in named.items():
         flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
         for index in _suspects(flat):
-            # A Decoder's latents are its inputs: one look is enough.
+            # A normal variable is one of the inputs: one look is enough.
             if not any(torch.equal(flat[..., index].double(), seen) for seen in columns):
                 labels.append(names[index])
                 columns.append(flat[..., index].double())
