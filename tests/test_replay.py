@@ -1,5 +1,7 @@
 """A replayed function gives what the function gives, whether or not it can be recorded."""
 
+import weakref
+
 import pytest
 import torch
 from exact import quietly
@@ -10,6 +12,7 @@ from torch.testing import assert_close
 import dgm_infer as dgm
 from dgm_infer.replay import record
 from dgm_infer.replay.agreement import agrees
+from dgm_infer.replay.trace import trace
 from dgm_infer.samplers.leapfrog import Leapfrog, differentiated
 from dgm_infer.samplers.transition import Phase
 
@@ -131,3 +134,23 @@ def test_compiling_waits_until_it_repays_and_falls_back(monkeypatch):
     assert len(attempts) == 1
     compiled_run()
     assert len(attempts) > 1
+
+
+def test_running_a_recording_keeps_no_value_that_nothing_uses():
+    def wasteful(x):
+        for _ in range(20):
+            x.cos()
+            x = x.sin()
+        return [x]
+
+    seen, alive = [], []
+
+    def visit(node, value):
+        if torch.is_tensor(value):
+            seen.append(weakref.ref(value))
+            alive.append(sum(each() is not None for each in seen))
+
+    x = torch.ones(3)
+    assert_close(trace(wasteful, (x,)).run(x, visit=visit), wasteful(x))
+    assert len(seen) == 41
+    assert max(alive) <= 4

@@ -47,6 +47,8 @@ class Recording(NamedTuple):
                 waiting[source] -= 1
                 if not waiting[source]:
                     del values[source]
+            if not node.users and node.op != "output":  # Autograd leaves many such aliases.
+                del values[node]
         return values[node]
 
 
