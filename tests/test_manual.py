@@ -1,5 +1,7 @@
 """The manual's code, links and map of the papers. Some pages are run beside their features."""
 
+import csv
+import json
 import re
 from pathlib import Path
 
@@ -8,6 +10,9 @@ import numpy as np
 import pytest
 import torch
 from exact import assert_mean
+
+from dgm_infer.models.pretrained import shipped_file
+from dgm_infer.pose.layouts import LAYOUTS, canonical
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -35,6 +40,17 @@ def test_long_runs(tmp_path, monkeypatch):
     names = run("long-runs.md")
     assert torch.equal(names["again"]["a"], names["result"]["a"])
     assert_mean(names["again"]["a"], 2.5 / 4.25)
+
+
+def test_pose(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    _, *rows = csv.reader(shipped_file("pose-example.csv").read_text().splitlines())
+    seen = {joint: [*map(float, numbers)] for joint, *numbers in rows}
+    flat = [x for name in LAYOUTS[25].split() for x in seen.get(canonical(name), [0, 0, 0])]
+    Path("keypoints.json").write_text(json.dumps({"people": [{"pose_keypoints_2d": flat}]}))
+    pose = run("pose.md")["pose"]
+    assert pose.joints.shape[2:] == (len(pose.joint_names), 3) == (19, 3)
+    assert float(capsys.readouterr().out.split("keypoints by ")[1].split()[0]) < 1.3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
