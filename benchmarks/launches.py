@@ -4,10 +4,12 @@ An operation that is not a view stands for a kernel launch. The counts are of to
 on a GPU, and so without the CPU's fused steps.
 """
 
+import os
 import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -71,9 +73,10 @@ def warmed_up(sampler: Any, compiles: bool | None) -> Chains:
 
 
 def counts(sampler: Any) -> None:
-    chains = warmed_up(sampler, False)
-    with Count() as count:
-        taken = [chains.advance(k).n_steps for k in range(4)]
+    with patch.dict(os.environ, CC="false"):  # Replayed but not fused, as on a GPU.
+        chains = warmed_up(sampler, None)
+        with Count() as count:
+            taken = [chains.advance(k).n_steps for k in range(4)]
     steps = sum(int(each[0]) for each in taken)
     name, launches, syncs = type(sampler).__name__, count.seen["launches"], count.seen["syncs"]
     print(f"| `{name}` | {launches / steps:.0f} | {syncs / steps:.0f} |", flush=True)

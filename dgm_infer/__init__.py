@@ -4,7 +4,7 @@ The names below are the whole public interface. Submodules that they do not list
 """
 
 from dgm_infer import constraints, operators
-from dgm_infer.errors import ConvergenceWarning, ModelError
+from dgm_infer.errors import ConvergenceWarning, FitWarning, ModelError
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.sde import SDE
@@ -55,6 +55,7 @@ __all__ = [
     "Density",
     "EllipticalSlice",
     "Evidence",
+    "FitWarning",
     "Generator",
     "GibbsTempering",
     "HamiltonianABC",

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.observation import as_numbers
 
 __all__ = ["Distances", "Linear", "Orthonormal", "Sphere"]
 

@@ -1,4 +1,4 @@
-"""The library's one error and one warning, and argument checks that every layer needs."""
+"""The library's error and warnings, and argument checks that every layer needs."""
 
 from numbers import Integral
 
@@ -9,6 +9,15 @@ class ModelError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """The draws may not represent the posterior. The message says what to try."""
+
+
+class FitWarning(UserWarning):
+    """The model cannot explain the data. The message says what to look at."""
+
+
+def first_line(error: BaseException) -> str:
+    """The start of an error's message, to quote inside another message."""
+    return str(error).strip().partition("\n")[0].rstrip(".:")[:200] or type(error).__name__
 
 
 def whole_number(name: str, value: object, minimum: int) -> int:

@@ -59,10 +59,11 @@ class Blur(nn.Module):
     def _matrix(self, size: int, like: Tensor) -> Tensor:
         radius = math.ceil(4 * self.sigma)
         offsets = torch.arange(-radius, radius + 1, device=like.device)
-        weights = (-((offsets.to(like.dtype) / self.sigma) ** 2) / 2).softmax(0)
+        weights = (-((offsets.to(like.real.dtype) / self.sigma) ** 2) / 2).softmax(0)
         sources = (torch.arange(size, device=like.device)[:, None] + offsets) % (2 * size)
         mirrored = torch.minimum(sources, 2 * size - 1 - sources)
-        return weights.new_zeros(size, size).scatter_add(1, mirrored, weights.expand(size, -1))
+        matrix = weights.new_zeros(size, size).scatter_add(1, mirrored, weights.expand(size, -1))
+        return matrix.to(like.dtype)
 
 
 class Greyscale(nn.Module):
@@ -110,7 +111,7 @@ class RandomProjection(nn.Module):
 
 
 def _floats(images: Tensor) -> Tensor:
-    if not images.is_floating_point():
+    if not (images.is_floating_point() or images.is_complex()):
         raise ModelError(f"The operator got {images.dtype}. Scale to floats first: `image / 255`.")
     return images
 

@@ -32,8 +32,14 @@ def plot(result: Result) -> "Figure":
     known = outline.known.get(0)
     if known is not None and outline.times is not None and "path" in result:
         is_data = outline.output == "x" and not outline.is_measured and "x" in result
+        is_data = is_data and not outline.is_complex
         return _path_figure(result, *outline.times, known.filled(math.nan) if is_data else None)
     pictures = None if known is None else result.completed()
+    if pictures is not None and pictures.is_complex():
+        raise ModelError(
+            "The output is complex. Plot the part that you want yourself, such as "
+            "`result.completed().abs()`."
+        )
     if (
         pictures is not None
         and pictures.ndim == 3

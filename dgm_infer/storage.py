@@ -20,6 +20,8 @@ def flattened(tree: Any) -> dict[str, Tensor]:
     tensors, storages = dict[str, Tensor](), set[int]()
 
     def outline(value: Any, path: str) -> Any:
+        if isinstance(value, Tensor) and value.is_complex():
+            return {"complex": outline(torch.view_as_real(value.resolve_conj()), path)}
         if isinstance(value, Tensor):
             name, value = path + f"#{len(tensors)}" * (path in tensors), value.cpu().contiguous()
             storage = value.untyped_storage()
@@ -45,6 +47,8 @@ def unflattened(tensors: Mapping[str, Tensor]) -> Any:
             return [filled(each) for each in value]
         if not isinstance(value, dict):
             return value
+        if "complex" in value:
+            return torch.view_as_complex(filled(value["complex"]))
         if "tensor" in value:
             return tensors[value["tensor"]].clone()
         return {key: filled(each) for key, each in value["dict"]}

@@ -17,6 +17,7 @@ from dgm_infer.run.planning import make_plan
 def quietly(problem, sampler=None, **options):
     """Sample for a test that judges the draws itself, such as one with many short chains."""
     with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
+        warnings.simplefilter("ignore", dgm.FitWarning)
         return dgm.sample(problem, sampler, **{"seed": 0, "progress": False, **options})
 
 
@@ -133,3 +134,20 @@ def assert_true_geometry(problem, reference=None):
 def always_returned(back, start):
     """In place of the reversibility check."""
     return torch.ones_like(back.converged)
+
+
+def grid_moments(log_density, low, high):
+    """E[x] and E[x²] under an unnormalised density of one variable, which is zero where NaN."""
+    grid = torch.linspace(low, high, 200_001, dtype=torch.float64)
+    weights = log_density(grid).nan_to_num(-torch.inf, neginf=-torch.inf).softmax(0)
+    return torch.stack([weights @ grid, weights @ grid**2])
+
+
+def assert_moments(draws, expected):
+    """The first two moments of scalar draws `(chain, draw)`."""
+    assert_mean(torch.stack([draws.double(), draws.double() ** 2], dim=-1), expected)
+
+
+def loudly(problem, sampler=None, **options):
+    """Sample a short run, for which any warning fails the test."""
+    return dgm.sample(problem, sampler, **{"seed": 0, "progress": False, "draws": 100, **options})

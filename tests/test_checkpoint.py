@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -184,3 +185,59 @@ def test_format_1_keeps_its_draws_and_extends_them(tmp_path):
     result = quietly(linear(), checkpoint=path, **SHORT | {"draws": 500})
     assert torch.equal(result["z"][:, :12], dgm.load(FIXTURES / "result-1.safetensors")["z"])
     assert_gaussian(result["z"], *linear_posterior(runs.MATRIX, runs.DATA, 0.4))
+
+
+def test_a_second_writer_is_refused_in_this_process_and_from_another(tmp_path, monkeypatch, eager):
+    path, save, refusals = tmp_path / "run", Checkpoint.save, []
+    (link := tmp_path / "link").symlink_to(path)
+    quietly(linear(), checkpoint=path, **SHORT)
+
+    def save_and_intrude(self, iteration, *parts):
+        save(self, iteration, *parts)
+        if iteration == 50:
+            before = path.read_bytes()
+            with pytest.raises(dgm.ModelError, match="Another run is writing"):
+                quietly(linear(), checkpoint=link, **SHORT | {"draws": 40})
+            command = [sys.executable, runs.__file__, "long", tmp_path]
+            refusals.append(subprocess.run(command, capture_output=True, text=True).stderr)
+            assert path.read_bytes() == before
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "save", save_and_intrude)
+        quietly(linear(), checkpoint=path, **SHORT | {"draws": 40})
+    assert "Another run is writing" in refusals[0]
+    longer = SHORT | {"draws": 60}
+    assert_same(quietly(linear(), checkpoint=path, **longer), quietly(linear(), **longer))
+    assert not list(tmp_path.glob("*.lock*"))
+
+
+def test_a_writer_that_the_lock_missed_is_refused_at_its_save(tmp_path):
+    quietly(linear(), checkpoint=(path := tmp_path / "run"), **SHORT)
+    late = Checkpoint(path)
+    quietly(linear(), checkpoint=path, **SHORT | {"draws": 20})
+    before = path.read_bytes()
+    with pytest.raises(dgm.ModelError, match="Another run is writing"):
+        late.save(45, {}, [])
+    assert path.read_bytes() == before
+
+
+def test_saves_that_two_runs_interleaved_are_sorted_out(tmp_path):
+    first, second = tmp_path / "first", tmp_path / "second"
+    for path, stops in ((first, (12, 20, 40)), (second, (12, 30))):
+        for draws in stops:
+            quietly(linear(), checkpoint=path, **SHORT | {"draws": draws})
+    with closing(sqlite3.connect(first, isolation_level=None)) as base:
+        base.execute("ATTACH ? AS other", (str(second),))
+        base.execute("INSERT INTO trees SELECT * FROM other.trees WHERE iteration = 60")
+    longer = SHORT | {"draws": 50}
+    assert_same(quietly(linear(), checkpoint=first, **longer), quietly(linear(), **longer))
+    with closing(sqlite3.connect(second, isolation_level=None)) as base:
+        base.execute("DELETE FROM trees WHERE kind = 'draws' AND iteration = 42")
+    with pytest.raises(dgm.ModelError, match="draws are missing"):
+        quietly(linear(), checkpoint=second, **longer)
+
+
+def test_defaults_that_are_left_open_come_from_the_checkpoint(tmp_path):
+    options = SHORT | {"checkpoint": tmp_path / "run"}
+    first = quietly(linear(), dgm.Blocks(), dtype=torch.float32, **options)
+    assert_same(quietly(linear(), **options), first)

@@ -76,7 +76,7 @@ FLAGS = {
 }
 LAYERS = [
     {"errors"},
-    {"storage"},
+    {"storage", "arrays"},
     {"ranks", "batch", "randomness", "replay"},
     {"kernels"},
     {"generators"},
@@ -93,7 +93,15 @@ LAYERS = [
 
 
 def test_the_public_names_are_pinned_and_documented():
-    others = {"Pose", "Result", "ModelError", "ConvergenceWarning", "operators", "constraints"}
+    others = {
+        "Pose",
+        "Result",
+        "ModelError",
+        "ConvergenceWarning",
+        "FitWarning",
+        "operators",
+        "constraints",
+    }
     assert set(dgm.constraints.__all__) == set(CONSTRAINTS)
     assert set(dgm.__all__) == {*SIGNATURES, *others}
     assert set(dgm.operators.__all__) == set(OPERATORS)
@@ -101,6 +109,7 @@ def test_the_public_names_are_pinned_and_documented():
     assert members == {
         "completed",
         "failures",
+        "fit",
         "inputs",
         "keys",
         "problem",

@@ -13,10 +13,9 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import dgm_infer as dgm
-from dgm_infer.kernels.batched import batched
+from dgm_infer.kernels.batched import entrywise
 from dgm_infer.kernels.compiler import has_compiler
 from dgm_infer.kernels.loop import Loop, Map
-from dgm_infer.kernels.lowering import lower
 from dgm_infer.problems.blocks import partitions
 from dgm_infer.problems.bridges import Bridges, Path
 from dgm_infer.problems.diffusion import Diffusion
@@ -58,8 +57,7 @@ def test_functions_and_their_jacobians_lower(name):
 
     x, compiled = draws(3, 7, 3), Map(both, 1)
     expected = list(vmap(vmap(both))(x))
-    assert lower(both, [x[0, 0]], 10_000) is not None
-    assert_close(batched(both, [x[0, 0]])(x), expected, equal_nan=True)
+    assert_close(entrywise(both, [x[0, 0]])(x), expected, equal_nan=True)
     assert_close(list(compiled(x)), expected, equal_nan=True)
     assert compiled.forward.is_compiled == has_compiler()
 

@@ -35,6 +35,13 @@ def test_black_boxes():
     assert exponential.distance(run("black-boxes.md")["result"]["theta"].numpy()) < 0.1
 
 
+def test_data():
+    names = run("data.md")
+    assert names["result"].fit.ok
+    found = torch.fft.rfft(names["result"]["x"]).mean((0, 1))
+    assert (found - names["spectrum"])[:4].abs().max() < 0.5
+
+
 def test_long_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run("long-runs.md")

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import dgm_infer as dgm
 from dgm_infer.replay import record
-from dgm_infer.replay.agreement import agrees
+from dgm_infer.replay.agreement import disagreement
 from dgm_infer.replay.trace import trace
 from dgm_infer.samplers.leapfrog import Leapfrog, differentiated
 from dgm_infer.samplers.transition import Phase
@@ -83,8 +83,8 @@ def test_a_recording_that_disagrees_is_dropped():
 def test_cancellation_does_not_count_as_disagreement():
     x = torch.randn(64, 128, generator=torch.Generator().manual_seed(0))
     arguments, expected = (x, x @ WEIGHTS), (x.double() @ WEIGHTS.double()).float() - x @ WEIGHTS
-    assert agrees(lambda x, y: x @ WEIGHTS - y, arguments, expected)
-    assert not agrees(lambda x, y: 1.01 * x @ WEIGHTS - y, arguments, expected)
+    assert not disagreement(expected, lambda x, y: x @ WEIGHTS - y, arguments)
+    assert disagreement(expected, lambda x, y: 1.01 * x @ WEIGHTS - y, arguments)
 
 
 def test_a_glide_equals_single_steps():

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from exact import quietly
+from torch.distributions import Gamma
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dgm_infer as dgm
@@ -79,3 +80,38 @@ def test_a_dcgan_samples_in_under_4_gb(sampler):
     assert accepted > 20
     assert error < 0.1
     assert megabytes < 4000
+
+
+class Endless(dgm.Generator):
+    def __init__(self):
+        super().__init__()
+        self.input_dim = 10**9
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: dgm.Decoder(torch.tanh, 10**9),
+        lambda: dgm.Decoder(torch.tanh, (1000, 1000, 1000)),
+        lambda: dgm.Simulator(lambda e: e.sum(), {"e": (10**9,)}),
+        lambda: dgm.Simulator(lambda e: e.sum(), {"e": Gamma(1.0, 1.0).expand([10**9])}),
+        lambda: dgm.SDE(torch.neg, torch.diag, params={"a": (10**9,)}, initial=[0.0], times=[1]),
+        lambda: Endless().simulate(),
+        lambda: dgm.condition(Endless(), 1.0),
+        lambda: dgm.Decoder(torch.tanh, 1).simulate(10**9),
+        lambda: dgm.pretrained("mnist-vae").simulate(10**7),
+    ],
+)
+def test_huge_models_and_simulations_are_refused_before_anything_is_allocated(call):
+    with Largest() as largest, pytest.raises(dgm.ModelError, match="past the limit"):
+        call()
+    assert largest.entries < 10**6
+
+
+def test_simulate_works_in_chunks_where_the_model_is_wide_inside(monkeypatch):
+    model = dgm.Decoder(lambda z: wide(z).mean(-1), 3)
+    expected = model.simulate(1000, seed=0)
+    monkeypatch.setattr("dgm_infer.generators.base.UNCHUNKED_BYTES", 10**6)
+    with Largest() as largest:
+        torch.testing.assert_close(model.simulate(1000, seed=0), expected)
+    assert largest.entries < 100 * WIDE

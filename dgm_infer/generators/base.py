@@ -1,19 +1,32 @@
 """The base class of every model."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
 from dgm_infer.generators.modes import plain_execution
 from dgm_infer.generators.placed import Placed
-from dgm_infer.generators.placement import CPU, Placement, placement_of, tensors_of, working_copy
+from dgm_infer.generators.placement import (
+    CPU,
+    WIDE,
+    Placement,
+    placement_of,
+    tensors_of,
+    working_copy,
+)
 from dgm_infer.randomness import make_rng, normal
 
 Variables = dict[str, Tensor]
+MOST_INPUTS = 2**26
+UNCHUNKED_BYTES = 2**30  # Of the intermediate results of `simulate`.
 
 
 class Generator(nn.Module):
@@ -34,7 +47,7 @@ class Generator(nn.Module):
     def __init__(self, input_dim: int | None = None) -> None:
         super().__init__()
         if input_dim is not None:
-            self.input_dim = whole_number("input_dim", input_dim, 1)
+            self.input_dim = _within_limit(whole_number("input_dim", input_dim, 1))
         # Lets a model without weights remember `.to(device)` and `.double()`.
         self.register_buffer(
             "_anchor", torch.empty(0, device=CPU, dtype=torch.float32), persistent=False
@@ -45,12 +58,28 @@ class Generator(nn.Module):
         raise NotImplementedError("a subclass of Generator must define `forward(inputs)`")
 
     def simulate(self, n: int = 1, *, seed: int | None = None) -> Variables:
-        """Draw `n` times from the prior, without observation noise, on the model's device."""
+        """Draw `n` times from the prior, without observation noise, on the model's device.
+
+        Draws that would take over 8 GiB with their inputs are refused.
+        """
+        n = whole_number("n", n, 1)
         with plain_execution(), torch.no_grad():
             placement = locate(self)
-            shape = (whole_number("n", n, 1), self.input_dim)
-            inputs = normal(shape, placement.dtype, make_rng(seed, placement.device))
-            return place(working_copy(self, placement), placement)(inputs)
+            placed = place(working_copy(self, placement), placement)
+            each = self.input_dim * placement.dtype.itemsize
+            each += sum(value[0].nbytes for value in placed.example_output.values())
+            if n * each > MAX_BYTES:
+                raise ModelError(
+                    f"{n:,} draws would take {as_size(n * each)}, past the limit of "
+                    f"{as_size(MAX_BYTES)}. Simulate at most {MAX_BYTES // each:,} at a time, "
+                    "each time with another `seed`."
+                )
+            inputs = normal((n, self.input_dim), placement.dtype, make_rng(seed, placement.device))
+            rows = n if n <= 3 else max(2, UNCHUNKED_BYTES // measure(placed, inputs).bytes)
+            if rows >= n:
+                return placed(inputs)
+            chunks = [placed(chunk) for chunk in inputs.tensor_split(n // rows)]
+            return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
     def _blocks(self) -> dict[str, range]:
         """The named parts of the inputs."""
@@ -65,6 +94,26 @@ class Generator(nn.Module):
         return "Check the shapes of its inputs, and that it is written in torch operations."
 
 
+def _within_limit(count: int) -> int:
+    if count > MOST_INPUTS:
+        raise ModelError(
+            f"The model has {count:,} inputs, past the limit of {MOST_INPUTS:,}. Check its shapes: "
+            "they are those of one draw, without a batch axis."
+        )
+    return count
+
+
+def check_inputs(argument: str, priors: Mapping[str, Any]) -> None:
+    """Refuse too many inputs before anything of their size is allocated."""
+    shapes = (
+        prior.batch_shape + prior.event_shape
+        if isinstance(prior, Distribution)
+        else as_shape(f"{argument}[{name!r}]", prior)
+        for name, prior in priors.items()
+    )
+    _within_limit(sum(map(math.prod, shapes)))
+
+
 def probe_inputs(count: int, input_dim: int, placement: Placement) -> Tensor:
     """Fixed prior draws `(count, input_dim)` on which to try a model."""
     return placement.put(normal((count, input_dim), torch.float32, make_rng(0, CPU)))
@@ -74,7 +123,7 @@ def place(generator: Generator, placement: Placement) -> Placed[Variables]:
     """Run a working copy at `placement`, once it is seen to give a batch of named tensors."""
     if not hasattr(generator, "input_dim"):
         raise ModelError("The Generator has no `input_dim`. Call `super().__init__(input_dim)`.")
-    example = probe_inputs(3, generator.input_dim, placement)
+    example = probe_inputs(3, _within_limit(generator.input_dim), placement)
     try:
         placed: Placed[Variables] = Placed(generator, placement, example)
     except ModelError:
@@ -100,15 +149,37 @@ def place(generator: Generator, placement: Placement) -> Placed[Variables]:
 
 
 def locate(generator: Generator, *hints: Tensor) -> Placement:
-    """Where the model lives, by its weights, else by what it closes over and by `hints`."""
+    """Where the model lives, by its weights, else by what it closes over and by `hints`.
+
+    A model without parameters that returns float64 is placed in float64. Where the model fails in
+    the precision that all this suggests, it gets the other one.
+    """
     own = tensors_of(generator)
-    placement = placement_of(own)
-    if placement.device.type == "meta":
+    first = placement_of(own)
+    if first.device.type == "meta":
         raise ModelError("The model is on the meta device. Load its weights on a real device.")
     if any(tensor.numel() for tensor in own):
         hints = ()
-    foreign = place(working_copy(generator, placement), placement).foreign
-    return placement_of([*own, *foreign, *hints])
+    placed = _in_either_precision(generator, first)
+    home = placement_of([*own, *placed.foreign, *hints])
+    if placed.placement != first:
+        return home._replace(dtype=placed.placement.dtype)
+    has_parameters = any(
+        True for each in (generator, *placed.stand_ins.modules) for _ in each.parameters()
+    )
+    if not has_parameters and any(x.dtype in WIDE for x in placed.example_output.values()):
+        home = home.widest()
+    return home if home.dtype == first.dtype else _in_either_precision(generator, home).placement
+
+
+def _in_either_precision(generator: Generator, preferred: Placement) -> Placed[Variables]:
+    try:
+        return place(working_copy(generator, preferred), preferred)
+    except ModelError as error:
+        if (other := preferred.in_other_precision()) is not None:
+            with suppress(ModelError):
+                return place(working_copy(generator, other), other)
+        raise error
 
 
 def as_shape(name: str, shape: Any) -> tuple[int, ...]:

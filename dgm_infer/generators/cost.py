@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from dgm_infer.replay.trace import Watching
 
+MAX_BYTES = 8 * 2**30  # The most that a run, or any one result, may take.
 CPU_BUDGET = 2**28  # Larger chunks are no faster there.
 CALL_BYTES = 8192  # What a core processes in the time of one call's overhead.
 CPU_CACHE, ENOUGH_ROWS = 2**23, 1024
@@ -51,6 +52,11 @@ def measure(function: Callable[[Tensor], object], inputs: Tensor) -> Cost:
     fewer, more = counts
     size = max(more.bytes - fewer.bytes, inputs[0].nbytes)
     return Cost(size, max(more.flops - fewer.flops, 0), more.operations)
+
+
+def as_size(count: float) -> str:
+    """A number of bytes, for people."""
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
 
 
 def working_memory(device: torch.device) -> int:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
@@ -12,6 +13,7 @@ from torch.distributions import Distribution
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.distributions import NormalMap, drawn_from, normal_map
+from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.priors import Priors
 from dgm_infer.generators.schemes import SCHEMES
 
@@ -29,7 +31,7 @@ class Equation(nn.Module):
         scheme: str,
     ) -> None:
         super().__init__()
-        self.priors, self.scheme = priors, scheme
+        self.priors, self.scheme, self.guard = priors, scheme, Guard()
         given = {
             "drift": drift,
             "diffusion": diffusion,
@@ -47,7 +49,8 @@ class Equation(nn.Module):
     def call(self, name: str, theta: Tensor, *state: Tensor) -> Any:
         """One of the user's functions, on copies, which it may change in place."""
         named = self.priors.named(theta.clone())
-        return self.functions[name](*(x.clone() for x in state), **named)
+        function, given = self.functions[name], [x.clone() for x in state]
+        return self.guard.run(function, *given, **named) if state else function(**named)
 
     def values(self, inputs: Tensor) -> Tensor:
         """The parameters, from the first inputs."""
@@ -74,16 +77,28 @@ class Equation(nn.Module):
                     f"`initial` gives a {type(initial).__name__}, whose parameters cannot vary "
                     "here. Pass the distribution itself, or use one such as Normal or LogNormal."
                 )
-        return theta, state.reshape(-1).to(inputs.dtype)
+        return theta, _real("initial", state).reshape(-1).to(inputs.dtype)
 
     def field(self, name: str, theta: Tensor, x: Tensor) -> Tensor:
-        """The `"drift"`, the `"diffusion"`, or what is `"observe"`d."""
-        return self.call(name, theta, x).to(x.dtype)
+        """The `"drift"`, the `"diffusion"`, or what is `"observe"`d, which alone may be complex."""
+        value = self.call(name, theta, x)
+        if name == "observe" and value.is_complex():
+            return value.to(x.dtype.to_complex())
+        return _real(name, value).to(x.dtype)
 
     def step(self, x: Tensor, theta: Tensor, shocks: Tensor, root: Tensor) -> Tensor:
         """The next state, after a time `root²`."""
         drift, diffusion = (partial(self.field, name, theta) for name in ("drift", "diffusion"))
         return SCHEMES[self.scheme].step(drift, diffusion, x, shocks, root)
+
+
+def _real(name: str, value: Tensor) -> Tensor:
+    if value.is_complex():
+        raise ModelError(
+            f"`{name}` is complex, but the state of an SDE is real. Give the real and the "
+            "imaginary parts as separate entries of the state."
+        )
+    return value
 
 
 def _as_state(initial: Any) -> Tensor:
@@ -94,8 +109,8 @@ def _as_state(initial: Any) -> Tensor:
             f"Cannot read `initial` ({error}). Pass a tensor, a distribution, or a function of "
             "the parameters that gives either."
         ) from error
-    if not state.isfinite().all():
-        raise ModelError("`initial` has NaN or infinite values. Pass a finite state.")
+    if np.ma.is_masked(initial) or not _real("initial", state).isfinite().all():
+        raise ModelError("`initial` has missing or infinite values. Pass a finite state.")
     return state.detach().clone() if state.is_floating_point() else state.float()
 
 

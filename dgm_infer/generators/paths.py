@@ -1,5 +1,6 @@
 """An SDE's variables from its inputs."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch.func import vmap
 
 from dgm_infer.generators.base import Variables
 from dgm_infer.generators.equation import Equation
-from dgm_infer.generators.flow import Flow
+from dgm_infer.generators.flow import Flow, Step
 from dgm_infer.generators.placement import Freezable
 from dgm_infer.generators.trial import Sizes
 
@@ -31,11 +32,11 @@ class Paths(Freezable):
         self.count, self.shared = len(edges) - 1, equation.priors.size + sizes.initial
         self._flow: Flow | None = None
 
-    def freeze(self) -> None:
-        self._flow = self._new_flow()
+    def freeze(self, running: Callable[[Step], Step]) -> None:
+        self._flow = self._new_flow(running(self.equation.step))
 
-    def _new_flow(self) -> Flow:
-        return Flow(self.equation.step, self.count * self.substeps >= LONG)
+    def _new_flow(self, step: Step) -> Flow:
+        return Flow(step, self.count * self.substeps >= LONG)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_flow": None}
@@ -73,7 +74,7 @@ class Paths(Freezable):
             if self._flow is not None:
                 return self._flow.roll(state, theta, roots, shocks)
             if not step(state, theta, shocks[:, :, 0], roots[..., 0]).requires_grad:
-                return self._new_flow().roll(state, theta, roots, shocks)
+                return self._new_flow(self.equation.step).roll(state, theta, roots, shocks)
         for root, shock in zip(roots.unbind(2), shocks.unbind(2), strict=True):
             states.append(state)
             state = step(state, theta, shock, root)

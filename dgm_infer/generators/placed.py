@@ -1,20 +1,21 @@
 """Run a model on a chosen device and dtype, whatever it closes over or casts to."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.borrowing import StandIns
-from dgm_infer.generators.placement import Placement, tensors_of
+from dgm_infer.generators.conversion import Conversion
+from dgm_infer.generators.guard import Guard
+from dgm_infer.generators.placement import Freezable, Placement, tensors_of
+from dgm_infer.generators.unused_branches import FiniteDerivatives
 
 Output = TypeVar("Output")
-CASTS = (Tensor.float, Tensor.double, Tensor.half, Tensor.bfloat16)
 MAX_SEARCHES = 32
 
 
@@ -22,31 +23,51 @@ class Placed(Generic[Output]):
     """A working copy, made to run at `placement`.
 
     Modules that it closes over are replaced by copies. If the first call shows bare tensors to be
-    elsewhere, or casts to another dtype, they are converted operation by operation.
+    elsewhere, or casts to a narrower dtype, they are converted operation by operation.
+
+    Args:
+        guards: Whether each `Guard` in it gives NaN for a draw that fails one of torch's checks.
+        keeps_float64: Whether to leave float64 tensors as they are in a float32 run. A model that
+            casts to float64 gets that anyway.
 
     Attributes:
         foreign: The tensors that it closes over and that may be elsewhere.
         convert: Whether each operation is converted.
+        masks_derivatives: Whether it runs under `FiniteDerivatives`.
     """
 
     example_output: Output
 
-    def __init__(self, module: nn.Module, placement: Placement, example: Tensor) -> None:
+    def __init__(
+        self,
+        module: nn.Module,
+        placement: Placement,
+        example: Tensor,
+        *,
+        guards: bool = False,
+        keeps_float64: bool = False,
+    ) -> None:
         self.module, self.placement = module, placement
         self._function: Callable[[Tensor], Output] = module
+        self._loops = [part for part in module.modules() if isinstance(part, Freezable)]
         self.stand_ins = StandIns(module)
+        self.convert = self.masks_derivatives = False
+        self.keeps_float64 = keeps_float64 and placement.widest() != placement
+        self._narrowed: list[Tensor] = []
         with torch.no_grad():
-            watcher = self._first_call(example)
+            watcher = self._guarded_call(example) if guards else self._first_call(example)
             borrowed = [tensor for each in self.stand_ins.modules for tensor in tensors_of(each)]
-            self.foreign, self.convert = watcher.foreign + borrowed, False
+            self.foreign = self._narrowed + watcher.foreign + borrowed
             try:
                 alike = _alike(self(example.clone()), self.example_output)
-            except (RuntimeError, ModelError):
+            except Exception:  # It ran when converted, so conversion is what it lacks.
                 alike = False
-        self.convert = watcher.saw_inference or not alike
+        # A compiled loop has the converted tensors built in, so its second call proves nothing.
+        hidden = bool(self._loops) and watcher.has_moved
+        self.convert = watcher.saw_inference or hidden or not alike
 
     def __call__(self, inputs: Tensor) -> Output:
-        if not self.convert and not self.stand_ins.modules:
+        if not (self.convert or self.masks_derivatives or self.stand_ins.modules):
             return self._function(inputs)
         return self.running(self._function)(inputs)
 
@@ -54,8 +75,11 @@ class Placed(Generic[Output]):
         """A part of the module, made to run as the whole does."""
 
         def call(*arguments: Tensor) -> Any:
-            conversion = _Convert(self.placement) if self.convert else nullcontext()
-            with self.stand_ins.in_place(), conversion:
+            with self.stand_ins.in_place(), ExitStack() as modes:
+                if self.masks_derivatives:
+                    modes.enter_context(FiniteDerivatives())
+                if self.convert:
+                    modes.enter_context(Conversion(self.placement, self.keeps_float64))
                 return function(*arguments)
 
         return call
@@ -72,7 +96,33 @@ class Placed(Generic[Output]):
             if "inplace operation" in str(error):
                 self._function = torch.func.functionalize(self.module)
 
-    def _first_call(self, example: Tensor) -> "_Convert":
+    def mask_derivatives(self, is_on: bool = True) -> None:
+        """From now on, keep the NaN of an unused branch out of the derivatives; or stop that."""
+        self.masks_derivatives = is_on
+        self._freeze()
+
+    def _freeze(self) -> None:
+        for part in self._loops:
+            part.freeze(self.running)
+
+    def _guarded_call(self, example: Tensor) -> Conversion:
+        """The first call. Only the guards that meet a check stay active, since they cost time."""
+        guards = [part for part in self.module.modules() if isinstance(part, Guard)]
+        for guard in guards:
+            guard.is_active = True
+        try:
+            watcher = self._first_call(example)
+        except Exception:  # A check inside the model's own `vmap` cannot be collected.
+            if not any(guard.has_checks for guard in guards):
+                raise
+            for guard in guards:
+                guard.is_active = False
+            return self._first_call(example)
+        for guard in guards:
+            guard.is_active = guard.has_checks
+        return watcher
+
+    def _first_call(self, example: Tensor) -> Conversion:
         """Borrow until the call succeeds: a module in the wrong dtype hides those after it."""
         for _ in range(MAX_SEARCHES):
             found: list[nn.Module] = []
@@ -91,48 +141,29 @@ class Placed(Generic[Output]):
                 break
         return self._watched(example)
 
-    def _watched(self, example: Tensor) -> "_Convert":
-        with self.stand_ins.in_place(), _Convert(self.placement) as watcher:
-            self.example_output = self.module(example.clone())
-        return watcher
+    def _watched(self, example: Tensor) -> Conversion:
+        """Call the module under conversion, and again if that undid its own float64."""
+        self._freeze()
+        watcher = Conversion(self.placement, self.keeps_float64)
+        try:
+            with self.stand_ins.in_place(), watcher:
+                self.example_output = self.module(example.clone())
+        except Exception:
+            if not self._has_narrowed(watcher):
+                raise
+        if not self._has_narrowed(watcher):
+            return watcher
+        if self.placement.widest() == self.placement:
+            raise ModelError(
+                f"The model asks for float64, which the device {self.placement.device} does not "
+                "have. Run it on the CPU, or remove its casts to float64."
+            )
+        self.keeps_float64, self._narrowed = True, watcher.foreign
+        return self._watched(example)
 
-
-class _Convert(TorchFunctionMode):
-    """Moves every tensor that an operation reads, and notes where they were."""
-
-    def __init__(self, placement: Placement) -> None:
-        super().__init__()
-        self.placement = placement
-        self.foreign: list[Tensor] = []
-        self.saw_inference = False
-
-    def _put(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(self._put(item) for item in value)
-        if isinstance(value, torch.dtype) and value.is_floating_point:
-            return self.placement.dtype
-        if not isinstance(value, Tensor):
-            return value
-        moved = self.placement.put(value)
-        if moved is not value and value.ndim:
-            self.foreign.append(value)
-        if moved.is_inference():  # Autograd refuses to save these.
-            self.saw_inference, moved = True, moved.clone()
-        return moved
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        if func in CASTS or (func is Tensor.type and len(args) > 1 and "Float" in str(args[1])):
-            return args[0].to(*self.placement)
-        name = getattr(func, "__name__", "")
-        # The target of an in-place operation must stay the tensor that the caller holds.
-        kept = int(name == "__setitem__" or (name.endswith("_") and not name.endswith("__")))
-        options = {key: self._put(value) for key, value in (kwargs or {}).items()}
-        device = self.placement.device.type
-        narrowing = torch.is_autocast_enabled(device)
-        with torch.autocast(device, enabled=False) if narrowing else nullcontext():
-            return func(*args[:kept], *self._put(args[kept:]), **options)
+    def _has_narrowed(self, watcher: Conversion) -> bool:
+        is_narrow = self.placement.dtype != torch.float64 and not self.keeps_float64
+        return is_narrow and watcher.asks_for_float64
 
 
 def _alike(a: Any, b: Any) -> bool:

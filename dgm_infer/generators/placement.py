@@ -1,6 +1,7 @@
 """A copy of a user's module on a chosen device and dtype."""
 
 import copy
+from collections.abc import Callable
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +13,7 @@ from dgm_infer.errors import ModelError
 
 Module = TypeVar("Module", bound=nn.Module)
 CPU = torch.device("cpu")
+WIDE = (torch.float64, torch.complex128)
 
 
 class Placement(NamedTuple):
@@ -20,9 +22,15 @@ class Placement(NamedTuple):
     device: torch.device
     dtype: torch.dtype
 
+    def dtype_for(self, own: torch.dtype) -> torch.dtype:
+        """A real or complex dtype in this precision. Integers and booleans keep their type."""
+        if own.is_complex:
+            return self.dtype.to_complex()
+        return self.dtype if own.is_floating_point else own
+
     def put(self, tensor: Tensor) -> Tensor:
-        """Move `tensor` here. Integers and booleans keep their type."""
-        dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
+        """Move `tensor` here, in the dtype that `dtype_for` gives."""
+        dtype = self.dtype_for(tensor.dtype)
         # Under `vmap` even an idle `to` makes a new tensor, which no output would depend on.
         return (
             tensor
@@ -34,18 +42,24 @@ class Placement(NamedTuple):
         """The same device in float64, where it has that."""
         return Placement(self.device, torch.float32 if self.device.type == "mps" else torch.float64)
 
+    def in_other_precision(self) -> "Placement | None":
+        """float32 for float64 and the reverse, or `None` where the device has only float32."""
+        other = self._replace(dtype=torch.float32) if self.dtype in WIDE else self.widest()
+        return None if other == self else other
+
 
 class Freezable(nn.Module):
     """A module that has a faster way to run, once its weights can no longer change."""
 
-    def freeze(self) -> None:
+    def freeze(self, running: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:
+        """`running` makes one of its functions run as the whole model does, wherever called."""
         raise NotImplementedError
 
 
 def placement_of(tensors: list[Tensor]) -> Placement:
     """The first accelerator among `tensors`, in float64 if any of them is, else in float32."""
     device = next((t.device for t in tensors if t.device.type != "cpu"), CPU)
-    wide = any(t.dtype == torch.float64 for t in tensors)
+    wide = any(t.dtype in WIDE for t in tensors)
     return Placement(device, torch.float64 if wide else torch.float32)
 
 
@@ -76,9 +90,8 @@ def working_copy(module: Module, placement: Placement) -> Module:
             ) from error
     for tensor in tensors_of(duplicate):
         tensor.detach_()
-    for part in duplicate.modules():
-        if isinstance(part, Freezable):
-            part.freeze()
+    if any(tensor.is_complex() for tensor in tensors_of(duplicate)):
+        return duplicate._apply(placement.put).eval()  # `to` would drop the imaginary parts.
     return duplicate.to(placement.device, placement.dtype).eval()
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError, one_of, whole_number
-from dgm_infer.generators.base import Generator, Variables
+from dgm_infer.generators.base import Generator, Variables, check_inputs
 from dgm_infer.generators.equation import Equation
 from dgm_infer.generators.paths import Paths
 from dgm_infer.generators.priors import Prior, Priors
@@ -71,6 +72,7 @@ class SDE(Generator):
                 f"The path has {steps:,} steps, past the limit of {MOST_STEPS:,}. Use fewer "
                 "`substeps` or `times`."
             )
+        check_inputs("params", params)
         equation = Equation(drift, diffusion, observe, Priors("params", params), initial, scheme)
         sizes = sizes_of(equation)
         super().__init__(equation.priors.size + sizes.initial + steps * sizes.shocks)
@@ -102,12 +104,9 @@ class SDE(Generator):
 def _read_times(t0: Any, times: Any) -> np.ndarray:
     """`t0` and then `times`."""
     try:
-        given = times.tolist() if isinstance(times, Tensor) else times
-        if np.asarray(given).dtype.kind in "mM":
-            raise TypeError("they are dates or durations, without a unit")
-        values, first = np.array(given, dtype=np.float64), float(t0)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"Cannot read `times` and `t0` ({error}). Pass numbers.") from error
+        values, first = as_numbers("times", times).numpy(), as_numbers("t0", t0).item()
+    except RuntimeError as error:
+        raise ModelError(f"`t0` is {t0!r}. Pass one number.") from error
     if values.ndim != 1 or not len(values) or not np.isfinite([first, *values]).all():
         raise ModelError("`times` must list one or more finite numbers, and `t0` must be finite.")
     if len(wrong := np.flatnonzero(np.diff(values) <= 0)):

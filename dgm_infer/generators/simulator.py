@@ -1,6 +1,7 @@
 """Simulators written for one draw."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import Generator, Variables
+from dgm_infer.generators.base import Generator, Variables, check_inputs
 from dgm_infer.generators.decoder import as_module
+from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.priors import Priors
 
 NOT_BATCHED = (
@@ -43,16 +45,18 @@ class Simulator(Generator):
                 "`inputs` must map at least one name to a shape or a distribution, "
                 'as in {"rate": LogNormal(0.0, 1.0), "shocks": (50,)}.'
             )
+        check_inputs("inputs", inputs)
         priors = Priors("inputs", inputs)
         super().__init__(priors.size)
         self._priors = priors
         self._with_priors = [k for k, prior in inputs.items() if isinstance(prior, Distribution)]
         self.fn = as_module(fn)
+        self._guard = Guard()
 
     def forward(self, inputs: Tensor) -> Variables:
         values = self._priors(inputs.reshape(-1, self.input_dim))
         try:
-            outputs = torch.func.vmap(self._one_draw)(values)
+            outputs = torch.func.vmap(partial(self._guard.run, self._one_draw))(values)
         except RuntimeError as error:
             if "vmap" not in str(error):
                 raise

@@ -65,8 +65,7 @@ class Route(NamedTuple):
         if self.force == DIFFERENCES:
             for left, right in pairs:
                 gradient = gradient + _differences(function, inputs, left, right, self.width)
-            # Any force is valid but a NaN, which would put this position out of reach.
-            return gradient.nan_to_num(0.0, 0.0, 0.0)
+            return gradient
         points = inputs.clone().requires_grad_()
         linear = self._vjp(function, points)[1]
         for left, right in pairs:
@@ -111,6 +110,20 @@ def gradient_of(total: Tensor, inputs: Tensor) -> Tensor:
     if not total.requires_grad:
         return torch.zeros_like(inputs)
     return torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)[0]
+
+
+def as_force(gradient: Tensor) -> Tensor:
+    """`gradient` with zeros where it is not finite.
+
+    Any force that depends on the position alone leaves a sampler exact, but a NaN would put the
+    position out of reach.
+    """
+    return gradient.nan_to_num(0.0, 0.0, 0.0)
+
+
+def force_of(energy: Tensor, inputs: Tensor) -> Tensor:
+    """The gradient of a scalar `energy`, with zeros where it is not finite."""
+    return as_force(gradient_of(energy, inputs))
 
 
 def _basis(like: Tensor, some: slice, seeds: Tensor | None = None) -> Tensor:

@@ -17,13 +17,18 @@ LONGEST = 1500  # Steps, past which products of whole tensors take fewer calls.
 CHUNK = 2**15
 
 
-def batched(function: Function, examples: Sequence[Tensor]) -> Function:
-    """`function` for arguments with the same leading axes, then the shapes of `examples`."""
-    lowered = lower(function, examples, LONGEST)
-    if lowered is None:
-        replayed = Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK))
-        return partial(_flattened, replayed, examples[0].ndim)
-    return _Entrywise(lowered, examples[0])
+def entrywise(function: Function, examples: Sequence[Tensor]) -> Function:
+    """`function` for arguments with the same leading axes, then the shapes of `examples`.
+
+    It is lowered to operations on single entries, or else `Unsupported` is raised.
+    """
+    return _Entrywise(lower(function, examples, LONGEST), examples[0])
+
+
+def vectorised(function: Function, examples: Sequence[Tensor]) -> Function:
+    """`function` for the same arguments as `entrywise` takes, as it is written, under `vmap`."""
+    replayed = Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK))
+    return partial(_flattened, replayed, examples[0].ndim)
 
 
 def _flattened(function: Function, own_axes: int, *arguments: Tensor) -> list[Tensor]:

@@ -10,7 +10,11 @@ from pathlib import Path
 
 import torch
 
+from dgm_infer.errors import first_line
+from dgm_infer.kernels.program import Unsupported
+
 TIMEOUT = 120
+EMPTY = "void run(void) {}"
 TYPES = {torch.float64: "double", torch.float32: "float"}
 # None of these changes what NaN and infinity do.
 PLAIN = "-O2 -shared -fPIC -w -fno-math-errno -fno-trapping-math"
@@ -18,18 +22,29 @@ THREADED = f"{PLAIN} -march=native -fopenmp"
 VECTORISED = f"{THREADED} -mprefer-vector-width=512 -ftree-vectorize -DVECTOR_MATH -lmvec"
 
 
-def build(source: str, *choices: str) -> ctypes.CDLL | None:
-    """With the first of the `choices` of flags that works, by the command in `CC` or else `cc`."""
-    return _built(source, os.environ.get("CC") or "cc", choices)
+def build(source: str, *choices: str) -> ctypes.CDLL:
+    """With the first of the `choices` of flags that works, by the command in `CC` or else `cc`.
+
+    Raises `Unsupported` with the compiler's complaint.
+    """
+    built = _built(source, os.environ.get("CC") or "cc", choices)
+    if isinstance(built, str):
+        raise Unsupported(built)
+    return built
 
 
 def has_compiler(flags: str = PLAIN) -> bool:
     """Whether a library can be built and loaded here."""
-    return build("void run(void) {}", flags) is not None
+    try:
+        build(EMPTY, flags)
+    except Unsupported:
+        return False
+    return True
 
 
 @functools.lru_cache(maxsize=256)
-def _built(source: str, command: str, choices: tuple[str, ...]) -> ctypes.CDLL | None:
+def _built(source: str, command: str, choices: tuple[str, ...]) -> ctypes.CDLL | str:
+    """The library, or why there is none."""
     for flags in choices:
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -42,7 +57,12 @@ def _built(source: str, command: str, choices: tuple[str, ...]) -> ctypes.CDLL |
                 library.run.restype = None
                 return library
         except subprocess.TimeoutExpired:
-            break
-        except (OSError, ValueError, AttributeError, subprocess.CalledProcessError):
-            continue
-    return None
+            return f"the C compiler `{command}` took over {TIMEOUT} s"
+        except FileNotFoundError:
+            return f"there is no C compiler `{command}`"
+        except subprocess.CalledProcessError as error:
+            complaint = error.stderr.decode(errors="replace").partition("error:")[2]
+            cause = complaint.strip().partition("\n")[0] or f"exit status {error.returncode}"
+        except (OSError, ValueError, AttributeError) as error:
+            cause = first_line(error)
+    return f"the C compiler `{command}` failed ({cause})"

@@ -23,6 +23,8 @@ def _unless_nan(a: Scalar, value: Scalar) -> Scalar:
 def _finite(
     a: Scalar, nan: Any = None, posinf: Any = None, neginf: Any = None, *, largest: float
 ) -> Scalar:
+    if all(getattr(each, "value", None) == 0 for each in (nan, posinf, neginf)):
+        return a.apply("finite")  # As every force ends.
     for infinity, given in ((math.inf, posinf), (-math.inf, neginf)):
         value = math.copysign(largest, infinity) if given is None else given
         a = a.apply("eq", infinity).apply("where", value, a)

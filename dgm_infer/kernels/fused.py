@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_unflatten
 
 from dgm_infer.kernels.machine import Machine
-from dgm_infer.replay.agreement import agrees
+from dgm_infer.kernels.program import Unsupported
+from dgm_infer.replay.ledger import FUSED_STEPS
 from dgm_infer.replay.record import GIVEN_UP, Replayed, shapes_key
 from dgm_infer.replay.trace import as_one_operation
 
@@ -42,11 +43,11 @@ class Fused(Replayed[Output]):
 
     def __init__(self, function: Callable[..., Output], carried: int = 0) -> None:
         super().__init__(function)
-        self._carried, self._kernels = carried, dict[str, _Kernel | None]()
+        self._carried, self._kernels = carried, dict[str, _Kernel]()
 
     @property
     def is_fused(self) -> bool:
-        return any(self._kernels.values())
+        return bool(self._kernels)
 
     @property
     def is_refused(self) -> bool:
@@ -58,35 +59,38 @@ class Fused(Replayed[Output]):
 
     def repeated(self, count: int, *arguments: Tensor) -> Output:
         """The last output of `count` calls, which is at least one."""
-        if kernel := self._kernel(count, arguments):
-            return kernel(count, *arguments)
+        key = FUSED + shapes_key(*[argument.shape[1:] for argument in arguments])
+        if kernel := self._kernel(key, count, arguments):
+            # One step is what is compared, since a whole trajectory magnifies rounding.
+            if self._is_trusted(FUSED_STEPS, key, partial(kernel.__call__, 1), arguments):
+                return kernel(count, *arguments)
+            del self._kernels[key]
         output: Any = super().__call__(*arguments)
         for _ in range(count - 1):
             output = super().__call__(*output[: self._carried], *arguments[self._carried :])
         return output
 
-    def _kernel(self, count: int, arguments: tuple[Tensor, ...]) -> _Kernel | None:
-        if self._compiles is False or not arguments[0].is_cpu or not (chains := len(arguments[0])):
+    def _kernel(self, key: str, count: int, arguments: tuple[Tensor, ...]) -> _Kernel | None:
+        ledger, chains = self._ledger, len(arguments[0])
+        if ledger.compiles is False or not arguments[0].is_cpu or not chains:
             return None
-        key = FUSED + shapes_key(*[argument.shape[1:] for argument in arguments])
         if (calls := self._calls.get(key, 0)) == GIVEN_UP:
             return None
-        if calls < REPAID and not self._compiles:
+        if calls < REPAID and not ledger.fuses_at_once:
             self._calls[key] = min(calls + count, REPAID)
             return None
         if key not in self._kernels:
-            # Past `REPAID`, it was verified before the run was resumed.
-            self._kernels[key] = self._built(arguments, is_verified=calls > REPAID)
-            self._calls[key] = REPAID + 1 if self._kernels[key] else GIVEN_UP
-        kernel = self._kernels[key]
-        return kernel if kernel and kernel.machine.suits(chains) else None
+            try:
+                self._kernels[key] = self._built(arguments)
+            except Unsupported as error:
+                ledger.fall_back(FUSED_STEPS, error)
+                self._calls[key] = GIVEN_UP
+                return None
+            self._calls[key] = REPAID + 1
+        return self._kernels[key] if self._kernels[key].machine.suits(chains) else None
 
-    def _built(self, arguments: tuple[Tensor, ...], is_verified: bool) -> _Kernel | None:
+    def _built(self, arguments: tuple[Tensor, ...]) -> _Kernel:
         first = [argument[:1].contiguous() for argument in arguments]
         machine = Machine.of(lambda *x: tree_leaves(self.function(*x)), first, self._carried)
-        if machine is None:
-            return None
-        leaves, layout = tree_flatten(expected := self.function(*arguments))
-        kernel = _Kernel(machine, layout, [leaf.dtype for leaf in leaves])
-        is_right = is_verified or agrees(partial(kernel.__call__, 1), arguments, expected)
-        return kernel if is_right else None
+        leaves, layout = tree_flatten(self.function(*arguments))
+        return _Kernel(machine, layout, [leaf.dtype for leaf in leaves])

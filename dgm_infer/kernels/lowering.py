@@ -13,6 +13,7 @@ from torch import Tensor, fx
 from torch._decomp import decomposition_table
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
+from dgm_infer.errors import first_line
 from dgm_infer.kernels.elementwise import ELEMENTWISE, REDUCTIONS
 from dgm_infer.kernels.program import (
     GATHER,
@@ -24,7 +25,7 @@ from dgm_infer.kernels.program import (
     needed_for,
 )
 from dgm_infer.replay.simplify import FILLS
-from dgm_infer.replay.trace import trace_pure
+from dgm_infer.replay.trace import has_effect, trace_pure
 
 Function = Callable[..., Sequence[Tensor]]
 LARGEST_TENSOR, DEEPEST = 4096, 4
@@ -54,22 +55,25 @@ class Lowered(NamedTuple):
 
 def lower(
     function: Function, examples: Sequence[Tensor], longest: int, fused: torch.dtype | None = None
-) -> Lowered | None:
-    """`function` for arguments shaped like `examples`, if it takes at most `longest` steps.
+) -> Lowered:
+    """`function` for arguments shaped like `examples`, in at most `longest` steps.
 
-    For `fused`, see `Program`.
+    Raises `Unsupported` with the reason if it has no such form. For `fused`, see `Program`.
     """
+    too_long = Unsupported(f"it takes over {longest:,} operations on single numbers")
     if sum(x.numel() for x in examples) > longest:
-        return None
+        raise too_long
     program = Program(fused)
     inputs = [_array([program.input() for _ in range(x.numel())], x.shape) for x in examples]
     try:
         with warnings.catch_warnings(action="ignore"):
             outputs = _Lowering(program, 0).run(function, examples, inputs)
-    except Exception:  # Lowering fails in many ways, and the function is always right.
-        return None
+    except Exception as error:  # Lowering fails in many ways, and the function is always right.
+        raise Unsupported(first_line(error)) from error
     steps = needed_for(scalar for output in outputs for scalar in output.flat)
-    return Lowered(inputs, outputs, steps) if len(steps) <= longest else None
+    if len(steps) > longest:
+        raise too_long
+    return Lowered(inputs, outputs, steps)
 
 
 def _array(entries: Any, shape: Sequence[int]) -> np.ndarray:
@@ -86,7 +90,7 @@ class _Lowering:
 
     def run(self, function: Function, examples: Sequence[Tensor], inputs: list[Any]) -> list[Any]:
         recording = trace_pure(lambda *x: tree_leaves(function(*x)), tuple(examples))
-        recording.graph.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
+        recording.graph.eliminate_dead_code(has_effect)
         self.arrays.update(zip(recording.graph.find_nodes(op="placeholder"), inputs, strict=True))
         recording.run(*examples, visit=self._visit)
         outputs: Any = recording.graph.output_node().args[0]
@@ -100,7 +104,7 @@ class _Lowering:
 
     def _small(self, value: Any) -> Any:
         if isinstance(value, Tensor) and value.numel() > LARGEST_TENSOR:
-            raise Unsupported("a large tensor")
+            raise Unsupported(f"a tensor has over {LARGEST_TENSOR:,} entries for one chain")
         return value
 
     def _scalars(self, given: Any) -> Any:
@@ -120,11 +124,13 @@ class _Lowering:
         ):
             return self._moved(node)
         is_discrete = isinstance(value, Tensor) and not value.is_floating_point()
+        if is_discrete and value.is_complex():
+            raise Unsupported("it computes with complex numbers")
         if is_discrete and (value.dtype != torch.bool or name == "_to_copy"):
-            raise Unsupported("whole numbers")
+            raise Unsupported("it computes with integers")
         if isinstance(value, Tensor) and self.program.fused:
             if value.dtype not in (torch.bool, self.program.fused):
-                raise Unsupported("two precisions")
+                raise Unsupported("it mixes two precisions")
             if name in ("mm", "addmm", "bmm") and self._has_large_constant(node):
                 return self._whole_product(node)
             if name in (GATHER, SCATTER) and node.args[2] in self.arrays:
@@ -149,7 +155,7 @@ class _Lowering:
             return self._decomposed(node, value)
         if is_discrete and name not in COMPARISONS:
             if any(self.values[source].dtype != torch.bool for source in node.all_input_nodes):
-                raise Unsupported("numbers as truth values")
+                raise Unsupported("it uses numbers as truth values")
             name = name.replace("add", "logical_or")
         options = {key: self._scalars(option) for key, option in node.kwargs.items()}
         if name == "nan_to_num":
@@ -189,10 +195,10 @@ class _Lowering:
         first, axis, indices, *source = node.args
         arrays = [self._scalars(each) for each in (*(source or [first]), indices)]
         if any(array.shape[axis] != array.size for array in arrays):
-            raise Unsupported("indices into a matrix")
+            raise Unsupported("it indexes a matrix differently for each chain")
         vector = [scalar for array in arrays for scalar in array.flat]
         if source and len(vector) != 2 * arrays[1].size:
-            raise Unsupported("values without an index")
+            raise Unsupported("it scatters more values than it has indices")
         result = _array(self.program.whole(name, vector, value.shape[axis]), value.shape)
         return result + self._scalars(first) if source else result
 
@@ -246,15 +252,19 @@ class _Lowering:
 
     def _decomposed(self, node: Any, value: Any) -> Any:
         """By torch's own definition in simpler operations."""
+        unknown = Unsupported(f"the operation `{node.target}` has no compiled form")
         if self.depth == DEEPEST or node.target not in decomposition_table:
-            raise Unsupported(str(node.target))
+            raise unknown
         sources = [source for source in node.all_input_nodes if source in self.arrays]
 
         def simpler(*tensors: Tensor) -> Any:
             replaced = dict(zip(sources, tensors, strict=True))
             return self._called(node, replaced, decomposition_table[node.target])
 
-        arrays = _Lowering(self.program, self.depth + 1).run(
-            simpler, [self.values[x] for x in sources], [self.arrays[x] for x in sources]
-        )
+        try:
+            arrays = _Lowering(self.program, self.depth + 1).run(
+                simpler, [self.values[x] for x in sources], [self.arrays[x] for x in sources]
+            )
+        except Exception as error:  # The user knows this operation, and not its parts.
+            raise unknown from error
         return tree_unflatten(arrays, tree_flatten(value)[1])

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from dgm_infer.kernels.compiler import TYPES, VECTORISED, build
 from dgm_infer.kernels.lowering import Function, Lowered, lower
+from dgm_infer.kernels.program import Unsupported
 from dgm_infer.kernels.schedule import EXPRESSIONS, INSTRUCTIONS, Schedule
 
 LINE = 64  # Bytes.
@@ -172,7 +173,6 @@ class Machine:
 
     def __init__(self, lowered: Lowered, carried: int, dtype: torch.dtype) -> None:
         library = build(_source(dtype), VECTORISED)
-        assert library is not None
         self._run, self._dtype = library.run, dtype
         self._schedule = Schedule(lowered, carried, library.columns(), dtype)
         self._work = len(lowered.steps) + self._schedule.weights // 4
@@ -181,18 +181,18 @@ class Machine:
         self._read = [any(x in self._schedule for x in each.flat) for each in lowered.inputs]
 
     @classmethod
-    def of(cls, function: Function, examples: Sequence[Tensor], carried: int) -> "Machine | None":
-        """If `function` can run here. `examples` have one row, as its outputs then must."""
+    def of(cls, function: Function, examples: Sequence[Tensor], carried: int) -> "Machine":
+        """`examples` have one row, as the outputs then must. Raises `Unsupported` with a reason."""
         dtype = examples[0].dtype
         if dtype not in TYPES or not all(x.is_cpu for x in examples):
-            return None
+            raise Unsupported("it is not in float32 or float64 on the CPU")
         lowered = lower(function, examples, LONGEST, dtype)
-        if lowered is None or any(x.shape[:1] != (1,) for x in lowered.outputs):
-            return None
-        if build(_source(dtype), VECTORISED) is None:
-            return None
+        if any(x.shape[:1] != (1,) for x in lowered.outputs):
+            raise Unsupported("an output has no row for each chain")
         machine = cls(lowered, carried, dtype)
-        return machine if machine._schedule.weights <= MOST_WEIGHTS else None
+        if machine._schedule.weights > MOST_WEIGHTS:
+            raise Unsupported(f"its products read over {MOST_WEIGHTS:,} weights")
+        return machine
 
     def suits(self, chains: int) -> bool:
         """A line takes as long for one chain as when it is full, which shows in a large model."""

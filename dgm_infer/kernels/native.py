@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dgm_infer.kernels.compiler import PLAIN, THREADED, TYPES, VECTORISED, build, has_compiler
+from dgm_infer.kernels.compiler import EMPTY, PLAIN, THREADED, TYPES, VECTORISED, build
 from dgm_infer.kernels.lowering import Function, lower
 from dgm_infer.kernels.source import loop_source
 from dgm_infer.replay.trace import as_one_operation
@@ -18,16 +18,13 @@ LONGEST = 12_000  # Steps, which take the compiler some seconds.
 
 def native_loop(
     body: Function, examples: Sequence[Tensor], carried: int, fixed: int, reverse: bool
-) -> Function | None:
-    """`body` as a loop with the arguments and results of `Loop`, if it can be compiled."""
+) -> Function:
+    """`body` as a loop with the arguments and results of `Loop`, or else `Unsupported`."""
     like = examples[0]
-    if like.device.type != "cpu" or like.dtype not in TYPES or not has_compiler():
-        return None
-    if (lowered := lower(body, examples, LONGEST)) is None:
-        return None
+    build(EMPTY, PLAIN)  # Without a compiler, lowering would be wasted.
+    lowered = lower(body, examples, LONGEST)
     source = loop_source(lowered, carried, fixed, reverse, TYPES[like.dtype])
-    if (library := build(source, VECTORISED, THREADED, PLAIN)) is None:
-        return None
+    library = build(source, VECTORISED, THREADED, PLAIN)
     axes = [2 + (k >= carried + fixed) for k in range(len(examples))]
     strides = [example.stride() for example in examples]
 

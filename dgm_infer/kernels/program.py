@@ -15,7 +15,7 @@ PRODUCT, GATHER, SCATTER, ENTRY = "product", "gather", "scatter_add", "entry"
 
 
 class Unsupported(Exception):
-    """The function has no short program on single numbers."""
+    """A function has no compiled form here. The message is the reason, as a clause."""
 
 
 class Primitive(NamedTuple):
@@ -41,6 +41,7 @@ PRIMITIVES = {name: Primitive(f"{name}(a)", getattr(torch, name)) for name in LI
     "lt": Primitive("a < b", lambda a, b: (a < b).to(a.dtype)),
     "le": Primitive("a <= b", lambda a, b: (a <= b).to(a.dtype)),
     "eq": Primitive("a == b", lambda a, b: (a == b).to(a.dtype)),
+    "finite": Primitive("a - a == 0 ? a : 0", lambda a: a.nan_to_num(0.0, 0.0, 0.0)),
     "where": Primitive("a != 0 ? b : c", lambda a, b, c: torch.where(a != 0, b, c)),
 }
 
@@ -112,7 +113,7 @@ class Program:
     def apply(self, operation: str, *given: Scalar | float) -> Scalar:
         self._attempts += 1
         if self._attempts > MOST_ATTEMPTS:
-            raise Unsupported("too many operations")
+            raise Unsupported(f"it takes over {MOST_ATTEMPTS:,} operations on single numbers")
         arguments = [self.scalar(each) for each in given]
         if operation in ("add", "mul"):
             arguments.sort(key=lambda each: (each.value is None, each.index))

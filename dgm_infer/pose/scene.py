@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
 from dgm_infer.models.camera import View
 from dgm_infer.models.pose import PoseModel
@@ -13,7 +14,6 @@ from dgm_infer.models.pretrained import pose_body
 from dgm_infer.models.skeleton import NAMES
 from dgm_infer.pose.keypoints import Keypoints
 from dgm_infer.problems.conditioned import Conditioned, condition
-from dgm_infer.problems.observation import as_numbers
 
 NOISE = 0.02  # Metres at the body: the error of a keypoint with full confidence.
 DISTANCES = (0.7, 1e4)  # Metres, that a given focal length may imply.

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dgm_infer.geometry.blocked import BlockedGeometry, BlockJacobian
+from dgm_infer.geometry.jacobian import as_force
 from dgm_infer.problems.constraint import ManifoldPoint
 from dgm_infer.problems.diffusion import Diffusion, Series
 from dgm_infer.problems.energies import half_square
@@ -88,7 +89,7 @@ class Blocks:
         total = (diagonal * on_diagonal).sum() + (jacobian.common * on_common).sum()
         (gradient,) = torch.autograd.grad(total, moving)
         energy = half_square(position) + geometry.half_log_det
-        return ManifoldPoint(position, geometry, energy, gradient)
+        return ManifoldPoint(position, geometry, energy, as_force(gradient))
 
     def roll(self, position: Tensor, tables: Targets) -> Rolled:
         diffusion, partition = self.diffusion, self.partition

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ConvergenceWarning, ModelError, listed, one_of
 from dgm_infer.generators.anchored import sde_in
 from dgm_infer.generators.base import Generator, locate, place
@@ -20,7 +21,6 @@ from dgm_infer.generators.sde import SDE
 from dgm_infer.problems.energies import Outline
 from dgm_infer.problems.observation import (
     Observation,
-    as_numbers,
     for_each_problem,
     read_mask,
     read_observation,
@@ -59,7 +59,9 @@ class Conditioned:
         described = predictor.output, self.outputs, self.observations, self.refused
         sde, is_measured = sde_in(self.generator), predictor.operator is not None
         times = None if sde is None else (sde.path_times, torch.from_numpy(sde._paths.edges[1:]))
-        return Outline(*described, is_measured, logits, self.batch, self.count, times)
+        return Outline(
+            *described, is_measured, logits, self.batch, self.count, times, any(predictor.sides)
+        )
 
     def home(self) -> Placement:
         """The model's device and dtype."""
@@ -100,16 +102,19 @@ def condition(
 
     Args:
         generator: A `Decoder`, a `Simulator` or another `Generator`.
-        observed: A tensor, array, list or number. NaN means missing.
+        observed: A tensor, array, list or number. It may be complex. NaN and masked
+            entries are missing.
         output: The name of the observed variable.
         mask: True where `observed` is known.
         operator: A differentiable function of one draw of the output, whose result was observed.
         noise: A standard deviation: a number, a tensor, the name of one of the generator's
             variables, or a prior for a new variable `noise`. `None` takes the generator's own,
-            else zero, which is exact conditioning.
+            else zero, which is exact conditioning. For complex data it is that of the real part,
+            and also of the imaginary part.
         likelihood: `"gaussian"`; `"ball"`, uniform within a Euclidean distance `noise`;
             `"bernoulli"`, for outputs that are logits; or a function
-            `(predicted, observed)` of one draw's known entries `(m,)` that gives log densities.
+            `(predicted, observed)` of one draw's known entries `(m,)` that gives log densities,
+            or booleans that must all be true.
         batch: Whether the leading axis of `observed` lists independent problems. `mask` and
             `noise` may then have that axis too.
 
@@ -127,7 +132,7 @@ def condition(
     if likelihood not in KERNELS and noise is not None:
         raise ModelError("`noise` belongs to the Gaussian and ball kernels only. Leave it out.")
     with derivatives_enabled():
-        data = as_numbers("observed", observed)
+        data = as_numbers("observed", observed, may_be_complex=True)
         if batch and not (data.ndim and len(data)):
             raise ModelError("With `batch=True`, give `observed` a leading axis of problems.")
         hints = (observed.new_empty(0),) if isinstance(observed, Tensor) else ()
@@ -144,7 +149,9 @@ def condition(
         name = noise if isinstance(noise, str) else None
         scale = None if noise is None or name is not None else as_numbers("noise", noise)
         predictor = Predictor(generator, output, operator, name, data.shape[int(batch) :])
-        predictor.check(home)
+        data = predictor.compare_with(data, predictor.check(home), not callable(likelihood))
+        if data.is_complex() and likelihood == "bernoulli":
+            raise ModelError("A Bernoulli likelihood takes real logits and data, not complex ones.")
         reach = predictor.reach(home) if is_decoder and likelihood == "gaussian" else None
         doubts: dict[int, str | None] = {}
 

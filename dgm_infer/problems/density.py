@@ -1,9 +1,8 @@
 """`Density`: a log density that the user writes down, with or without a constraint."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,13 +13,8 @@ from dgm_infer.generators.cost import measure
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import Placement, placement_of, tensors_of, working_copy
-from dgm_infer.problems.energies import Energies, Outline, half_square
-
-Function = Callable[[Tensor], Tensor]
-SUPPORT = (
-    "If `x` can leave a distribution's support, return -inf there, or write the density in "
-    "unconstrained coordinates."
-)
+from dgm_infer.problems.energies import Energies, Outline, exception_doubts, half_square
+from dgm_infer.problems.point_function import Function, PointFunction
 
 
 class Density:
@@ -28,6 +22,7 @@ class Density:
 
     Args:
         log_prob: From `(..., *shape)` to `(...)`. It may be -inf where the density is zero.
+            Booleans give the uniform density on the region where they are true.
         shape: That of one draw.
         constraint: From `(..., *shape)` to `(...)` or `(..., m)`, zero on the manifold. The
             density is then with respect to the manifold's surface measure, so it does not depend
@@ -58,51 +53,10 @@ def home_of(density: Density, hints: list[Tensor]) -> Placement:
         module = as_module(function)
         tensors += tensors_of(module)
         guess = placement_of(tensors)
-        with suppress(Exception):  # `placed` explains.
+        with suppress(Exception):  # `PointFunction` explains.
             example = probe_inputs(2, math.prod(density.shape), guess).view(2, *density.shape)
             tensors += Placed(working_copy(module, guess), guess, example).foreign
     return placement_of(tensors)
-
-
-def placed(
-    name: str, function: Function, shape: tuple[int, ...], example: Tensor, scalar: bool = False
-) -> Function:
-    """A working copy of the user's `function`, for flat points like the three of `example`."""
-    placement = Placement(example.device, example.dtype)
-    expected = f"Write it for `x` of shape (..., *{shape}), keeping the leading axes apart."
-    points = example.reshape(3, *shape)
-    try:
-        copy = Placed[Any](working_copy(as_module(function), placement), placement, points)
-        with torch.no_grad():
-            whole, part = copy(points.clone()), copy(points[1:].clone())
-    except ModelError:
-        raise
-    except Exception as error:
-        advice = SUPPORT if "support" in str(error) else expected
-        raise ModelError(
-            f"`{name}` failed with {type(error).__name__}: {error}\n{advice}"
-        ) from error
-    if not isinstance(whole, Tensor):
-        raise ModelError(f"`{name}` returned a {type(whole).__name__}. Return a tensor.")
-    if (whole.shape[:1], part.shape[:1]) != ((3,), (2,)) or (scalar and whole.numel() != 3):
-        raise ModelError(
-            f"`{name}` gave shape {tuple(part.shape)} for 2 points. {expected}"
-            + " Return one number for each point." * scalar
-        )
-    slack = torch.finfo(torch.float32).eps ** 0.5
-    if not torch.allclose(whole[1:], part, slack, slack, equal_nan=True):
-        raise ModelError(
-            f"`{name}` gave other values for the same points, so it is random or mixes the points "
-            f"of a batch. {expected}"
-        )
-
-    def call(flat: Tensor) -> Tensor:
-        try:
-            return copy(flat.reshape(-1, *shape).clone()).to(flat.dtype)
-        except ValueError as error:
-            raise ModelError(f"`{name}` raised: {error}\n{SUPPORT}") from error
-
-    return call
 
 
 def has_gradient(function: Function, example: Tensor) -> bool:
@@ -144,13 +98,18 @@ class Potential(Energies):
         self.placement = Placement(example.device, example.dtype)
         self.generator, self.outline = Reshaped(density.shape), Outline("x", (), {}, {})
         self.indices, self.data, self.size = [0], (example.new_zeros(1, 1),), 8 * self.input_dim
-        self.log_prob = placed("log_prob", density.log_prob, density.shape, example, scalar=True)
+        self.log_prob = PointFunction(
+            "log_prob", density.log_prob, density.shape, example, is_log_density=True
+        )
         self.cost = measure(self.log_prob, example)
         self.chunk = self.cost.chunk(example.device)
 
     @torch.no_grad()
     def behaviour(self) -> list[Tensor]:
         return [self.example, self.energy(self.example)]
+
+    def doubts(self) -> list[str]:
+        return exception_doubts(self.log_prob.isolation.raised)
 
     def energy(self, inputs: Tensor) -> Tensor:
         # A chain that has diverged is rejected anyway, and a distribution would refuse its NaN.

@@ -19,7 +19,7 @@ from dgm_infer.problems.posterior import Posterior
 def is_diffusion(problem: Conditioned) -> bool:
     """Whether an SDE is observed time by time, with noise that does not depend on its path."""
     predictor = problem.predictor
-    if sde_in(problem.generator) is None or predictor.operator is not None:
+    if sde_in(problem.generator) is None or predictor.operator is not None or any(predictor.sides):
         return False
     plain = predictor.output == "x" and predictor.noise_name not in ("x", "path")
     return plain and problem.likelihood == "gaussian"
@@ -47,7 +47,7 @@ class Diffusion:
     """
 
     def __init__(self, posterior: Posterior) -> None:
-        predict: Any = posterior.predict
+        predict: Any = posterior.model
         generator, name = predict.module.generator, predict.module.noise_name
         sde = sde_in(generator)
         assert sde is not None
@@ -65,7 +65,7 @@ class Diffusion:
             return torch.cat([theta, level.reshape(-1), state])
 
         def seen(x: Tensor, theta: Tensor) -> Tensor:
-            return equation.field("observe", theta, x).reshape(-1)
+            return equation.field("observe", theta, x).real.reshape(-1)
 
         self.flow = Flow(predict.running(equation.step), True)
         self.begin = Map(_with_jacobians(predict.running(settings)), 1)

@@ -30,6 +30,12 @@ class Outline(NamedTuple):
     batch: bool = False
     problems: int = 1
     times: tuple[Tensor, Tensor] | None = None  # Of an SDE's path, and of its observations.
+    is_complex: bool = False  # Whether `known` holds real and imaginary parts.
+
+    def data_of(self, index: int, blank: float) -> Tensor:
+        """One problem's data in the shape that it was given, with `blank` where it is unknown."""
+        data = self.known[index].filled(blank)
+        return torch.view_as_complex(data) if self.is_complex else data
 
 
 class Energies:
@@ -76,6 +82,10 @@ class Energies:
         """Values at fixed points, by which to tell this model from another."""
         raise NotImplementedError
 
+    def doubts(self) -> list[str]:
+        """What a user should hear of how the model behaved, once the run is over."""
+        return []
+
     def given(self, *tables: Tensor) -> Self:
         """The same for other rows of `data`."""
         twin = copy.copy(self)
@@ -112,6 +122,16 @@ class Energies:
         least, chunk = min(64, self.cost.free_rows // passes), chunk or self.chunk
         is_long = self.cost.operations > LONG and not self.cost.is_heavy
         return in_chunks(padded(call, min(least, chunk)) if is_long else call, chunk)
+
+
+def exception_doubts(*raised: str | None) -> list[str]:
+    """The warning for exceptions that a model raised at likely points, if there were any."""
+    return [
+        f"The model raised at some points ({each}). They were given zero density, which cuts them "
+        "out of the posterior. If that is not meant, mend the model or narrow the prior."
+        for each in raised
+        if each
+    ]
 
 
 def half_square(vectors: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ from dgm_infer.geometry.base import Geometry
 from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.geometry.jacobian import Route
 from dgm_infer.geometry.orthonormal import Layout, OrthonormalGeometry
-from dgm_infer.problems.density import Density, placed
+from dgm_infer.problems.density import Density
+from dgm_infer.problems.point_function import PointFunction
 
 MOST_ENTRIES, MOST_EQUATIONS = 2**25, 4096  # Of one chain's Jacobian.
 FEW_ENTRIES = 1024
@@ -26,7 +27,7 @@ class Level:
 
     def __init__(self, density: Density, example: Tensor) -> None:
         constraint = density.constraint or (lambda x: x.reshape(len(x), -1)[:, :0])
-        self._function = placed("constraint", constraint, density.shape, example)
+        self._function = PointFunction("constraint", constraint, density.shape, example)
         with torch.no_grad():
             self.count, size = self.constraint(example).shape[1], example.shape[1]
         if self.count >= size:

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from dgm_infer.batch import by_problem, tables_for, take
 from dgm_infer.geometry.base import InputGeometry
 from dgm_infer.geometry.dense import DenseGeometry
-from dgm_infer.geometry.jacobian import RETAINED, gradient_of
+from dgm_infer.geometry.jacobian import RETAINED, as_force, gradient_of
 from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.geometry.mixed import MixedGeometry
 from dgm_infer.geometry.structure import StructureBroken
@@ -166,7 +166,7 @@ class Manifold:
             if self.posterior.problem.predictor.noise_name is not None:
                 gradient = gradient + gradient_of(self.residual(points)[1].sum(), points)
         energy = half_square(position) + geometry.half_log_det + log_scale.detach()
-        gradient = pad(gradient, (0, self.size - self.input_dim))
+        gradient = pad(as_force(gradient), (0, self.size - self.input_dim))
         return ManifoldPoint(position, geometry, energy, gradient), self._broken(
             block.detach(), True
         )

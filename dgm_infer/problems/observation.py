@@ -2,16 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.placement import CPU
 
 
 class Observation(NamedTuple):
-    """One problem's data, on the CPU in float64."""
+    """One problem's data, on the CPU in float64.
+
+    Complex data has one more axis, for its real and imaginary parts. Each counts as an entry.
+    """
 
     data: Tensor
     rows: Tensor  # The flat indices of the known entries, (m,)
@@ -31,24 +33,6 @@ class Observation(NamedTuple):
     def exact_count(self) -> int:
         """How many values are observed without noise."""
         return 0 if self.noise is None else int((self.noise == 0).sum())
-
-
-def as_numbers(name: str, value: Any) -> Tensor:
-    """A float64 CPU copy of a tensor, array, list or number."""
-    try:
-        if isinstance(value, Tensor) and not value.is_complex():
-            return value.detach().to(CPU).to(torch.float64, copy=True)
-        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-            return torch.stack([as_numbers(name, item) for item in value])
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        if value is None or np.iscomplexobj(value):
-            raise TypeError("it does not hold real numbers")
-        return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ModelError(
-            f"Cannot read `{name}` ({error}). Pass a tensor, array, list or number."
-        ) from error
 
 
 def same_layout(a: torch.Size, b: torch.Size) -> bool:
@@ -129,4 +113,8 @@ def read_observation(data: Tensor, mask: Tensor | None, noise: Tensor | None) ->
                 "`noise` is negative, infinite or NaN. It is a standard deviation: pass a "
                 "positive number, or 0 for exact conditioning."
             )
+    if data.is_complex():
+        rows = torch.stack([2 * rows, 2 * rows + 1], dim=1).flatten()
+        noise = None if noise is None else noise.repeat_interleave(2)
+        data = torch.view_as_real(data)
     return Observation(data, rows, noise)

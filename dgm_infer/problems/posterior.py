@@ -6,25 +6,33 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.func import vmap
 from torch.nn.functional import softplus
 
 from dgm_infer.batch import by_problem
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import measure
+from dgm_infer.generators.isolation import Isolation
 from dgm_infer.generators.placement import Placement, tensors_of
 from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.data import Data, tabulate
-from dgm_infer.problems.energies import Energies, half_square
+from dgm_infer.problems.energies import Energies, exception_doubts, half_square
+from dgm_infer.problems.likelihood import UserLikelihood
 from dgm_infer.problems.warp import warped_difference
 
 OVERFLOW = 1000.0
+FEWEST_ROUNDINGS = 4  # Of the data, in one standard deviation of the noise.
 
 
 class Posterior(Energies):
     """Conditioned generators.
 
+    Args:
+        prunes: Whether the model may be cut down to the observed outputs.
+
     Attributes:
+        model: The working copy of the problem's `Predictor`.
+        predict: Calls `model`, and gives NaN for a chain on which it raises.
+        likelihood: The working copy of the problem's likelihood, if that is a function.
         exact_count: How many values each observes without noise. Problems that differ in this are
             sampled apart.
     """
@@ -35,16 +43,22 @@ class Posterior(Energies):
         "`observed`, narrow the priors, or give starting points with `init`."
     )
 
-    def __init__(self, problem: Conditioned, placement: Placement) -> None:
-        self.problem, self.placement = problem, placement
-        self.predict = problem.predictor.placed(placement)
+    def __init__(self, problem: Conditioned, placement: Placement, prunes: bool = True) -> None:
+        self.problem, self.placement, self.prunes = problem, placement, prunes
+        self.model = problem.predictor.placed(placement, prunes)
         self.generator, self.outline = problem.generator, problem.outline
         self.size = self.input_dim * problem.predictor.output_size
         example = probe_inputs(3, self.input_dim, placement)
-        self.cost = measure(self.predict, example)
-        self.predict.repair_in_place(example[:2])
+        self.cost = measure(self.model, example)
+        self.model.repair_in_place(example[:2])
+        self.predict = Isolation(self.model, example[:1])
         self.chunk = self.cost.chunk(placement.device)
         self._tabulate(list(problem.observations))
+        self.likelihood: UserLikelihood | None = None
+        if callable(problem.likelihood):
+            first, sides = self.only(self.indices[:1]), problem.predictor.sides
+            mean = first._known(self.model.example_output["mean"])[0]
+            self.likelihood = UserLikelihood(problem.likelihood, sides, mean, first.data.values[0])
 
     def _tabulate(self, indices: Sequence[int]) -> None:
         observations, rows = self.problem.observations, self.problem.predictor.rows
@@ -73,9 +87,35 @@ class Posterior(Energies):
         # Near the prior's centre too, where a model is least likely to overflow.
         inputs = probe_inputs(2, self.input_dim, self.placement)
         inputs[0] /= 8
-        sums = [each.double().abs().sum() for each in map(Tensor.cpu, tensors_of(self.generator))]
+        sums = [
+            (each.abs() if each.is_complex() else each).double().abs().sum()
+            for each in map(Tensor.cpu, tensors_of(self.generator))
+        ]
         own = self.only(self.indices[:1]).misfit(inputs)
-        return [*self.predict(inputs).values(), own, *sums]
+        # Checkpoints know the model by its pruned form, whether or not the run uses that.
+        model = self.model if self.prunes else self.problem.predictor.placed(self.placement)
+        return [*model(inputs).values(), own, *sums]
+
+    def doubts(self) -> list[str]:
+        found = exception_doubts(self.predict.raised)
+        if self.likelihood is not None:
+            found += exception_doubts(self.likelihood.raised)
+        if self.likelihood is not None and self.likelihood.looks_like_a_test:
+            found.append(
+                "`likelihood` gave only whole numbers from 0 up, which were read as log densities. "
+                "If they stand for false and true, return the booleans themselves."
+            )
+        rounding = FEWEST_ROUNDINGS * torch.finfo(self.placement.dtype).eps
+        if any(
+            ((each.noise > 0) & (each.noise < rounding * each.values.abs())).any()
+            for each in self.observations
+            if each.noise is not None
+        ):
+            found.append(
+                f"The noise is too small beside the data for {self.placement.dtype} to resolve. "
+                "Let the model run in float64, or subtract an offset from the data and the output."
+            )
+        return found
 
     def residual(self, inputs: Tensor, warped: bool = False) -> tuple[Tensor, Tensor]:
         """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.
@@ -103,9 +143,8 @@ class Posterior(Energies):
             distance = self.residual(inputs)[0].norm(dim=-1)
             return torch.zeros_like(distance).where(distance <= 1, torch.inf)
         mean, values = self._known(self.predict(inputs)["mean"]), self.data.values
-        if callable(likelihood):  # Such problems share a batch only if none needs padding.
-            log_densities = vmap(vmap(likelihood, in_dims=(0, None)))(mean, values)
-            return -log_densities.reshape(len(inputs), -1).sum(-1)
+        if self.likelihood is not None:  # Such problems share a batch only if none needs padding.
+            return -self.likelihood(inputs, mean, values)
         terms = softplus(mean) - values[:, None] * mean
         return (self.data.weight[:, None] * terms).sum(-1).flatten()
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,9 +10,14 @@ from torch import Tensor
 from dgm_infer.batch import take
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
+from dgm_infer.generators.placed import Placed
+from dgm_infer.problems.likelihood import FAILED
+from dgm_infer.problems.nan_gradients import mend_nan_gradients
 from dgm_infer.problems.posterior import Posterior
+from dgm_infer.problems.purity import refuse_randomness
 
 PROBES, FEW_PROBES = 128, 16
+WIDER = 2.5
 WILD = 1e12  # Times the data's size: as good as overflow.
 NOT_DIFFERENTIABLE = (
     "The model is not differentiable: {}. Write it and the operator in torch operations, without "
@@ -42,6 +47,7 @@ def probe(posterior: Posterior, search: Callable[[Posterior, int], Tensor]) -> P
         inputs, mean = take(probes[:2], slice(max(2, posterior.chunk)))
         _check_pure(posterior, inputs, mean)
         _check_likelihood(first, inputs, mean)
+    _mend_gradients(first, probes.inputs)
     return probes
 
 
@@ -80,21 +86,20 @@ def _finite_draws(posterior: Posterior, search: Callable[[Posterior, int], Tenso
 
 
 def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
+    refuse_randomness("The model", lambda x: posterior.predict(x)["mean"], inputs)
     # A thousandth of what the inputs do to the outputs, but more than rounding.
     size = mean.abs().amax(-1, keepdim=True) + mean.abs().median()
-    size = (mean - mean.median(0).values).abs().amax(-1, keepdim=True).clamp(0.02 * size, size)
+    spread = (mean - mean.median(0).values).abs().amax(-1, keepdim=True)
+    allowed = 1e-3 * spread.clamp(0.02 * size, size)
+    if (noise := posterior.observations[0].noise) is not None and noise.all():
+        # A wide prior must not excuse a change that the likelihood would notice.
+        allowed = allowed.minimum((2e-5 * size).clamp(min=float(noise.min()) / 10))
 
     def differs(other: Tensor) -> bool:
         # Most rows must differ, since a chaotic model magnifies rounding in a few.
-        far = ((other - mean[: len(other)]).abs() > 1e-3 * size[: len(other)]).any(-1)
+        far = ((other - mean[: len(other)]).abs() > allowed[: len(other)]).any(-1)
         return bool(far.float().mean() > 0.5)
 
-    if differs(posterior.predict(inputs)["mean"]):
-        raise ModelError(
-            "The model draws its own random numbers: the same inputs gave different outputs. "
-            "It is run in eval mode, so look for `randn`, a `sample()`, or dropout that is always "
-            "on or was traced. Return the mean instead, or make those numbers part of its inputs."
-        )
     if differs(posterior.predict(inputs[: 1 + len(inputs) // 16])["mean"]):
         raise ModelError(
             "The model's draws affect one another within a batch. It is run in eval mode, so "
@@ -116,13 +121,31 @@ def _check_likelihood(posterior: Posterior, inputs: Tensor, mean: Tensor) -> Non
             "The Bernoulli likelihood takes logits, but the model's outputs all lie in [0, 1]. "
             "Remove its last sigmoid, or pass `operator=lambda p: torch.logit(p, 1e-6)`."
         )
+    if (likelihood := posterior.likelihood) is None:
+        return
     try:
-        posterior.misfit(inputs)
+        values = posterior.misfit(inputs)
     except Exception as error:
-        raise ModelError(
-            f"`likelihood` failed with {type(error).__name__}: {error}\nIt takes `(predicted, "
-            "observed)`, each the known entries of one draw, and returns log densities."
-        ) from error
+        raise ModelError(FAILED.format(type(error).__name__, error)) from error
+    if values.isnan().all():
+        likelihood.explain(mean[0, posterior.data.columns[0]], posterior.data.values[0])
+    is_count = ((values <= 0) & (values % 1 == 0)).all()
+    likelihood.looks_like_a_test = bool(is_count and values.min() < values.max())
+    refuse_randomness("`likelihood`", posterior.misfit, inputs)
+
+
+def _mend_gradients(posterior: Posterior, inputs: Tensor) -> None:
+    def energy(points: Tensor) -> Tensor:
+        exact = posterior.residual(points)[0].sum(-1) if posterior.exact_count else 0.0
+        return posterior.misfit(points) + exact
+
+    # Half are wider than the prior, since the data may pull the posterior out there.
+    points = inputs[: max(2, posterior.chunk)].clone()
+    points[1::2] *= WIDER
+    models: list[Placed[Any]] = [posterior.model]
+    if posterior.likelihood is not None:
+        models.append(posterior.likelihood.placed)
+    mend_nan_gradients(energy, points, models)
 
 
 def gradient_fault(posterior: Posterior, probes: Probes) -> str | None:

@@ -93,10 +93,10 @@ def _encoded(encoder: Any, target: Energies) -> Any:
     outline, placement = target.outline, target.placement
     if not outline.known:
         raise ModelError("An encoder needs observations. Pass a `Normal` as `base`.")
-    blank = torch.zeros_like(next(iter(outline.known.values())).data)
+    blank = torch.zeros_like(outline.data_of(next(iter(outline.known)), 0.0))
     observed = blank.repeat(outline.problems, *[1] * blank.ndim)
-    for index, known in outline.known.items():
-        observed[index] = known.filled(0.0)
+    for index in outline.known:
+        observed[index] = outline.data_of(index, 0.0)
     try:
         copy = working_copy(as_module(encoder), placement)
         return Placed[Any](copy, placement, placement.put(observed)).example_output

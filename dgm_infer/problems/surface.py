@@ -23,10 +23,11 @@ from dgm_infer.geometry.base import (
     log_diagonal_sum,
 )
 from dgm_infer.geometry.dense import DenseGeometry
-from dgm_infer.geometry.jacobian import gradient_of
+from dgm_infer.geometry.jacobian import force_of, gradient_of
 from dgm_infer.problems.constraint import ManifoldPoint
-from dgm_infer.problems.density import Function, Potential
+from dgm_infer.problems.density import Potential
 from dgm_infer.problems.level import Level
+from dgm_infer.problems.point_function import Function
 
 
 class Energy(NamedTuple):
@@ -42,7 +43,7 @@ class Energy(NamedTuple):
         if self.guidance is None:
             return value, torch.zeros_like(leaf)
         guide = value if self.guidance is self.accepted else self.guidance(x, weight) + volume
-        return value.detach(), gradient_of(guide.sum(), leaf)
+        return value.detach(), force_of(guide.sum(), leaf)
 
 
 def _times(vectors: Tensor, root: Tensor) -> Tensor:

@@ -1,8 +1,14 @@
-"""How often a run has called each function that it replays."""
+"""How often a run has called each function that it replays, and why some run in a slower form."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from dgm_infer.errors import first_line
+
+# The faster forms of a function, as messages name them.
+RECORDINGS, FUSED_STEPS = "recordings", "fused steps"
+C_LOOPS, ENTRYWISE_LOOPS, TORCH_COMPILER = "loops in C", "entrywise loops", "torch's compiler"
 
 
 class Ledger:
@@ -12,11 +18,21 @@ class Ledger:
     at the same calls as an unbroken one.
 
     Args:
-        compiles: Whether to compile what is called often. `None` is where that repays its cost.
+        compiles: Whether to compile what is called often. `None` is where that repays its cost, and
+            `False` is plain eager torch, without recordings.
+        fuses_at_once: Whether to try fusing on a function's first call. `compiles` implies it.
+
+    Attributes:
+        fallbacks: For each faster form that some function could not take, the first reason.
+        faults: The faster forms that were in use, and then failed a comparison with torch.
+        in_force: The faster forms that some function has taken.
     """
 
-    def __init__(self, compiles: bool | None = None) -> None:
-        self.compiles = compiles
+    def __init__(self, compiles: bool | None = None, fuses_at_once: bool = False) -> None:
+        self.compiles, self.fuses_at_once = compiles, fuses_at_once or bool(compiles)
+        self.fallbacks: dict[str, str] = {}
+        self.faults: dict[str, str] = {}
+        self.in_force: set[str] = set()
         self._calls: list[dict[str, int]] = []
         self._made = 0
 
@@ -25,6 +41,37 @@ class Ledger:
         self._made += 1
         self._calls += [{}] * (self._made > len(self._calls))
         return self._calls[self._made - 1]
+
+    def afresh(self, fuses_at_once: bool = False) -> "Ledger":
+        """A ledger with no counts yet, which shares this one's record of forms and fallbacks."""
+        other = Ledger(self.compiles, self.fuses_at_once or fuses_at_once)
+        other.fallbacks, other.faults, other.in_force = self.fallbacks, self.faults, self.in_force
+        return other
+
+    def fall_back(self, form: str, cause: str | Exception, was_in_use: bool = False) -> None:
+        """Keep the reason why a function does without `form`, such as `FUSED_STEPS`."""
+        reason = cause if isinstance(cause, str) else first_line(cause)
+        self.fallbacks.setdefault(form, reason)
+        if was_in_use:
+            self.faults.setdefault(form, reason)
+
+    @property
+    def remark(self) -> str:
+        """The fallbacks, as clauses to add to a result's `reason`."""
+        return "".join(
+            f"; some code ran without {form}, because {reason}"
+            for form, reason in sorted(self.fallbacks.items())
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """A message for each faster form that may have spoilt draws before it was dropped."""
+        return [
+            f"The run stopped using {form} part of the way through, because {reason}. Earlier "
+            "draws may be wrong. If the model changes from call to call, mend that; otherwise run "
+            "again with `compile=False`."
+            for form, reason in sorted(self.faults.items())
+        ]
 
     def state(self) -> list[dict[str, int]]:
         return self._calls

@@ -5,18 +5,20 @@ goes on running as it was written.
 """
 
 import warnings
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from dgm_infer.replay.agreement import agrees
-from dgm_infer.replay.ledger import current_ledger
+from dgm_infer.errors import first_line
+from dgm_infer.replay.agreement import disagreement, is_check_due
+from dgm_infer.replay.ledger import RECORDINGS, TORCH_COMPILER, current_ledger
 from dgm_infer.replay.simplify import Replay, simplify
-from dgm_infer.replay.trace import trace_pure
+from dgm_infer.replay.trace import is_watched, trace_pure
 
 Output = TypeVar("Output")
 
@@ -31,13 +33,15 @@ class Replayed(Generic[Output]):
     """`function`, from tensors to tensors or tuples of them, none of which need gradients.
 
     Each set of input shapes is recorded once it has proved common, and may later be compiled.
-    Either is used only if it agrees with `function` on inputs that it has not seen.
+    Either form is compared with `function` on inputs that it has not seen: when it is made, also
+    in a resumed run, and again at growing intervals. The ledger keeps the reason for any fallback.
     """
 
     def __init__(self, function: Callable[..., Output]) -> None:
-        ledger = current_ledger()
-        self.function, self._calls, self._compiles = function, ledger.open(), ledger.compiles
+        self.function, self._ledger = function, current_ledger()
+        self._calls = self._ledger.open()
         self._replays: dict[str, Replay] = {}
+        self._uses: Counter[str] = Counter()  # Of each form, since this process made it.
 
     @property
     def verified(self) -> list[str]:
@@ -45,51 +49,79 @@ class Replayed(Generic[Output]):
         return [key for key in self._replays if self._calls.get(key, 0) > PATIENCE]
 
     def __call__(self, *arguments: Tensor) -> Output:
+        if self._ledger.compiles is False:
+            return self.function(*arguments)
         key = shapes_key(*[argument.shape for argument in arguments])
         if (calls := self._calls.get(key, 0)) <= PATIENCE:
             return self._as_written(key, calls, arguments)
         self._calls[key] = calls + 1
-        if key not in self._replays:  # It was verified before the run was resumed.
-            self._replays[key] = _record(self.function, arguments, self.function(*arguments))
-        replay = self._replays[key]
-        if calls < (OFTEN if self._compiles else replay.repaid) or self._compiles is False:
-            return replay.function(*arguments)
-        return self._compiled(key + COMPILED, replay, arguments)
+        if key not in self._replays:  # The run was resumed, perhaps under another torch.
+            self._record(key, _shuffled(arguments))
+        if key not in self._replays:
+            return self.function(*arguments)
+        if calls >= (OFTEN if self._ledger.compiles else self._replays[key].repaid):
+            self._compile(key + COMPILED, arguments)
+        for form, name in ((TORCH_COMPILER, key + COMPILED), (RECORDINGS, key)):
+            if name in self._replays:
+                replay = self._replays[name].function
+                try:
+                    if self._is_trusted(form, name, replay, arguments):
+                        return replay(*arguments)
+                except Exception:  # One chain tripped a check, which only the function can isolate.
+                    break
+                del self._replays[name]
+        return self.function(*arguments)
+
+    def _is_trusted(
+        self, form: str, key: str, faster: Callable[..., object], arguments: Sequence[Tensor]
+    ) -> bool:
+        """Count a use of the form under `key`. If a check is due and fails, give the form up."""
+        if is_watched():
+            return True
+        if is_check_due(self._uses[key] + 1):
+            if fault := disagreement(faster(*arguments), self.function, arguments):
+                self._ledger.fall_back(form, fault, was_in_use=self._uses[key] > 0)
+                self._calls[key] = GIVEN_UP
+                return False
+            self._ledger.in_force.add(form)
+        self._uses[key] += 1
+        return True
 
     def _as_written(self, key: str, calls: int, arguments: tuple[Tensor, ...]) -> Output:
         output = self.function(*arguments)
         if calls == GIVEN_UP or BROKEN in self._calls:
             return output
-        if calls + 1 < PATIENCE:
-            self._calls[key] = calls + 1
-            return output
-        self._calls[key] = GIVEN_UP
-        recorded = sum(n >= PATIENCE for name, n in self._calls.items() if name[0] == "[")
-        if calls < PATIENCE and recorded >= MAX_RECORDINGS:
-            return output
-        try:
-            if key not in self._replays:
-                self._replays[key] = _record(self.function, arguments, output)
-            if calls < PATIENCE or agrees(self._replays[key].function, arguments, output):
-                self._calls[key] = calls + 1
-        except Exception:  # Recording fails in many ways, and the function is always right.
-            self._calls[BROKEN] = 0
+        self._calls[key] = calls + 1
+        if calls + 1 == PATIENCE:
+            recorded = sum(n >= PATIENCE for name, n in self._calls.items() if name[0] == "[")
+            if recorded > MAX_RECORDINGS:
+                self._calls[key] = GIVEN_UP
+            else:
+                self._record(key, arguments)
         return output
 
-    def _compiled(self, key: str, plain: Replay, arguments: tuple[Tensor, ...]) -> Output:
-        if key not in self._replays:
-            self._replays[key], output = plain, plain.function(*arguments)
-            try:
-                # Other inputs than these, on which it is then checked.
-                others = tuple(x.roll(1, 0) for x in arguments)
-                compiled = _record(self.function, others, output, compiled=True)
-                if agrees(compiled.function, arguments, output):
-                    self._replays[key] = compiled
-            except Exception as error:  # There may be no compiler.
-                if self._compiles:
-                    cause = str(error).partition("\n")[0]
-                    warnings.warn(f"Running without compiling: {cause}", stacklevel=1)
-        return self._replays[key].function(*arguments)
+    def _record(self, key: str, arguments: tuple[Tensor, ...]) -> None:
+        try:
+            self._replays[key] = _recorded(self.function, arguments)
+        except Exception as error:  # Recording fails in many ways; the function is always right.
+            self._calls[key], self._calls[BROKEN] = GIVEN_UP, 0
+            self._ledger.fall_back(RECORDINGS, error)
+
+    def _compile(self, key: str, arguments: tuple[Tensor, ...]) -> None:
+        if key in self._replays or self._calls.get(key) == GIVEN_UP:
+            return
+        try:
+            self._replays[key] = _recorded(self.function, _shuffled(arguments), compiled=True)
+        except Exception as error:  # There may be no compiler.
+            self._calls[key] = GIVEN_UP
+            self._ledger.fall_back(TORCH_COMPILER, error)
+            if self._ledger.compiles:
+                warnings.warn(f"Running without compiling: {first_line(error)}", stacklevel=1)
+
+
+def _shuffled(arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Inputs to record on, so that the recording can be checked on `arguments` themselves."""
+    return tuple(x.roll(1, 0) for x in arguments)
 
 
 @lru_cache(maxsize=4096)
@@ -98,18 +130,21 @@ def shapes_key(*shapes: torch.Size) -> str:
     return str([list(shape) for shape in shapes])
 
 
-def _record(
-    function: Callable[..., Output],
-    arguments: tuple[Tensor, ...],
-    example: Output,
-    compiled: bool = False,
+def _recorded(
+    function: Callable[..., Output], arguments: tuple[Tensor, ...], compiled: bool = False
 ) -> Replay:
-    arguments = tuple(argument.contiguous() for argument in arguments)
+    arguments, layouts = tuple(argument.contiguous() for argument in arguments), []
+
+    def flat(*inputs: Tensor) -> list[Tensor]:
+        leaves, layout = tree_flatten(function(*inputs))
+        layouts.append(layout)
+        return leaves
+
     with warnings.catch_warnings(action="ignore"):
-        recording = trace_pure(lambda *inputs: tree_leaves(function(*inputs)), arguments)
+        recording = trace_pure(flat, arguments)
         with torch.no_grad():
             forward, repaid = simplify(recording, arguments, compiled)
-    layout = tree_flatten(example)[1]
+    layout = layouts[0]
     return Replay(
         lambda *inputs: tree_unflatten(forward(*(x.contiguous() for x in inputs)), layout), repaid
     )

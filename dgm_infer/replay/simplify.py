@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, fx
 
 from dgm_infer.replay.stacking import stack_selections
-from dgm_infer.replay.trace import Recording
+from dgm_infer.replay.trace import Recording, has_effect
 
 aten = torch.ops.aten
 COPIES = {
@@ -39,7 +39,7 @@ def simplify(recording: Recording, arguments: tuple[Tensor, ...], compiled: bool
     rewriter = _Rewriter(packs=not compiled)
     recording.run(*arguments, visit=rewriter.visit)
     stack_selections(rewriter.new)
-    rewriter.new.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
+    rewriter.new.eliminate_dead_code(has_effect)
     nodes = rewriter.new.find_nodes(op="get_attr")
     used = {str(node.target): rewriter.held[str(node.target)] for node in nodes}
     if compiled:

@@ -19,6 +19,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 aten = torch.ops.aten
 DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+CHECKS = {aten._linalg_check_errors.default, aten._assert_async.default, aten._assert_async.msg}
 ESCAPES = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
 
 
@@ -87,6 +88,16 @@ def as_one_operation(function: Callable[..., Any], *arguments: Tensor) -> Any:
         return function(*arguments)
     with _pop_mode_temporarily(), torch._C.DisableTorchFunction():
         return tracer.record(function, arguments, {})
+
+
+def is_watched() -> bool:
+    """Whether operations are being recorded or counted, so that nothing may branch on values."""
+    return isinstance(_get_current_dispatch_mode(), Watching)
+
+
+def has_effect(node: fx.Node) -> bool:
+    """Whether a node must stay though nothing reads it, as a check that may raise must."""
+    return node.op in ("placeholder", "output") or node.target in CHECKS
 
 
 class _NoEscape(TorchFunctionMode):

@@ -2,21 +2,26 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
+from dgm_infer.generators.cost import as_size
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.geometry.jacobian import DIFFERENCES, RECOMPUTED, RETAINED
+from dgm_infer.geometry.structure import StructureBroken
+from dgm_infer.kernels.fused import REPAID
 from dgm_infer.problems.manifold import Manifold
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes
 from dgm_infer.problems.routes import Slice, gradient_error, is_kinked
 from dgm_infer.randomness import make_rng
+from dgm_infer.replay.ledger import C_LOOPS, FUSED_STEPS
 from dgm_infer.run import movers
 from dgm_infer.run.choice import family, needs_gradient
 from dgm_infer.run.kinds import start_chains
-from dgm_infer.run.memory import as_size, estimate, estimate_plainly, jacobian_width, path_width
+from dgm_infer.run.memory import estimate, estimate_plainly, jacobian_width, path_width
 from dgm_infer.run.path_chains import PathChains
 from dgm_infer.run.plan import Plan, Request
 from dgm_infer.run.planning import Problem, make_plan
@@ -37,7 +42,7 @@ FORCES = {
 STEPS = {HMC: (2, 50), ConstrainedHMC: (1, 12), Sweeping: (1, 20), Tempering: (2, 20)}
 STAGES = (2, 60)
 PROJECTION_ROUNDS = 20  # For a step and its reversal.
-TIMED_ROWS = 256
+TIMED_ROWS, FUSED_ROWS = 256, 32
 
 
 def check(
@@ -61,19 +66,27 @@ def check(
             lines |= _model(posterior)
         if isinstance(posterior, Posterior) and plan.probes is not None:
             lines |= _derivatives(plan, posterior, plan.probes) | _run(plan, posterior, plan.probes)
+            with plan.ledger.afresh(fuses_at_once=True).in_use():
+                _try_a_step(plan, posterior.only(posterior.indices[:1]), plan.probes)
         else:
-            lines |= _by_trial(plan)
+            with plan.ledger.afresh(fuses_at_once=True).in_use():
+                lines |= _by_trial(plan)
+        lines["Compiling"] = _compiling(plan)
     lines |= {f"Problem {k}": f"refused. {why}" for k, why in posterior.outline.refused.items()}
     print("\n".join(f"{name + ':':<13}{text}" for name, text in lines.items()))
 
 
 def _model(posterior: Posterior) -> dict[str, str]:
-    (device, dtype), predict = posterior.placement, posterior.predict
+    (device, dtype), predict = posterior.placement, posterior.model
     notes = ["a frozen copy in eval mode"]
     if borrowed := predict.stand_ins.modules:
         notes.append(f"also of the {len(borrowed)} module(s) that it closes over")
     if predict.convert:
         notes.append("with tensors and casts converted as it runs")
+    if predict.keeps_float64:
+        notes.append("with its own float64 left as it is")
+    if predict.masks_derivatives:
+        notes.append("with the NaN of unused branches kept out of its derivatives")
     return {
         "Model": f"{', '.join(notes)}; {str(dtype).removeprefix('torch.')} on {device}",
         "Probe": "finite, deterministic, and independent within a batch",
@@ -97,6 +110,46 @@ def _by_trial(plan: Plan) -> dict[str, str]:
         parts = estimate_plainly(posterior, entries, plan.chains, plan.draws)
     lines = {"Probe": found} | _costs(plan, parts, seconds, step)
     return lines | {f"Problem {k}": f"refused. {why}" for k, why in refused.items()}
+
+
+def _try_a_step(plan: Plan, one: Posterior, probes: Probes) -> None:
+    """Call the functions that the sampler repeats, so that the ledger learns which of them fuse."""
+    rows = 2 if one.cost.is_heavy else FUSED_ROWS
+    if plan.derivatives is not None:
+        manifold = Manifold(one, probes, plan.derivatives)
+        position = manifold.lift(probes.inputs[: min(rows, plan.derivatives.chunk)])
+        manifold.constraint(position)
+        with suppress(StructureBroken):  # The run would start again with dense Jacobians.
+            manifold.point(position)
+    elif needs_gradient(plan.settings):
+        differentiated(one.energy_given)(probes.inputs[:rows], *one.data)
+    else:
+        with torch.no_grad():
+            one.fast(lambda x, *data: one.given(*data).misfit(x))(probes.inputs[:rows], one.data)
+
+
+def _compiling(plan: Plan) -> str:
+    """Whether the steps will be fused or looped in C, and if not why."""
+    ledger, device = plan.ledger, plan.posterior.placement.device
+    if isinstance(plan.settings, LikelihoodFree):
+        return "steps will not be fused, because the simulator is not written in torch"
+    if device.type != "cpu":
+        return f"steps will not be fused, because that needs the CPU and the run is on {device}"
+    clauses = []
+    if FUSED_STEPS in ledger.fallbacks:
+        how_many = "only some steps will" if FUSED_STEPS in ledger.in_force else "steps will not"
+        clauses.append(f"{how_many} be fused, because {ledger.fallbacks[FUSED_STEPS]}")
+    elif FUSED_STEPS in ledger.in_force:
+        clauses.append(f"steps will be fused after {REPAID} calls, and agree with torch")
+    elif plan.in_blocks:
+        clauses.append("steps will not be fused, because an SDE's blocks have loops of their own")
+    else:
+        clauses.append("steps will not be fused, because a large model needs 32 chains for that")
+    if C_LOOPS in ledger.fallbacks:
+        clauses.append(f"some loops will not run in C, because {ledger.fallbacks[C_LOOPS]}")
+    elif C_LOOPS in ledger.in_force:
+        clauses.append("the loops run in C, and agree with torch")
+    return "; ".join(clauses)
 
 
 def _step_counts(plan: Plan) -> list[int]:

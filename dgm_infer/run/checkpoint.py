@@ -2,6 +2,9 @@
 
 A save is one transaction, so a kill or a full disk leaves the one before. Rows hold the trees of
 `storage`, each with a checksum. The last two states are kept, so that ranks always share one.
+
+Format 2 is format 1 with more entries in a state. A file of format 1 is read as it is, and takes
+the new number with its next save.
 """
 
 import sqlite3
@@ -13,21 +16,21 @@ from pathlib import Path
 from typing import Any
 
 from dgm_infer.errors import ModelError
+from dgm_infer.run.lock import IN_USE
 from dgm_infer.storage import packed, unpacked
 
-APPLICATION, VERSION = 0x64676D69, 1
+APPLICATION, VERSION = 0x64676D69, 2
 SHORTEST_WAIT, PATIENCE = 2.0, 50  # Seconds; and times as long as the last save took.
 PIECE = 2**28  # Bytes in a row. SQLite refuses much more.
 SCHEMA = (
     f"PRAGMA application_id = {APPLICATION}",
-    f"PRAGMA user_version = {VERSION}",
     "CREATE TABLE trees (kind TEXT, iteration INTEGER, piece INTEGER, checksum INTEGER, data BLOB)",
     "CREATE UNIQUE INDEX place ON trees (kind, iteration, piece)",
 )
 
 
 class Checkpoint:
-    """Opening it changes nothing.
+    """Opening it changes nothing. A write is refused if another run has written since the last.
 
     Attributes:
         header: What `begin` stored, or `None` if the file is new.
@@ -36,6 +39,7 @@ class Checkpoint:
     def __init__(self, path: Path) -> None:
         self.path, self._next = path, time.monotonic() + SHORTEST_WAIT
         self.header: Any = None
+        self._known = 0  # The iteration of the last save, as far as this run knows.
         if not path.exists() or not path.stat().st_size:
             return
         with self._open() as base:
@@ -50,6 +54,7 @@ class Checkpoint:
             if path.stat().st_size < pages * size:
                 raise sqlite3.DatabaseError("it is cut short")
             self.header = _read(base, "header", 0)
+            self._known = _latest(base)
 
     @contextmanager
     def _open(self) -> Iterator[sqlite3.Connection]:
@@ -62,23 +67,40 @@ class Checkpoint:
                 "that its folder exists and has room, then run the same call again."
             ) from error
         except sqlite3.IntegrityError as error:
-            raise ModelError(
-                f"Another run is writing to {self.path}. Give each its own."
-            ) from error
+            raise ModelError(IN_USE.format(self.path)) from error
         except sqlite3.DatabaseError as error:
-            raise ModelError(
-                f"{self.path} is truncated, damaged or not a checkpoint ({error}), and was left as "
-                "it is. Restore it from a copy, or give another path to start afresh."
-            ) from error
+            raise self.damaged(str(error)) from error
+
+    def damaged(self, cause: str) -> ModelError:
+        """The error for a file that cannot be resumed."""
+        return ModelError(
+            f"{self.path} is truncated, damaged or not a checkpoint ({cause}), and was left as it "
+            "is. Restore it from a copy, or give another path to start afresh."
+        )
+
+    @contextmanager
+    def _writing(self, iteration: int) -> Iterator[sqlite3.Connection]:
+        """One transaction, after which the last save is that of `iteration`."""
+        with self._open() as base:
+            base.execute("BEGIN IMMEDIATE")
+            # This catches a second writer that the lock missed, as through a hard link.
+            if self.header is None:
+                is_taken = base.execute("SELECT COUNT(*) FROM sqlite_master").fetchone()[0]
+            else:
+                is_taken = _latest(base) != self._known
+            if is_taken:
+                raise sqlite3.IntegrityError
+            yield base
+            base.execute(f"PRAGMA user_version = {VERSION}")
+            base.execute("COMMIT")
+        self._known = iteration
 
     def begin(self, header: Any) -> None:
         """Start the file, or start it again."""
-        with self._open() as base:
-            base.execute("BEGIN IMMEDIATE")
+        with self._writing(0) as base:
             for statement in SCHEMA if self.header is None else ("DELETE FROM trees",):
                 base.execute(statement)
             _write(base, "header", 0, header)
-            base.execute("COMMIT")
         self.header = header
 
     @property
@@ -89,35 +111,37 @@ class Checkpoint:
     def save(self, iteration: int, state: Any, draws: Any) -> None:
         """The state after `iteration` iterations, and the draws since the last save."""
         begin = time.monotonic()
-        with self._open() as base:
-            base.execute("BEGIN IMMEDIATE")
+        with self._writing(iteration) as base:
             older = "SELECT MAX(iteration) FROM trees WHERE kind = 'state'"
             base.execute(f"DELETE FROM trees WHERE kind = 'state' AND iteration < ({older})")
             _write(base, "state", iteration, state)
             _write(base, "draws", iteration, draws)
-            base.execute("COMMIT")
         now = time.monotonic()
         self._next = now + max(SHORTEST_WAIT, PATIENCE * (now - begin))
 
     def latest(self) -> int:
         """The iterations before the last save."""
-        with self._open() as base:
-            return base.execute("SELECT MAX(iteration) FROM trees").fetchone()[0]
+        return self._known
 
     def state(self, iteration: int) -> Any:
         """Also forgets any later save."""
         with self._open() as base:
             state = _read(base, "state", iteration) if iteration else None
-            if iteration < self.latest():
+        if iteration < self._known:
+            with self._writing(iteration) as base:
                 base.execute("DELETE FROM trees WHERE iteration > ?", (iteration,))
         return state
 
-    def draws(self) -> Iterator[Any]:
-        """Those of each save, in order."""
+    def draws(self) -> Iterator[tuple[int, Any]]:
+        """The iteration and the new draws of each save, in order."""
         query = "SELECT DISTINCT iteration FROM trees WHERE kind = 'draws' ORDER BY iteration"
         with self._open() as base:
             for (iteration,) in base.execute(query).fetchall():
-                yield _read(base, "draws", iteration)
+                yield iteration, _read(base, "draws", iteration)
+
+
+def _latest(base: sqlite3.Connection) -> int:
+    return base.execute("SELECT MAX(iteration) FROM trees").fetchone()[0]
 
 
 def _write(base: sqlite3.Connection, kind: str, iteration: int, tree: Any) -> None:

@@ -145,9 +145,16 @@ def choose_placement(
 
 
 def is_fine(observation: Observation) -> bool:
-    """Whether float32 cannot resolve the noise."""
-    noise = observation.noise
-    return noise is not None and bool((noise <= 1e-4 * observation.values.abs()).any())
+    """Whether float32 cannot resolve the noise.
+
+    Where no noise is fixed, the data's spread stands in for it, or 1 if that is less: a likelihood
+    of large counts is a small difference of large terms.
+    """
+    noise, values = observation.noise, observation.values
+    if noise is None:
+        spread = float(values.std(correction=0))
+        return bool(min(spread or 1.0, 1.0) <= 1e-4 * values.abs().max())
+    return bool((noise <= 1e-4 * values.abs()).any())
 
 
 def obstacle(observation: Observation, inputs: int, sampler: Sampler | None) -> str | None:

@@ -1,19 +1,21 @@
 """The plan of a run on a `Density`."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 from torch import Tensor
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
+from dgm_infer.generators.cost import MAX_BYTES, as_size
 from dgm_infer.generators.placement import Placement
 from dgm_infer.problems.density import Density, Potential, has_gradient, home_of
-from dgm_infer.problems.level import level_for
-from dgm_infer.problems.observation import as_numbers
+from dgm_infer.problems.level import Level, level_for
 from dgm_infer.run.choice import Defaults, choose_placement, defaults_for, needs_gradient
 from dgm_infer.run.landing import land_anywhere, land_given
-from dgm_infer.run.memory import MAX_BYTES, as_size, check_parts, estimate_plainly
+from dgm_infer.run.memory import check_parts, estimate_plainly
 from dgm_infer.run.plan import Plan, Request
 from dgm_infer.samplers.gradient_free import FromPrior, RandomWalk
 from dgm_infer.samplers.settings import (
@@ -35,17 +37,19 @@ def plan_density(density: Density, request: Request) -> Plan:
     _check(density, sampler)
     hints = [init] if isinstance(init, Tensor) else []
     home = choose_placement(home_of(density, hints), device, dtype)
-    placement = home if dtype else home.widest()
-    example, level = _example(density, init, placement), None
-    if density.constraint is not None or isinstance(sampler, ConstrainedHMC):
-        level = level_for(density, example, getattr(sampler, "mass", None) is not None)
-        if init is None:
-            example = land_anywhere(level, probe_inputs(PROBES, example.shape[1], placement))[:3]
-        else:
-            example = land_given(level, example)
-    potential = Potential(density, example)
+    try:
+        potential, level = _placed(density, request, home if dtype else home.widest())
+    except ModelError as error:
+        narrow = home.widest().in_other_precision()
+        if dtype or narrow is None or error.__cause__ is None:
+            raise
+        try:  # Its own exception may mean that a function insists on float32.
+            potential, level = _placed(density, request, narrow)
+        except ModelError:
+            raise error from error.__cause__
     if level is None and potential.cost.is_heavy:
-        potential = Potential(density, home.put(example))
+        with suppress(ModelError):  # Or it may insist on float64.
+            potential = Potential(density, home.put(potential.example))
     settings, reason = _choose(potential, sampler)
     defaults, entries = defaults_for(settings), 0
     if level is not None:
@@ -57,6 +61,20 @@ def plan_density(density: Density, request: Request) -> Plan:
     check_parts(potential, estimate_plainly(potential, entries, chains, request.held(draws)))
     warmup = defaults.warmup_for(chains) if warmup is None else warmup
     return Plan(potential, settings, reason, chains, draws, warmup, level=level)
+
+
+def _placed(
+    density: Density, request: Request, placement: Placement
+) -> tuple[Potential, Level | None]:
+    """The energy at `placement`, and the constraint where the sampler needs one."""
+    sampler, example, level = request.sampler, _example(density, request.init, placement), None
+    if density.constraint is not None or isinstance(sampler, ConstrainedHMC):
+        level = level_for(density, example, getattr(sampler, "mass", None) is not None)
+        if request.init is None:
+            example = land_anywhere(level, probe_inputs(PROBES, example.shape[1], placement))[:3]
+        else:
+            example = land_given(level, example)
+    return Potential(density, example), level
 
 
 def _check(density: Density, sampler: Sampler | None) -> None:

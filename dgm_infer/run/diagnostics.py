@@ -1,17 +1,21 @@
 """Decide whether a run can be trusted."""
 
 import torch
+from scipy.stats import rankdata
 from torch import Tensor
 
 from dgm_infer.errors import listed
 from dgm_infer.run.result import Result
-from dgm_infer.run.summary import FEWEST_DRAWS, diagnose, labels_of
+from dgm_infer.run.summary import FEWEST_DRAWS, as_real, diagnose, labels_of
 from dgm_infer.samplers.settings import HMC
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
-MAX_FAILED = 0.3
+MAX_FAILED, MAX_DIVERGING = 0.3, 0.01
 SUSPECTS = 3
+# A chain is apart if its mean normal score is past both: a bound, and a multiple of the others' sd.
+APART, APART_IN_SDS, FEWEST_CHAINS, FEWEST_APART_DRAWS = 1.0, 7.0, 8, 20
+COARSEST_ENERGY = 0.2  # The spacing of floats at which an accept step is no longer to be trusted.
 
 
 def complaints(result: Result) -> list[str]:
@@ -44,6 +48,18 @@ def _failures(result: Result) -> list[str]:
                 else "Try a longer `warmup`, a smaller step or `dtype=torch.float64`."
             )
         )
+    elif shares["diverging"] > MAX_DIVERGING:
+        found.append(
+            f"{shares['diverging']:.1%} of the proposals diverged, so the chains may be missing a "
+            "narrow part of the posterior, such as the neck of a funnel. Try a smaller "
+            "`step_size`, or write a hierarchical model in its non-centred form."
+        )
+    energy = result.stats["energy"]
+    if (size := float(energy.abs().nanmedian())) * torch.finfo(energy.dtype).eps > COARSEST_ENERGY:
+        found.append(
+            f"The log density is about {size:.2g} in size, too large for {energy.dtype} to resolve "
+            "its changes. Pass `dtype=torch.float64`, or subtract a constant from it."
+        )
     return found
 
 
@@ -57,7 +73,7 @@ def _mixing(result: Result) -> list[str]:
             named["inputs"] = result.inputs
         if (states := record[..., result._variables.shown :]).numel():
             named["states at the observation times"] = states
-    for name, draws in named.items():
+    for name, draws in as_real(named).items():
         flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
         for index in _suspects(flat):
             # A normal variable is one of the inputs: one look is enough.
@@ -75,12 +91,42 @@ def _mixing(result: Result) -> list[str]:
             f"above {MAX_R_HAT}. Try more `draws` and `warmup`.{other} If the posterior has "
             "separate modes, their weights rest on the number of `chains`."
         ]
+    if result._weights is None:  # Otherwise the energies are of other draws than the variables.
+        labels.append("the energy")
+        columns.append(result.stats["energy"].double())
+    apart = {label: _chains_apart(draws) for label, draws in zip(labels, columns, strict=True)}
+    if count := len(apart[label := max(apart, key=lambda each: len(apart[each]))]):
+        some = ", ".join(map(str, apart[label][:5])) + (" and others" if count > 5 else "")
+        return [
+            f"The chains disagree: {count} of {len(columns[0])} (chain {some}) stay apart from the "
+            f"rest in {label}, though too few to show in R-hat. They are stuck, or have found "
+            "another mode, which may even hold most of the mass. Compare their "
+            '`stats["energy"]` with the others\', and try `SimulatedTempering()` or an `init`.'
+        ]
     if ess.min() < MIN_ESS:
         return [
             f"There are only {ess.min():.0f} effective samples of {labels[int(ess.argmin())]}. "
             "Ask for more `draws` or `chains`."
         ]
     return []
+
+
+def _chains_apart(draws: Tensor) -> list[int]:
+    """The chains of `(chain, draw)` that keep to one tail, or to the very centre, of all draws.
+
+    R-hat averages over the chains, so among a hundred it misses a few that are somewhere else.
+    """
+    if len(draws) < FEWEST_CHAINS or draws.shape[1] < FEWEST_APART_DRAWS or draws.isnan().any():
+        return []
+    draws = draws[:, :: 1 + draws.shape[1] // 256]
+    is_apart = torch.zeros_like(draws[:, 0], dtype=torch.bool)
+    for values in (draws, (draws - draws.median()).abs()):
+        ranks = torch.from_numpy(rankdata(values.numpy())).view_as(values)
+        scores = torch.special.ndtri((ranks - 0.5) / ranks.numel()).mean(1)
+        distances = (scores - scores.median()).abs()
+        sd = 1.4826 * distances.median()
+        is_apart |= distances > max(APART, APART_IN_SDS * float(sd))
+    return is_apart.nonzero()[:, 0].tolist()
 
 
 def _suspects(draws: Tensor) -> list[int]:

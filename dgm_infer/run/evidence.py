@@ -11,15 +11,14 @@ from scipy.special import stdtrit
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.batch import take
 from dgm_infer.errors import ConvergenceWarning, ModelError, listed, whole_number
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.problems.black_box import BlackBox
 from dgm_infer.problems.conditioned import Conditioned, Refusals
 from dgm_infer.problems.density import Density
-from dgm_infer.problems.observation import as_numbers
 from dgm_infer.randomness import make_rng
-from dgm_infer.replay.ledger import Ledger
 from dgm_infer.run.importance import Particles, first_schedule, spread, sweep
 from dgm_infer.run.kinds import start_chains
 from dgm_infer.run.loop import Keeping, Run
@@ -95,12 +94,14 @@ def evidence(
         if isinstance(method, AIS):
             exact = None if simulated_from is None else _read_exact(simulated_from, plan)
             bar = tqdm(desc="annealing", unit=" stages", disable=not progress)
-            with bar, Ledger(plan.request.compile).in_use():
+            with bar, plan.ledger.afresh().in_use():
                 refused, doubts = _by_annealing(plan, method, exact, table, rng, bar)
         else:
             start = partial(start_chains, plan, None, rng, progress)
             only_weights = Keeping(columns=lambda draw: {})
             refused, doubts = _by_chains(Run(plan, start, rng, progress, only_weights), table)
+    for message in plan.posterior.doubts() + plan.ledger.warnings:
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     if refused:
         warnings.warn(f"Not estimated. {listed(refused, True)}", ConvergenceWarning, stacklevel=2)
     if doubts:

@@ -23,9 +23,9 @@ def for_arviz(variables: dict[str, Tensor], stats: dict[str, Tensor], outline: O
     }
     if outline.known:
         name = "observed" if outline.is_measured else outline.output
-        data = np.full((outline.problems, *next(iter(outline.known.values())).data.shape), np.nan)
-        for index, known in outline.known.items():
-            data[index] = known.filled(np.nan).numpy()
+        known = {index: outline.data_of(index, np.nan).numpy() for index in outline.known}
+        blank = np.full_like(next(iter(known.values())), np.nan)
+        data = np.stack([known.get(index, blank) for index in range(outline.problems)])
         groups["observed_data"] = {name: data if outline.batch else np.atleast_1d(data[0])}
     dims = {name: ["problem"] for group in groups.values() for name in group if outline.batch}
     if arviz.__version__.startswith("0."):

@@ -24,7 +24,10 @@ def identity_of(plan: Plan, init: Tensor | None, **options: Any) -> dict[str, An
             each.rows[:0] if each.noise is None else each.noise,
         )
     ]
-    flat = [each.flatten().cpu().double() for each in target.behaviour()]
+    real = (
+        torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in target.behaviour()
+    )
+    flat = [each.flatten().cpu().double() for each in real]
     settings = {
         "sampler": described(plan.settings),
         "chains": plan.chains,

@@ -9,7 +9,6 @@ from tqdm.auto import tqdm
 
 from dgm_infer.errors import ModelError
 from dgm_infer.ranks import Team, averages, pooling
-from dgm_infer.replay.ledger import Ledger
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.checkpoint import Checkpoint
 from dgm_infer.run.plan import Plan
@@ -47,7 +46,7 @@ class Run:
         team: Team = Team(),  # noqa: B008
     ) -> None:
         self._plan, self._rng, self._progress = plan, rng, progress
-        self._keeping, self._team, self._ledger = keeping, team, Ledger(plan.request.compile)
+        self._keeping, self._team, self._ledger = keeping, team, plan.ledger.afresh()
         self.is_interrupted = False
         with self._ledger.in_use():
             self.groups, self.refused = start()
@@ -111,6 +110,8 @@ class Run:
             ],
             "random": self._rng.get_state(),
             "replays": self._ledger.state(),
+            "fallbacks": self._ledger.fallbacks,
+            "faults": self._ledger.faults,
         }
         checkpoint.save(self._done, state, [trace.unsaved() for trace in self._traces])
         self._saved = self._done
@@ -133,7 +134,11 @@ class Run:
             restored(group, stored, self._rng.device).resumed()
         self._rng.set_state(state["random"])
         self._ledger.restore(state["replays"])
-        for parcels in checkpoint.draws():
+        self._ledger.fallbacks.update(state.get("fallbacks", {}))  # Format 1 has neither.
+        self._ledger.faults.update(state.get("faults", {}))
+        for iteration, parcels in checkpoint.draws():
+            made = max(0, iteration - self._plan.warmup) // self._keeping.thin
             for trace, parcel in zip(self._traces, parcels, strict=True):
-                trace.extend(parcel)
+                if not trace.extend(parcel, made):
+                    raise checkpoint.damaged("some of its draws are missing")
         return done

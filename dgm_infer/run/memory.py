@@ -5,7 +5,7 @@ import torch
 from dgm_infer.adaptation.metric import LARGEST_DENSE
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.anchored import sde_in
-from dgm_infer.generators.cost import working_memory
+from dgm_infer.generators.cost import MAX_BYTES, as_size, working_memory
 from dgm_infer.generators.placement import tensors_of
 from dgm_infer.geometry.structure import Structure
 from dgm_infer.problems.energies import Energies
@@ -13,18 +13,12 @@ from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.routes import PASS_BYTES
 from dgm_infer.run.population import particle_count
 
-MAX_BYTES = 8 * 2**30
 REMEDIES = {
     "draws": "Use fewer chains or fewer draws, with `thin`; or keep only some `variables`.",
     "Jacobians": "Use fewer chains, or `HMC()` with positive noise.",
     "states": "Use fewer chains.",
     "the model": "Use a smaller model, or a device with more memory.",
 }
-
-
-def as_size(count: float) -> str:
-    """A number of bytes, for people."""
-    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
 
 
 def jacobian_width(posterior: Posterior, structure: Structure | None) -> int:
@@ -53,7 +47,7 @@ def estimate(posterior: Posterior, width: int, chains: int, draws: int) -> dict[
     inputs, observed, cost = posterior.input_dim, posterior.observed_count, posterior.cost
     problems, size = len(posterior.indices), posterior.placement.dtype.itemsize
     particles = particle_count(posterior, chains)
-    weights = sum(tensor.nbytes for tensor in tensors_of(posterior.predict.module))
+    weights = sum(tensor.nbytes for tensor in tensors_of(posterior.model.module))
     one = (PASS_BYTES if width else 2) * cost.bytes
     at_once = problems * max(particles, chains * min(width, observed))
     chunk = max(one, min(one * at_once, working_memory(posterior.placement.device)))

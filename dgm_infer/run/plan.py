@@ -14,6 +14,7 @@ from dgm_infer.problems.level import Level
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes
 from dgm_infer.problems.routes import Derivatives, choose_derivatives
+from dgm_infer.replay.ledger import Ledger
 from dgm_infer.run.memory import check_size, jacobian_width
 from dgm_infer.samplers.gradient_free import FromPrior
 from dgm_infer.samplers.settings import ConstrainedHMC, Sampler
@@ -53,6 +54,7 @@ class Plan(NamedTuple):
     level: Level | None = None  # For ConstrainedHMC on a density.
     problems: list[int] | None = None  # This rank's, where it has only some of a batch.
     request: Request = Request()
+    ledger: Ledger = Ledger()  # What was compiled while planning, and what could not be.
 
     @property
     def in_blocks(self) -> bool:

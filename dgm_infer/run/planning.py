@@ -1,15 +1,18 @@
 """Check the arguments of a run and its model, and fill in the defaults."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.problems.black_box import BlackBox
 from dgm_infer.problems.conditioned import Conditioned, Refusals
 from dgm_infer.problems.density import Density
+from dgm_infer.problems.equation_probe import probe_equation
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes, probe, resolves_float64
 from dgm_infer.problems.routes import choose_derivatives
 from dgm_infer.problems.sparsity import may_have_structure
+from dgm_infer.replay.ledger import Ledger
 from dgm_infer.run.black_box_plan import plan_black_box
 from dgm_infer.run.choice import (
     PATHS,
@@ -42,7 +45,8 @@ def make_plan(problem: Problem, request: Request) -> Plan:
     )
     compile = None if request.compile is None else bool(request.compile)
     request = request._replace(chains=chains, draws=draws, warmup=warmup, compile=compile)
-    return _plan(problem, request)._replace(request=request)
+    with (ledger := Ledger(compile)).in_use():
+        return _plan(problem, request)._replace(request=request, ledger=ledger)
 
 
 def _plan(problem: Problem, request: Request) -> Plan:
@@ -58,14 +62,17 @@ def _plan(problem: Problem, request: Request) -> Plan:
         return plan_density(problem, request)
     problem = _solvable(problem, sampler)
     placement = choose_placement(problem.home(), request.device, dtype)
+    prunes, wide = request.compile is not False, None
     if in_blocks(problem, sampler):
-        posterior = Posterior(problem, placement if dtype else placement.widest())
-        return _plan_blocks(posterior, request)
+        if dtype is None:
+            with suppress(ModelError):  # The model may insist on float32.
+                wide = Posterior(problem, placement.widest(), prunes)
+        return _plan_blocks(wide or Posterior(problem, placement, prunes), request)
     if isinstance(sampler, ConstrainedHMC) and sampler.block_length is not None:
         raise ModelError(
             "`block_length` is for the `x` of an SDE, observed without an `operator`. Leave it out."
         )
-    return _plan_generator(Posterior(problem, placement), request)
+    return _plan_generator(Posterior(problem, placement, prunes), request)
 
 
 def _plan_generator(posterior: Posterior, request: Request) -> Plan:
@@ -81,7 +88,8 @@ def _plan_generator(posterior: Posterior, request: Request) -> Plan:
     dense = isinstance(likely, ConstrainedHMC) and not may_have_structure(posterior)
     sized(likely, dense * jacobian_width(posterior, None))
     wide = None
-    if dtype is None and any(map(is_fine, posterior.observations)):
+    asks_for_float64 = posterior.likelihood is not None and posterior.likelihood.is_float64
+    if dtype is None and (asks_for_float64 or any(map(is_fine, posterior.observations))):
         wide = _widened(posterior)
     posterior, probes = wide or (posterior, probe(posterior, tame_probes))
     settings, reason = choose_sampler(posterior, probes, sampler)
@@ -102,6 +110,7 @@ def _plan_blocks(posterior: Posterior, request: Request) -> Plan:
     sampler, warmup = request.sampler, request.warmup
     chains, draws = request.chains or chains_for_paths(posterior), request.draws or PATHS.draws
     check_size(posterior, path_width(posterior), chains, request.held(draws))
+    probe_equation(posterior)
     reason = (
         "it was asked for" if sampler else "an SDE's path can be sampled in blocks, at any noise"
     )
@@ -115,9 +124,9 @@ def _widened(posterior: Posterior) -> tuple[Posterior, Probes] | None:
     if (widest := posterior.placement.widest()) == posterior.placement:
         return None
     try:
-        wide = Posterior(posterior.problem, widest)
+        wide = Posterior(posterior.problem, widest, posterior.prunes)
         probes = probe(wide, tame_probes)
-    except (RuntimeError, TypeError, ModelError):
+    except Exception:  # It may insist on float32, by any kind of error.
         return None
     return (wide, probes) if resolves_float64(wide, probes) else None
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.problems.energies import Outline
+from dgm_infer.problems.fit import Fit
 from dgm_infer.run.export import for_arviz
 from dgm_infer.run.result_file import Parts, read_result, write_result
 from dgm_infer.run.summary import Summary, stack_summaries, summarise
@@ -30,7 +31,7 @@ class Result:
     Attributes:
         stats: Tensors `(chain, draw)` that describe each transition.
         sampler: The sampler that ran.
-        reason: Why it was that one.
+        reason: Why it was that one, and why any of its code was not compiled.
         refused: The problems of a batch that could not be sampled, by index, with the reasons.
         simulations: For a `BlackBox`, how many were `"made"` in all and how many `"failed"`.
     """
@@ -43,8 +44,9 @@ class Result:
         sampler: Sampler,
         reason: str,
         simulations: dict[str, int],
+        fits: dict[int, Fit],
     ) -> None:
-        self._outline, self._variables = outline, variables
+        self._outline, self._variables, self._fits = outline, variables, fits
         self.stats, self.sampler, self.reason = stats, sampler, reason
         self.refused, self.simulations = outline.refused, simulations
         self._weights = Weights(*map(stats.pop, Weights._fields)) if "at_base" in stats else None
@@ -86,6 +88,17 @@ class Result:
         """For each cause, the number of proposals that each chain lost to it, `(chain,)`."""
         return {cause: self.stats[cause].sum(-1) for cause in CAUSES}
 
+    @property
+    def fit(self) -> Fit | list[Fit | None] | None:
+        """Whether the model explains the data: `ok`, `residual`, `inputs` and `message`.
+
+        For a batch it is a list, with `None` for a refused problem. It is `None` for a `Density`,
+        for a tempered run that kept no inputs, and for a result from a file of format 1.
+        """
+        if not self._outline.batch or not self._fits:
+            return self._fits.get(0)
+        return [self._fits.get(index) for index in range(self._outline.problems)]
+
     def problem(self, index: int) -> "Result":
         """One problem of a batch, as if it had been sampled alone."""
         if not self._outline.batch or whole_number("index", index, 0) >= self._outline.problems:
@@ -98,6 +111,7 @@ class Result:
         one = copy.copy(self)
         one._variables, one.refused = self._variables.of_problem(index), {}
         one._weights = self._weights and Weights(*(each[index] for each in self._weights))
+        one._fits = {0: self._fits[index]} if index in self._fits else {}
         one.stats = {name: value[index] for name, value in self.stats.items()}
         known = {0: self._outline.known[index]}
         one._outline = self._outline._replace(known=known, refused={}, batch=False, problems=1)
@@ -116,14 +130,26 @@ class Result:
             return output
         if self._outline.output in self._variables.held:
             output = output.clone()
-        leading = self.stats["energy"].shape
+        output, leading = output.to(self._completed_dtype(output)), self.stats["energy"].shape
         flat = (output.sigmoid_() if self._outline.logits else output).reshape(
             -1, *leading[-2:], output.shape[len(leading) :].numel()
         )
         for index in self._sampled:
             known = self._outline.known[index]
-            flat[index, ..., known.rows] = known.values.to(flat.dtype)
-        return flat.reshape(leading + known.data.shape)
+            rows = known.rows[::2] // 2 if self._outline.is_complex else known.rows
+            data = self._outline.data_of(index, 0.0)
+            flat[index, ..., rows] = data.flatten()[rows].to(flat.dtype)
+        return flat.reshape(leading + data.shape)
+
+    def _completed_dtype(self, output: Tensor) -> torch.dtype:
+        """That of `output`, unless the data is complex, or has values that its integers lack."""
+        if self._outline.is_complex:
+            return torch.promote_types(output.dtype, torch.complex64)
+        if output.is_floating_point() or output.is_complex():
+            return output.dtype
+        values = torch.cat([known.values for known in self._outline.known.values()])
+        fits = not self._outline.logits and (values.to(output.dtype) == values).all()
+        return output.dtype if fits else torch.float64
 
     def summary(self, *names: str) -> Summary:
         """Mean, sd, MCSE, ESS and R-hat of `names`; by default, all but the observed output."""
@@ -146,7 +172,7 @@ class Result:
         """Write a file that `load` opens without the model, with `names` or else all variables."""
         weights = {} if self._weights is None else self._weights._asdict()
         parts = self._variables, self.stats | weights, self.sampler, self.reason, self.simulations
-        write_result(path, Parts(self._outline, *parts), names)
+        write_result(path, Parts(self._outline, *parts, self._fits), names)
 
     def _repr_html_(self) -> str:
         if sum(self._variables[k].numel() for k in self._usual()) > MOST_SHOWN:

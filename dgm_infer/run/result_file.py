@@ -1,7 +1,11 @@
-"""The file of a result: safetensors, with the tree that `write_result` lays out."""
+"""The file of a result: safetensors, with the tree that `write_result` lays out.
+
+Format 2 adds each problem's fit, and complex variables and data, to format 1.
+"""
 
 import os
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import NamedTuple
 
 from safetensors import safe_open
@@ -10,13 +14,14 @@ from torch import Tensor
 
 from dgm_infer.errors import ModelError
 from dgm_infer.problems.energies import Outline
+from dgm_infer.problems.fit import Fit
 from dgm_infer.problems.observation import Observation
 from dgm_infer.run.variables import Variables
 from dgm_infer.samplers.described import described, rebuilt
 from dgm_infer.samplers.settings import Sampler
 from dgm_infer.storage import as_path, flattened, unflattened, write_whole
 
-FORMAT, VERSION = "dgm-infer result", 1
+FORMAT, VERSION = "dgm-infer result", 2
 
 
 class Parts(NamedTuple):
@@ -28,6 +33,7 @@ class Parts(NamedTuple):
     sampler: Sampler
     reason: str
     simulations: dict[str, int]
+    fits: dict[int, Fit]
 
 
 def write_result(path: str | os.PathLike[str], parts: Parts, names: Sequence[str]) -> None:
@@ -45,6 +51,7 @@ def write_result(path: str | os.PathLike[str], parts: Parts, names: Sequence[str
         "sampler": described(parts.sampler),
         "reason": parts.reason,
         "simulations": parts.simulations,
+        "fits": {index: asdict(fit) for index, fit in parts.fits.items()},
     }
     marks = {"format": FORMAT, "version": str(VERSION)}
     write_whole(target, lambda draft: save_file(flattened(tree), draft, marks))
@@ -71,8 +78,9 @@ def read_result(path: str | os.PathLike[str]) -> Parts:
         outline = Outline(**problem | {"known": known, "outputs": tuple(problem["outputs"])})
         variables = Variables(tree["variables"], tree["draws"], tree["inputs"], tree["small"])
         sampler = rebuilt(tree["sampler"])
+        fits = {index: Fit(**each) for index, each in tree.get("fits", {}).items()}
         return Parts(
-            outline, variables, tree["stats"], sampler, tree["reason"], tree["simulations"]
+            outline, variables, tree["stats"], sampler, tree["reason"], tree["simulations"], fits
         )
     except ModelError:
         raise

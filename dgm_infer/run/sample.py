@@ -4,10 +4,9 @@ import os
 import secrets
 import sys
 import warnings
-from collections import ChainMap
 from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +15,25 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.errors import ConvergenceWarning, ModelError, listed, whole_number
+from dgm_infer.errors import ConvergenceWarning, FitWarning, ModelError, listed, whole_number
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.geometry.structure import StructureBroken
-from dgm_infer.problems.conditioned import Refusals
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.randomness import make_rng
 from dgm_infer.ranks import Team, join_team, own_gpu
 from dgm_infer.run.checkpoint import Checkpoint
 from dgm_infer.run.diagnostics import complaints
+from dgm_infer.run.gathering import gathered
 from dgm_infer.run.identity import difference, identity_of
 from dgm_infer.run.kinds import start_chains
+from dgm_infer.run.lock import sole_writer
 from dgm_infer.run.loop import Keeping, Run
 from dgm_infer.run.plan import BROKEN, Plan, Request
 from dgm_infer.run.planning import Problem, make_plan
 from dgm_infer.run.result import Result
 from dgm_infer.run.start import read_init
-from dgm_infer.run.trace import gather
-from dgm_infer.run.variables import CHOSEN, Decoded, Variables, chosen_columns
+from dgm_infer.run.variables import chosen_columns
+from dgm_infer.samplers.described import rebuilt
 from dgm_infer.samplers.gradient_free import FromPrior
 from dgm_infer.samplers.settings import Sampler
 from dgm_infer.storage import as_path
@@ -76,8 +76,10 @@ def sample(
         dtype: By default the model's, but float64 where the noise is zero or very small.
         progress: Whether to show the choice of sampler and progress bars, on standard error.
         checkpoint: A file to save to every few seconds. The same call goes on from it, to the
-            draws of an unbroken run. With more `draws` it extends the run.
+            draws of an unbroken run. With more `draws` it extends the run. One run at a time
+            may use the file.
         compile: Whether to compile the steps. By default, once the run is long enough to repay it.
+            `False` runs the model in plain eager torch.
         thin: Transitions for each draw that is kept.
         variables: The names of the only variables to keep. The inputs are then not kept.
         distributed: Whether the ranks of a `torchrun` job share the run. All must then make the
@@ -92,15 +94,20 @@ def sample(
     team, keeping = join_team() if distributed else Team(), Keeping(whole_number("thin", thin, 1))
     seed = None if seed is None else whole_number("seed", seed, 0)
     progress = progress and not team.rank
-    if checkpoint is not None:
-        path = as_path("checkpoint", checkpoint)
-        own = Path(f"{path}.rank{team.rank}") if team.rank else path
-        keeping = keeping._replace(checkpoint=Checkpoint(own))
-    with derivatives_enabled():
+    with ExitStack() as stack:
+        if checkpoint is not None:
+            path = as_path("checkpoint", checkpoint)
+            own = Path(f"{path}.rank{team.rank}") if team.rank else path
+            stack.enter_context(sole_writer(own))
+            keeping = keeping._replace(checkpoint=Checkpoint(own))
+        stack.enter_context(derivatives_enabled())
         request = Request(sampler, chains, draws, warmup, device, dtype, init, compile)
         plan = make_plan(problem, request._replace(keeps_inputs=variables is None))
         if team.size > 1 and device is None and plan.posterior.placement.device.type == "cuda":
             plan = make_plan(problem, plan.request._replace(device=own_gpu()))
+        if keeping.checkpoint and keeping.checkpoint.header:
+            plan = _as_stored(problem, plan, keeping.checkpoint.header["identity"])
+        stack.enter_context(plan.ledger.afresh().in_use())
         if thin > 1 and isinstance(plan.settings, FromPrior):
             raise ModelError(
                 "These draws are no chain, so there is nothing to `thin`. Leave it out."
@@ -113,10 +120,29 @@ def sample(
         if progress and sampler is None:
             tqdm.write(f"Using {type(plan.settings).__name__}: {plan.reason}.", file=sys.stderr)
         plan, run = _run_own_part(plan, inputs, seed, progress, keeping, team)
-        result, messages = _gathered(plan, run, team)
-    for message in messages + complaints(result) if not team.rank else ():
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        result, messages = gathered(plan, run, team)
+    if not team.rank:
+        if poor := {index: fit.message for index, fit in result._fits.items() if not fit.ok}:
+            warnings.warn(listed(poor, result._outline.batch), FitWarning, stacklevel=2)
+        for message in messages + complaints(result):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _as_stored(problem: Problem, plan: Plan, identity: dict[str, Any]) -> Plan:
+    """`plan`, with a checkpoint's precision and default sampler where the call left them open.
+
+    Another release may have chosen them differently.
+    """
+    request, changes = plan.request, dict[str, Any]()
+    if request.dtype is None and identity["dtype"] != str(plan.posterior.placement.dtype):
+        changes["dtype"] = torch.float32 if "32" in identity["dtype"] else torch.float64
+    if request.sampler is None and identity["sampler"]["class"] != type(plan.settings).__name__:
+        changes["sampler"] = rebuilt(identity["sampler"])
+    if changes:
+        with suppress(ModelError):  # It is another problem's checkpoint, which is refused later.
+            return make_plan(problem, request._replace(**changes))
+    return plan
 
 
 def _agreed_seed(
@@ -184,33 +210,3 @@ def _run_own_part(
             checkpoint.begin(checkpoint.header | {"dense": True})
     own = own.without_structure()
     return plan._replace(reason=own.reason), run(own)
-
-
-def _gathered(plan: Plan, run: Run, team: Team) -> tuple[Result, list[str]]:
-    target, outline = plan.posterior, plan.posterior.outline
-    own = [(g.warnings, g.remark, g.spent, g.counts, g.draws) for g in run.groups]
-    parts, refusals, reports = zip(*team.exchange((run.parts(), run.refused, own)), strict=True)
-    refused = Refusals(sorted(ChainMap(*refusals).items()))
-    refused.require_a_survivor(outline.problems, outline.batch)
-    stats = gather([*chain(*parts)], outline.problems)
-    stats = stats if outline.batch else {name: value[0] for name, value in stats.items()}
-    if "inputs" in stats:
-        variables: Variables = Decoded(
-            plan.decoder, target.placement, stats.pop("inputs"), target.input_dim
-        )
-    else:
-        held = {k.removeprefix(CHOSEN): stats.pop(k) for k in list(stats) if k.startswith(CHOSEN)}
-        variables = Variables(held, None, 0, list(held))
-    notes, remarks, spent, counts, possible = zip(*chain(*reports), strict=True)
-    messages, made = [], stats["energy"].shape[-1]
-    if doubts := {index: note for each in notes for index, note in each.items()}:
-        messages.append(listed(doubts, outline.batch))
-    if made < min(possible):
-        cause = max(spent) or "Interrupted"
-        messages.append(f"{cause}: returning the {made} of {plan.draws} draws made so far.")
-    if refused:
-        advice = " The draws are NaN there, and `result.refused` has the reasons."
-        messages.append(f"Not sampled. {listed(refused, True)}{advice}")
-    simulations = {name: sum(each[name] for each in counts) for name in counts[0]}
-    outline, reason = outline._replace(refused=dict(refused)), plan.reason + remarks[0]
-    return Result(outline, variables, stats, plan.settings, reason, simulations), messages

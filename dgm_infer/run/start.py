@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.batch import by_problem, for_each_chain, select
 from dgm_infer.errors import ModelError
 from dgm_infer.problems.energies import Energies, half_square
 from dgm_infer.problems.manifold import Manifold
-from dgm_infer.problems.observation import as_numbers
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.probe import Probes, prior_spread
 from dgm_infer.randomness import normal

@@ -106,8 +106,20 @@ class Summary:
         )
 
 
+def as_real(variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """`variables`, with `name.real` and `name.imag` in place of each complex one."""
+    real: dict[str, Tensor] = {}
+    for name, draws in variables.items():
+        if draws.is_complex():
+            real |= {f"{name}.real": draws.real, f"{name}.imag": draws.imag}
+        else:
+            real[name] = draws
+    return real
+
+
 def summarise(variables: Mapping[str, Tensor], title: str) -> Summary:
     """The table for `variables`, each `(chain, draw, ...)`."""
+    variables = as_real(variables)
     labels = [label for name, draws in variables.items() for label in labels_of(name, draws)]
     parts = [
         diagnose(block)

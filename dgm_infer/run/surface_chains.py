@@ -8,10 +8,11 @@ from tqdm.auto import tqdm
 
 from dgm_infer.adaptation.metric import uneven_scale
 from dgm_infer.adaptation.step_size import StepSize, update_all
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.density import Potential, has_gradient, placed
+from dgm_infer.problems.density import Potential, has_gradient
 from dgm_infer.problems.level import Level
-from dgm_infer.problems.observation import as_numbers
+from dgm_infer.problems.point_function import PointFunction
 from dgm_infer.problems.surface import Energy, Surface, VaryingMass, is_positive
 from dgm_infer.randomness import normal
 from dgm_infer.ranks import average, total
@@ -87,12 +88,14 @@ class SurfaceChains(HamiltonianChains):
 
         energy = Energy(accepted, None if isinstance(settings, ConstrainedMetropolis) else accepted)
         if settings.guidance is not None:
-            guide = placed("guidance", settings.guidance, shape, example, scalar=True)
+            guide = PointFunction(
+                "guidance", settings.guidance, shape, example, is_log_density=True
+            )
             if not has_gradient(guide, example):
                 raise ModelError("`guidance` has no gradient. Write it in torch operations.")
             energy = Energy(accepted, lambda x, weight: -guide(x).reshape(-1))
         if callable(settings.mass):
-            mass = placed("mass", settings.mass, shape, example)
+            mass = PointFunction("mass", settings.mass, shape, example)
             if not has_gradient(lambda x: mass(x).reshape(3, -1).sum(-1), example):
                 raise ModelError("`mass` has no gradient. Write it in torch operations.")
             return Rattle(VaryingMass(potential, level, energy, mass))

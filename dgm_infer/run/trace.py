@@ -52,11 +52,18 @@ class Trace:
         first, self._saved = self._saved, self._stored
         return {name: values[:, first : self._stored] for name, values in self._columns.items()}
 
-    def extend(self, parcel: dict[str, Tensor]) -> None:
-        """Take back what `unsaved` gave."""
-        if parcel:
-            self._store(parcel)
+    def extend(self, parcel: dict[str, Tensor], made: int) -> bool:
+        """Take back what `unsaved` gave when `made` draws existed. False if that leaves a gap.
+
+        Two runs that shared a checkpoint saved the same draws twice, so repeats are skipped.
+        """
+        if parcel and self._stored < self._draws:
+            repeats = self._stored + parcel["energy"].shape[1] - made
+            if repeats < 0:
+                return False
+            self._store({name: values[:, repeats:] for name, values in parcel.items()})
         self._saved = self._stored
+        return True
 
     def columns(self) -> Columns:
         """The draws, `(problem, chain, draw, ...)` on the CPU."""
@@ -84,7 +91,7 @@ def gather(parts: Sequence[tuple[list[int], Columns]], problems: int) -> Columns
                 whole[name] = part.contiguous()
                 continue
             if name not in whole:
-                blank = torch.nan if part.is_floating_point() else 0
+                blank = torch.nan if part.is_floating_point() or part.is_complex() else 0
                 whole[name] = part.new_full((problems, *part.shape[1:]), blank)
             whole[name][list(places)] = part
     return whole

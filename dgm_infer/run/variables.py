@@ -8,11 +8,12 @@ from torch import Tensor
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, place, probe_inputs
-from dgm_infer.generators.cost import measure
+from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
 from dgm_infer.generators.modes import plain_execution
 from dgm_infer.generators.placement import Placement, working_copy
+from dgm_infer.replay.ledger import Ledger, current_ledger
 from dgm_infer.replay.record import Replayed
-from dgm_infer.run.memory import MAX_BYTES, as_size, check_parts
+from dgm_infer.run.memory import check_parts
 from dgm_infer.run.plan import Plan
 
 KEPT_BYTES = 32 * 2**20
@@ -75,7 +76,7 @@ class Decoded(Variables):
         self, generator: Generator, placement: Placement, inputs: Tensor, shown: int
     ) -> None:
         super().__init__({}, inputs, shown, [])
-        self._placement = placement
+        self._placement, self._compiles = placement, current_ledger().compiles
         self._generator = place(working_copy(generator, placement), placement)
         self._example = probe_inputs(3, inputs.shape[-1], placement)
         self._first = self._decode(self._example[:1])
@@ -112,7 +113,8 @@ class Decoded(Variables):
         flat = self.draws.flatten(0, -2)
         found = {k: self._first[k].new_empty(len(flat), *self._first[k].shape[1:]) for k in names}
         # A replay skips what these variables do not need, such as all of a decoder for its latents.
-        decode = Replayed(lambda inputs: [*map(self._generator(inputs).__getitem__, names)])
+        with Ledger(self._compiles).in_use():
+            decode = Replayed(lambda inputs: [*map(self._generator(inputs).__getitem__, names)])
         for begin in range(0, len(flat) if names else 0, self._rows):
             rows = slice(begin, begin + self._rows)
             # The inputs of a refused problem are NaN, which a model may not accept.
@@ -121,7 +123,8 @@ class Decoded(Variables):
             for values, part in zip(found.values(), chunk, strict=True):
                 values[rows] = part
         for values in found.values():
-            values[flat[:, 0].isnan()] = torch.nan if values.is_floating_point() else 0
+            has_nan = values.is_floating_point() or values.is_complex()
+            values[flat[:, 0].isnan()] = torch.nan if has_nan else 0
         return {name: values.unflatten(0, self.inputs.shape[:-1]) for name, values in found.items()}
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import in_chunks, scaled, tables_for, take
-from dgm_infer.geometry.jacobian import gradient_of
+from dgm_infer.geometry.jacobian import force_of
 from dgm_infer.kernels.fused import Fused
 from dgm_infer.samplers.target import Tables
 from dgm_infer.samplers.transition import Phase
@@ -28,7 +28,7 @@ def differentiated(energy: Callable[..., Tensor]) -> Fused[InputPoint]:
     def point(position: Tensor, *tables: Tensor) -> InputPoint:
         inputs = position.detach().requires_grad_()
         value = energy(inputs, *tables)
-        return InputPoint(position, value.detach(), gradient_of(value.sum(), inputs))
+        return InputPoint(position, value.detach(), force_of(value.sum(), inputs))
 
     return Fused(point)
 
@@ -50,7 +50,7 @@ def _inner_step(
     """A drift and a whole kick. `impulse` adds up the gradients."""
     position = position.addcmul(size, velocity)
     inputs = position.detach().requires_grad_()
-    gradient = gradient_of(energy(inputs, *tables).sum(), inputs)
+    gradient = force_of(energy(inputs, *tables).sum(), inputs)
     velocity = velocity.addcmul(size, scaled(gradient, inverse_metric), value=-1)
     return position, velocity, impulse + gradient
 

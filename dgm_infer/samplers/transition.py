@@ -188,7 +188,12 @@ def _rounded_up(count: int, total: int) -> int:
 
 def judge(phase: Phase[Point], initial: Tensor) -> tuple[Tensor, Tensor]:
     """The chance of accepting `phase` from an `initial` Hamiltonian, and its failures."""
-    error = phase.hamiltonian - initial
-    failure = flag(phase.failure, ~error.isfinite(), Failure.NON_FINITE)
-    failure = flag(failure, error > DIVERGENCE, Failure.DIVERGING)
+    kinetic = half_square(phase.momentum)
+    error = phase.point.energy + kinetic - initial
+    # A trajectory that overflows has gathered speed, and one that only met a wall has not.
+    is_fast = kinetic > DIVERGENCE + phase.momentum.shape[1]
+    is_finite = error.isfinite()
+    is_diverging = torch.where(is_finite, error > DIVERGENCE, is_fast)
+    failure = flag(phase.failure, is_diverging, Failure.DIVERGING)
+    failure = flag(failure, ~is_finite, Failure.NON_FINITE)
     return (-error).clamp(max=0).exp().masked_fill(failure != 0, 0.0), failure

@@ -1,0 +1,100 @@
+"""Read the numbers that users pass: tensors, arrays, data frames, and lists of any of them."""
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgm_infer.errors import ModelError
+
+MOST_ENTRIES = 2**29  # 4 GiB in float64.
+DEEPEST = 32  # Of nested lists.
+
+
+def as_numbers(name: str, value: Any, *, may_be_complex: bool = False) -> Tensor:
+    """A float64 copy on the CPU, or a complex128 one where `value` is complex and may be.
+
+    Entries that are masked, or that are `None` or pandas' `NA`, become NaN.
+    """
+    try:
+        if value is None:
+            raise TypeError("it is None")
+        array = _as_array(value, 0)
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise ModelError(
+            f"Cannot read `{name}` ({error}). Pass a tensor, array, list or number."
+        ) from error
+    if array.dtype.kind == "c" and not may_be_complex:
+        raise ModelError(f"`{name}` is complex. Pass real numbers.")
+    return torch.from_numpy(array)
+
+
+def _as_array(value: Any, depth: int) -> np.ndarray:
+    _check_size(value)
+    if isinstance(value, Tensor):
+        return _from_tensor(value)
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes | range):
+        return _from_items(value, depth)
+    if _is_missing(value):
+        return np.array(np.nan)
+    if getattr(value, "mode", None) in ("P", "PA"):
+        raise TypeError("the picture holds indices into a palette; use its `convert` method first")
+    if hasattr(value, "toarray"):
+        raise TypeError("it is sparse, and its gaps could be zeros or missing; use `toarray()`")
+    if hasattr(value, "unmasked") and hasattr(value, "mask"):  # Astropy's masked arrays.
+        value = np.ma.masked_array(np.asarray(value.unmasked), value.mask)
+    if isinstance(value, np.ma.MaskedArray):
+        known = ~np.ma.getmaskarray(value)
+        values = _as_array(np.asarray(value.data)[known], depth)
+        filled = np.full(value.shape, np.nan, values.dtype)
+        filled[known] = values
+        return filled
+    array = np.asarray(value)
+    if array.dtype.kind in "mM":
+        raise TypeError("it holds dates or durations, without a unit; divide by one first")
+    if array.dtype.kind == "O" and array.ndim:
+        items = _from_items(list(array.flat), depth)
+        return items.reshape(array.shape + items.shape[1:])
+    return np.array(array, np.complex128 if array.dtype.kind == "c" else np.float64, order="C")
+
+
+def _from_tensor(tensor: Tensor) -> np.ndarray:
+    if isinstance(tensor, torch.masked.MaskedTensor):
+        known = tensor.get_mask().cpu().numpy()
+        return np.where(known, _from_tensor(tensor.get_data()), np.nan)
+    dtype = torch.complex128 if tensor.is_complex() else torch.float64
+    return np.array(tensor.detach().cpu().to(dtype).numpy(force=True), order="C")
+
+
+def _from_items(items: Sequence[Any], depth: int) -> np.ndarray:
+    if all(type(item) in (float, int, bool) for item in items):
+        return np.array(items, dtype=np.float64)
+    if depth == DEEPEST:
+        raise ValueError(f"its lists are nested over {DEEPEST} deep")
+    first = _as_array(items[0], depth + 1)
+    _check_count(len(items) * first.size)
+    arrays = [first, *(_as_array(item, depth + 1) for item in list(items)[1:])]
+    if any(array.shape != first.shape for array in arrays):
+        raise ValueError("its rows differ in shape; pad them with NaN")
+    return np.stack(arrays)
+
+
+def _is_missing(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")  # If it is not imported, this is none of its values.
+    return value is None or (pandas is not None and value is pandas.NA)
+
+
+def _check_size(value: Any) -> None:
+    if isinstance(shape := getattr(value, "shape", None), tuple):
+        _check_count(math.prod(shape))
+    elif isinstance(value, Sequence):
+        _check_count(len(value))
+
+
+def _check_count(count: int) -> None:
+    if count > MOST_ENTRIES:
+        raise ValueError(f"it has {count:,} entries, past the limit of {MOST_ENTRIES:,}")

@@ -1,0 +1,82 @@
+"""Turn torch's checks on one draw into NaN for that draw, where they would raise for the batch.
+
+A distribution validates its parameters and values, and a factorisation its matrix. One chain that
+strays would then stop them all, and a check that branches on values also prevents recording.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+# The forms that report failure in a last output, in place of raising.
+REPORTING: dict[Any, Callable[..., Any]] = {
+    torch.linalg.cholesky: torch.linalg.cholesky_ex,
+    torch.linalg.inv: torch.linalg.inv_ex,
+    torch.linalg.solve: torch.linalg.solve_ex,
+    torch.inverse: torch.linalg.inv_ex,
+    Tensor.inverse: torch.linalg.inv_ex,
+}
+NEED_FINITE_INPUT = {
+    torch.linalg.eigh, torch.linalg.eigvalsh, torch.linalg.pinv, torch.linalg.svd,
+    torch.linalg.svdvals,
+}  # fmt: skip
+VALIDATION = "_is_all_true"  # What `torch.distributions` calls on the outcome of a check.
+
+
+class Guard(nn.Module):
+    """Calls a function of one draw. Once active, a draw that fails a check gives NaN.
+
+    Attributes:
+        is_active: False until a run sets it, so that a direct call raises as torch does.
+        has_checks: Whether an active call has met any check.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.is_active = False
+        self.has_checks = False
+
+    def run(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """`function(*args, **kwargs)`, called inside the `vmap` over draws."""
+        if not self.is_active:
+            return function(*args, **kwargs)
+        with _Checks() as checks:
+            output = function(*args, **kwargs)
+        if not checks.passed:
+            return output
+        self.has_checks = True
+        if not all(_can_be_nan(each) for each in tree_leaves(output)):
+            return function(*args, **kwargs)
+        passed = reduce(torch.logical_and, (each.reshape(-1).all(0) for each in checks.passed))
+        return tree_map_only(Tensor, lambda value: value.where(passed, torch.nan), output)
+
+
+def _can_be_nan(value: object) -> bool:
+    return isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
+
+
+class _Checks(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.passed: list[Tensor] = []
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        options = kwargs or {}
+        if getattr(func, "__name__", "") == VALIDATION:
+            self.passed.append(args[0])
+            return True
+        if func in REPORTING and "out" not in options:
+            value, info = REPORTING[func](*args, **options)
+            self.passed.append(info == 0)
+            return value
+        if func in NEED_FINITE_INPUT and args:
+            self.passed.append(is_finite := args[0].isfinite())
+            return func(args[0].where(is_finite, 0.0), *args[1:], **options)
+        return func(*args, **options)
