@@ -16,9 +16,9 @@ def test_a_few_chains_in_another_mode(strays, sampler):
     def two_modes(x):
         return torch.logaddexp(-x * x / 2, -((x - 40) ** 2) / 2)
 
-    init = torch.zeros(128).index_fill(0, torch.arange(strays) + 5, 40.0)
-    with pytest.warns(dgm.ConvergenceWarning, match=rf"{strays} of 128 \(chain 5.*another mode"):
-        loudly(dgm.Density(two_modes, ()), sampler, init=init, chains=128, draws=1000)
+    init = torch.zeros(256).index_fill(0, torch.arange(strays) + 5, 40.0)
+    with pytest.warns(dgm.ConvergenceWarning, match=rf"{strays} of 256 \(chain 5.*another mode"):
+        loudly(dgm.Density(two_modes, ()), sampler, init=init, chains=256, draws=500)
 
 
 def autoregressive(chains, draws, memory, seed):

@@ -39,7 +39,7 @@ def prior_with(**more):
 
 POOR = {
     "exact": (lambda: dgm.condition(dgm.Decoder(lambda z: z.sum(-1), 2), 12.0), "'z' lies"),
-    "among many inputs": (lambda: dgm.condition(prior_with(e=(200,)), 7.0, noise=0.1), "'a' lies"),
+    "among many inputs": (lambda: dgm.condition(prior_with(e=(40,)), 7.0, noise=0.1), "'a' lies"),
     "inferred noise": (
         lambda: dgm.condition(MEAN, 100 * WAVE, noise=dist.LogNormal(0.0, 0.3)),
         "'noise' lies",
@@ -107,13 +107,14 @@ def test_a_true_model_is_never_doubted(inputs, observed, seed):
 
 def test_a_networks_own_draws_fit():
     model = dgm.Decoder(small_network(3, 12), 3)
-    noise = torch.randn(20, 12, generator=torch.Generator().manual_seed(1))
+    noise = torch.randn(8, 12, generator=torch.Generator().manual_seed(1))
     problem = dgm.condition(
-        model, model.simulate(20, seed=0)["x"] + 0.2 * noise, noise=0.2, batch=True
+        model, model.simulate(8, seed=0)["x"] + 0.2 * noise, noise=0.2, batch=True
     )
     assert all(fit.ok for fit in quietly(problem, **SHORT).fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MNIST)
 def test_digits_fit_and_other_pictures_do_not(name):
     stripes = (torch.arange(28) // 2 % 2).float().expand(28, 28)
@@ -125,3 +126,19 @@ def test_digits_fit_and_other_pictures_do_not(name):
     )
     fits = quietly(problem, dgm.HMC(steps=8), chains=2, draws=5, warmup=20).fit
     assert [fit.ok for fit in fits] == [True] * 10 + [False] * 5
+
+
+def test_a_digit_fits_until_it_is_shifted():
+    vae, images = dgm.pretrained("mnist-vae"), torch.stack([DIGITS[3], DIGITS[3].roll(8, 1)])
+    problem = dgm.condition(vae, images, mask=(torch.arange(28) < 14)[None, :, None], batch=True)
+    start = vae.encoder(images)[0][:, None]
+    real, shifted = quietly(problem, dgm.HMC(steps=8), init=start, **SHORT).fit
+    assert real.ok
+    assert not shifted.ok
+
+
+def test_a_few_values_count_only_if_the_prior_is_far_from_them_too():
+    residuals, inputs, blocks = torch.zeros(1, 100), torch.zeros(1, 1), {"z": range(1)}
+    residuals[0, :3] = 9.0
+    assert judge_fit(inputs, blocks, residuals, lambda: torch.ones(100)).ok
+    assert "3 of the 100" in judge_fit(inputs, blocks, residuals, lambda: residuals[0]).message

@@ -102,7 +102,7 @@ def test_the_drift_of_an_sde(sampler):
 
 BRANCHES = {
     "root": lambda x: x.sqrt() * x.sin(),
-    "power": lambda x: x**0.3 + x ** (1 + x),
+    "power": lambda x: x**0.3 + x ** x.sigmoid(),
     "ratio": lambda x: x.sin() / (x * (x > 0)),
     "entropy": lambda x: x * torch.log(x),
     "overflow": lambda x: (-1000 * x).exp() * x,

@@ -13,7 +13,7 @@ from dgm_infer.kernels.batched import entrywise, vectorised
 from dgm_infer.kernels.lowering import Function
 from dgm_infer.kernels.native import native_loop
 from dgm_infer.kernels.program import Unsupported
-from dgm_infer.replay.agreement import disagreement, is_check_due
+from dgm_infer.replay.agreement import compare, is_check_due
 from dgm_infer.replay.ledger import C_LOOPS, ENTRYWISE_LOOPS, current_ledger
 from dgm_infer.replay.trace import is_watched
 
@@ -105,9 +105,15 @@ class Loop:
             return True
         if is_check_due(self._uses + 1):
             part = self._part_to_check(arguments)
-            found = self._run(*part)
             # Lowering drops products with a constant zero, which torch makes NaN of an infinity.
-            fault = disagreement(found, self._plainly, part, varied=len(part), may_be_finite=True)
+            fault = compare(
+                self._run,
+                self._plainly,
+                part,
+                is_first=not self._uses,
+                varied=len(part),
+                may_be_finite=True,
+            )
             if fault:
                 self._ledger.fall_back(form, fault, was_in_use=self._uses > 0)
                 return False

@@ -93,7 +93,7 @@ class Posterior(Energies):
         ]
         own = self.only(self.indices[:1]).misfit(inputs)
         # Checkpoints know the model by its pruned form, whether or not the run uses that.
-        model = self.model if self.prunes else self.problem.predictor.placed(self.placement)
+        model = self.predict if self.prunes else self.problem.predictor.placed(self.placement)
         return [*model(inputs).values(), own, *sums]
 
     def doubts(self) -> list[str]:

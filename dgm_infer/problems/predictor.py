@@ -9,6 +9,7 @@ from torch.func import vmap
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, place, probe_inputs
 from dgm_infer.generators.decoder import Decoder, Function, as_module
+from dgm_infer.generators.isolation import Isolation
 from dgm_infer.generators.noise import WithNoise
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import CPU, Placement, working_copy
@@ -151,7 +152,8 @@ class Predictor(nn.Module):
         """The range of what is measured."""
         is_small = self.output_size <= MANY_OUTPUTS and self.generator.input_dim <= MANY_INPUTS
         count, rows = (128, 128) if is_small else (8, 2)
-        predict = self.placed(placement)
+        example = probe_inputs(3, self.generator.input_dim, placement)
+        predict = Isolation(self.placed(placement, prunes=False), example[:1])
         inputs = probe_inputs(count, self.generator.input_dim, placement)
         return Reach.of(lambda chunk: predict(chunk)["mean"], inputs, rows)
 

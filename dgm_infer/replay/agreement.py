@@ -17,6 +17,40 @@ def is_check_due(calls: int) -> bool:
     return power == calls
 
 
+def compare(
+    faster: Callable[..., object],
+    function: Callable[..., object],
+    arguments: Sequence[Tensor],
+    *,
+    is_first: bool,
+    varied: int = 1,
+    may_be_finite: bool = False,
+) -> str | None:
+    """The `disagreement` of `faster` with `function` on `arguments`.
+
+    A first comparison also displaces the `varied` arguments, because a run may begin with every
+    chain at zero, where a wrong sign or factor would not show.
+    """
+
+    def on(given: Sequence[Tensor]) -> str | None:
+        found = faster(*given)
+        return disagreement(found, function, given, varied=varied, may_be_finite=may_be_finite)
+
+    if (fault := on(arguments)) or not is_first:
+        return fault
+    try:
+        return on([*map(_displaced, arguments[:varied]), *arguments[varied:]])
+    except Exception:  # The model may refuse points that no chain would reach.
+        return None
+
+
+def _displaced(values: Tensor) -> Tensor:
+    if not values.is_floating_point():
+        return values
+    shifts = torch.arange(1, values.numel() + 1, device=values.device).view(values.shape)
+    return values + shifts.to(values.dtype).sin() / 8 * values.where(values != 0, 1.0)
+
+
 def disagreement(
     found: object,
     function: Callable[..., object],

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from dgm_infer.errors import first_line
-from dgm_infer.replay.agreement import disagreement, is_check_due
+from dgm_infer.replay.agreement import compare, is_check_due
 from dgm_infer.replay.ledger import RECORDINGS, TORCH_COMPILER, current_ledger
 from dgm_infer.replay.simplify import Replay, simplify
 from dgm_infer.replay.trace import is_watched, trace_pure
@@ -78,9 +78,9 @@ class Replayed(Generic[Output]):
         """Count a use of the form under `key`. If a check is due and fails, give the form up."""
         if is_watched():
             return True
-        if is_check_due(self._uses[key] + 1):
-            if fault := disagreement(faster(*arguments), self.function, arguments):
-                self._ledger.fall_back(form, fault, was_in_use=self._uses[key] > 0)
+        if is_check_due((uses := self._uses[key]) + 1):
+            if fault := compare(faster, self.function, arguments, is_first=not uses):
+                self._ledger.fall_back(form, fault, was_in_use=uses > 0)
                 self._calls[key] = GIVEN_UP
                 return False
             self._ledger.in_force.add(form)
