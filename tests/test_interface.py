@@ -79,6 +79,7 @@ LAYERS = [
     {"storage", "arrays"},
     {"ranks", "batch", "randomness", "replay"},
     {"kernels"},
+    {"priors"},
     {"generators"},
     {"geometry"},
     {"problems", "constraints"},

@@ -12,10 +12,10 @@ from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.decoder import as_module
-from dgm_infer.generators.distributions import NormalMap, drawn_from, normal_map
 from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.priors import Priors
 from dgm_infer.generators.schemes import SCHEMES
+from dgm_infer.priors.maps import NormalMap, drawn_from, normal_map
 
 
 class Equation(nn.Module):

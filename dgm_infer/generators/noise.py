@@ -7,7 +7,7 @@ from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, Variables
-from dgm_infer.generators.distributions import normal_map
+from dgm_infer.priors.maps import normal_map
 
 
 class WithNoise(Generator):

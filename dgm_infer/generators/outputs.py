@@ -8,6 +8,7 @@ from torch import Tensor
 from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
+from dgm_infer.priors.overrides import DENSITY, SAMPLING, described, overridden
 
 # The first of these that is present is the output `x`.
 MEANS = (
@@ -46,7 +47,7 @@ def named_outputs(returned: Any, rows: int) -> dict[str, Tensor]:
     for name in (name for name in SPREADS if name in tensors):
         if (spread := _beside(tensors[name], named["x"])) is not None:
             named[name] = spread
-            if type(returned) not in (tuple, list):
+            if hasattr(returned, "_asdict") or not isinstance(returned, tuple | list):
                 named["noise"] = SPREADS[name](spread)
         else:
             named.pop(name, None)
@@ -84,6 +85,13 @@ def _fields(returned: Any) -> Mapping[str, Any]:
 
 
 def _parameters(distribution: dist.Distribution) -> Mapping[str, Tensor]:
+    is_read = isinstance(distribution, dist.Independent | dist.Normal | dist.Bernoulli)
+    if is_read and overridden(distribution, DENSITY + SAMPLING):
+        raise ModelError(
+            f"The decoder returned {described(distribution)}; only torch's own Normal and "
+            "Bernoulli are read. Return one of those if it is the same distribution. Otherwise "
+            "return its parameters and pass a `likelihood` function."
+        )
     if isinstance(distribution, dist.Independent):
         return _parameters(distribution.base_dist)
     if isinstance(distribution, dist.Normal):

@@ -1,6 +1,5 @@
 """A prior on a flat vector of parameters, real or whole, as a map from standard normals."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch import distributions as dist
-from torch.special import ndtr
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.distributions import normal_map
+from dgm_infer.priors.evaluation import Entries
+from dgm_infer.priors.integers import MOST_VALUES, IntegerTable, integer_table
+from dgm_infer.priors.maps import normal_map
+from dgm_infer.priors.overrides import overridden
+from dgm_infer.priors.quantile_table import FURTHEST, Array
+from dgm_infer.priors.scipy_priors import ScipyQuantiles
+from dgm_infer.priors.subclasses import explained, require_own_draws
 
-FURTHEST, MOST_VALUES = 37.0, 10**6
+NEAR = 37.0  # An inverse is first sought within this many standard deviations.
 
 
 class _Part(NamedTuple):
@@ -41,13 +45,13 @@ class Parameters:
 
     def __call__(self, inputs: Tensor) -> Tensor:
         pairs = zip(self._parts, inputs.split(self._sizes, dim=1), strict=True)
-        return torch.cat([part.values(u.clamp(-FURTHEST, FURTHEST)) for part, u in pairs], dim=1)
+        return torch.cat([part.values(u) for part, u in pairs], dim=1)
 
     def inputs_for(self, theta: Tensor) -> Tensor:
         """The inverse. An integer gets the middle of its interval."""
         pairs = zip(self._parts, theta.split(self._sizes, dim=1), strict=True)
         inputs = torch.cat([_inverse(*pair) for pair in pairs], dim=1)
-        if not torch.allclose(self(inputs), theta, 1e-4, 1e-6) or inputs.abs().max() > FURTHEST - 1:
+        if not torch.allclose(self(inputs), theta, 1e-4, 1e-6) or inputs.abs().max() > FURTHEST / 4:
             raise ModelError(
                 "`init` is outside the prior's support. Pass values of `theta` inside it."
             )
@@ -55,49 +59,63 @@ class Parameters:
 
 
 def _part(prior: Any) -> _Part:
-    while isinstance(prior, dist.Independent):
-        prior = prior.base_dist
-    if hasattr(prior, "ppf"):
-        shape = np.shape(prior.ppf(0.5))
-
-        def quantiles(u: Tensor) -> Tensor:
-            tail = ndtr(-u.abs()).clamp(min=1e-15).reshape(-1, *shape).numpy()
-            low, high = (
-                torch.tensor(f(tail), device="cpu").view_as(u) for f in (prior.ppf, prior.isf)
-            )
-            return low.where(u < 0, high).double()
-
-        return _Part(math.prod(shape), hasattr(prior, "pmf"), quantiles, prior)
     if not isinstance(prior, dist.Distribution):
-        raise ModelError(
-            f"`prior` holds a {type(prior).__name__}. Pass a distribution from "
-            "`torch.distributions` or `scipy.stats`, or a list of them."
-        )
+        if not hasattr(prior, "ppf"):
+            raise ModelError(
+                f"`prior` holds a {type(prior).__name__}. Pass a distribution from "
+                "`torch.distributions` or `scipy.stats`, or a list of them."
+            )
+        quantiles = ScipyQuantiles(prior)
+        return _Part(quantiles.size, quantiles.is_whole, _on_tensors(quantiles), prior)
+    while isinstance(prior, dist.Independent) and not overridden(prior):
+        prior = prior.base_dist
     size = (prior.batch_shape + prior.event_shape).numel()
     if prior.support is not None and prior.support.is_discrete and not prior.event_shape:
-        return _Part(size, True, _by_table(prior), prior)
+        return _Part(size, True, _on_tensors(_integer_quantiles(prior)), prior)
     smooth = normal_map("theta", prior).to("cpu", torch.float64)
     return _Part(
         size, False, lambda u: smooth(u.reshape(-1, *smooth.shape)).reshape(u.shape), prior
     )
 
 
-def _by_table(prior: dist.Distribution) -> Callable[[Tensor], Tensor]:
-    is_finite = prior.has_enumerate_support
-    count = 0 if is_finite else int((prior.mean + 40 * prior.stddev + 20).max())
-    if count > MOST_VALUES:
+def _on_tensors(function: Callable[[Array], Array]) -> Callable[[Tensor], Tensor]:
+    return lambda u: torch.from_numpy(function(u.detach().double().numpy()))
+
+
+def _integer_quantiles(prior: dist.Distribution) -> Callable[[Array], Array]:
+    """From inputs `(n, entry)`, by the distribution's own `log_prob` and support."""
+
+    def quantiles(u: Array) -> Array:
+        return np.stack([tables[row](each) for row, each in zip(rows, u.T, strict=True)], axis=1)
+
+    def for_all(u: Array) -> Array:
+        return quantiles(np.tile(u[:, None], len(rows)))
+
+    with explained("`prior`", prior):
+        entries = Entries(prior)
+        tables, rows = _integer_tables(entries)
+        require_own_draws("`prior`", prior, for_all)
+    is_bounded = np.isfinite(entries.high - entries.low).all()
+    if not is_bounded and np.abs(for_all(np.array([-2.0, 2.0]))).max() > MOST_VALUES:
         raise ModelError(
             f"An integer prior spans over {MOST_VALUES:,} values. Use a continuous one, and round "
             "it in the simulator."
         )
-    values = (
-        prior.enumerate_support(expand=False)
-        if is_finite
-        else torch.arange(count, device=prior.mean.device).to(prior.mean)
-    )
-    chances = prior.log_prob(values.view(-1, *[1] * len(prior.batch_shape))).cpu().double()
-    edges = chances.reshape(len(values), -1).softmax(0).cumsum(0)[:-1].T.contiguous()
-    return lambda u: torch.searchsorted(edges, ndtr(u).T.contiguous(), right=True).T.double()
+    return quantiles
+
+
+def _integer_tables(entries: Entries) -> tuple[list[IntegerTable], list[int]]:
+    """The distinct tables, and which of them each entry has."""
+    prior = entries.prior
+    # An inherited `enumerate_support` may list the parent's values, so the bounds come first.
+    if prior.has_enumerate_support and overridden(prior, ["enumerate_support"]):
+        values = np.unique(prior.enumerate_support(expand=False).double().numpy())
+        log_probs = entries.log_prob(np.tile(values[:, None], entries.size))
+        return [IntegerTable(values, each, fill=False) for each in log_probs.T], [
+            *range(entries.size)
+        ]
+    densities, rows = entries.distinct(np.empty((0, entries.size)))
+    return [integer_table(*each[:3]) for each in densities], rows.ravel().tolist()
 
 
 def _inverse(part: _Part, theta: Tensor) -> Tensor:
@@ -105,11 +123,29 @@ def _inverse(part: _Part, theta: Tensor) -> Tensor:
         origin = part.values(theta[:1] * 0)
         rows = part.values(torch.eye(part.size, dtype=theta.dtype, device="cpu")) - origin
         return (theta - origin) @ rows.inverse()
-    rising = part.values(torch.full_like(theta, 5.0)) >= part.values(torch.full_like(theta, -5.0))
-    ends = []
-    for target in (theta - 0.5, theta + 0.5) if part.is_whole else (theta,):
-        low, width = torch.full_like(theta, -FURTHEST), FURTHEST
-        for _ in range(60):
-            low, width = low + width * ((part.values(low + width) < target) == rising), width / 2
-        ends.append(low.clamp(-6, 6) if part.is_whole else low)
-    return torch.stack(ends).mean(0)
+    if not part.is_whole:
+        return _crossing(part, theta)
+    # The first and the last value have intervals without an outer end.
+    ends = torch.stack([_crossing(part, theta - 0.5), _crossing(part, theta + 0.5)])
+    low, high = ends
+    near = ends.clamp(-6, 6).mean(0)
+    far = torch.where(low > 0, low + high.minimum(low + 1), high + low.maximum(high - 1)) / 2
+    return near.where((low < 6) & (high > -6), far)
+
+
+def _crossing(part: _Part, target: Tensor) -> Tensor:
+    """The input at which the values pass `target`, or about ±FURTHEST if they never do."""
+    lower, upper = (part.values(torch.full_like(target, end)) for end in (-5.0, 5.0))
+
+    def is_short(u: Tensor) -> Tensor:
+        return (part.values(u) < target) == (upper >= lower)
+
+    def bisected(reach: float, steps: int) -> Tensor:
+        low, width = torch.full_like(target, -reach), reach
+        for _ in range(steps):
+            low, width = low + width * is_short(low + width), width / 2
+        return low
+
+    near = bisected(NEAR, 60)
+    is_near = near.abs() < NEAR - 1
+    return near if is_near.all() else near.where(is_near, bisected(FURTHEST, 85))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from dgm_infer.generators.base import Variables, as_shape
-from dgm_infer.generators.distributions import NormalMap, normal_map
+from dgm_infer.priors.maps import NormalMap, normal_map
 
 Prior = int | Sequence[int] | Distribution
 

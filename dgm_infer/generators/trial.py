@@ -12,13 +12,13 @@ from torch.func import jacrev, vmap
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
-from dgm_infer.generators.distributions import NormalMap
 from dgm_infer.generators.equation import Equation
 from dgm_infer.generators.modes import derivatives_enabled
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import placement_of, tensors_of, working_copy
 from dgm_infer.generators.schemes import SCHEMES, noise_products
 from dgm_infer.generators.simulator import NOT_BATCHED
+from dgm_infer.priors.maps import NormalMap, require_unchanged
 
 TRIES = 8
 
@@ -38,13 +38,17 @@ def sizes_of(equation: Equation) -> Sizes:
     with derivatives_enabled():
         trial = _Trial(working_copy(equation, placement))
         inputs = probe_inputs(TRIES, equation.priors.size, placement)
-        return Placed[Sizes](trial, placement, inputs).example_output
+        sizes = Placed[Sizes](trial, placement, inputs).example_output
+    for initial in trial.initials:  # Outside the trial, which would narrow float64 to its dtype.
+        require_unchanged("initial", initial)
+    return sizes
 
 
 class _Trial(nn.Module):
     def __init__(self, equation: Equation) -> None:
         super().__init__()
         self.equation = equation
+        self.initials: list[Distribution] = []  # What a function `initial` gave.
 
     def forward(self, inputs: Tensor) -> Sizes:
         equation = self.equation
@@ -53,6 +57,8 @@ class _Trial(nn.Module):
         shifts = probe_inputs(TRIES, size, placement_of([inputs]))
         inputs = torch.cat([inputs, shifts[:, : size * random]], dim=1)
         thetas, states = _tried("initial", vmap(equation.begin), inputs)
+        initials = [_tried("initial", equation.initial, each) for each in thetas]
+        self.initials = [each for each in initials if isinstance(each, Distribution)]
         states = states + 0.1 * shifts.flip(0).abs() * (1 + states.abs())
         shapes = {}
         for name in ("drift", "diffusion", "observe"):

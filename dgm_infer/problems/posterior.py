@@ -12,7 +12,8 @@ from dgm_infer.batch import by_problem
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import measure
 from dgm_infer.generators.isolation import Isolation
-from dgm_infer.generators.placement import Placement, tensors_of
+from dgm_infer.generators.placement import Placement
+from dgm_infer.priors.quantile_table import identifying_tensors
 from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.data import Data, tabulate
 from dgm_infer.problems.energies import Energies, exception_doubts, half_square
@@ -89,7 +90,7 @@ class Posterior(Energies):
         inputs[0] /= 8
         sums = [
             (each.abs() if each.is_complex() else each).double().abs().sum()
-            for each in map(Tensor.cpu, tensors_of(self.generator))
+            for each in map(Tensor.cpu, identifying_tensors(self.generator))
         ]
         own = self.only(self.indices[:1]).misfit(inputs)
         # Checkpoints know the model by its pruned form, whether or not the run uses that.

@@ -1,65 +1,83 @@
-"""Quantile functions that have no closed form, as piecewise polynomials of a normal input.
+"""Tables of the gamma and beta quantile functions, which torch lacks.
 
-torch has no inverse incomplete gamma or beta function. SciPy's are tabulated once, with their
-exact first and second derivatives, and joined by quintic Hermite pieces. The result is twice
-continuously differentiable, stays on the device, and works under every `torch.func` transform.
+Within `REACH`, SciPy's quantiles and their exact first and second derivatives are joined by quintic
+Hermite pieces. Further out the probabilities underflow, so `log_concave` solves for the quantiles.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy import special
 from scipy.interpolate import BPoly, PPoly
-from torch import Tensor, nn
+from torch import Tensor
 
 from dgm_infer.errors import ModelError
+from dgm_infer.priors.log_concave import LogGamma, LogitBeta, tail_quantiles
+from dgm_infer.priors.quantile_table import (
+    FURTHEST,
+    MAX_COEFFICIENTS,
+    Array,
+    QuantileTable,
+    interpolated,
+    nodes_of,
+    scales_of,
+)
 
-Array = NDArray[np.float64]
 # From inputs u and parameters: the quantile y, its log density and that log density's slope.
 Quantile = Callable[..., tuple[Array, Array, Array]]
 
-REACH = 16.0  # Tail probability 1e-57. Past it the table goes on as a straight line.
+REACH = 16.0  # Tail probability 1e-57.
 TOLERANCE = 1e-9
 PIECES = (512, 2048, 8192, 32768)
-MAX_COEFFICIENTS = 2**25
 UNDERFLOW = -60.0  # Below this log quantile, the leading term of the series is exact.
+# Eight pieces for each doubling of the input. Knots must be exact in float32.
+TAIL_KNOTS = np.geomspace(REACH, FURTHEST, 8 * 26 + 1).astype(np.float32).astype(np.float64)
+CHUNK = 64  # Parameter sets whose tails are solved together.
 
 
-class QuantileTable(nn.Module):
-    """Evaluates, for each element of the inputs, the polynomial table of its parameters."""
+class ShapeTable(QuantileTable):
+    """A row for each distinct set of shape parameters."""
 
-    high: Tensor
-    low: Tensor
-    rows: Tensor
-
-    def __init__(self, quantile: Quantile, *parameters: Tensor) -> None:
-        super().__init__()
+    def __init__(
+        self, quantile: Quantile, family: type[LogGamma | LogitBeta], *parameters: Tensor
+    ) -> None:
         like = parameters[0]
         stacked = torch.stack([p.detach().cpu().double().flatten() for p in parameters], dim=1)
         distinct, rows = np.unique(stacked.numpy(), axis=0, return_inverse=True)
-        coefficients = torch.from_numpy(_fit(quantile, distinct))
-        # Held as a sum of two, so that float32 buffers still serve a run in float64.
-        high = coefficients.to(like.dtype)
-        self.register_buffer("high", high.to(like.device))
-        self.register_buffer("low", (coefficients - high).to(like))
-        self.register_buffer("rows", torch.from_numpy(rows).reshape(like.shape).to(like.device))
+        centre = _fit_centre(quantile, distinct)
+        lower = _fit_tail(family, distinct, -TAIL_KNOTS[::-1], centre[:, 0, -1])
+        upper = _fit_tail(family, distinct, TAIL_KNOTS, centre[:, -1, -1])
+        inner = np.linspace(-REACH, REACH, centre.shape[1] - 1)
+        knots = np.concatenate([-TAIL_KNOTS[:0:-1], inner, TAIL_KNOTS[1:]])
+        scales = np.where(np.abs(knots[:-1] + knots[1:]) < 2 * REACH, 1.0, scales_of(knots))
+        pieces = np.concatenate([lower, centre[:, 1:-1], upper], axis=1)
+        super().__init__(knots, scales, pieces, rows.reshape(like.shape), like)
+        # The tangents at ±REACH are never evaluated, but checkpoints count them in their sums.
+        self.register_parts("tangents", centre[:, [0, -1]], like)
 
-    def forward(self, u: Tensor) -> Tensor:
-        pieces = self.high.shape[1] - 2
-        width = 2 * REACH / pieces
-        knot = ((u.detach().nan_to_num() + REACH) / width).floor().clamp(-1, pieces)
-        offset = u - (knot.clamp(min=0) * width - REACH)
-        where = (self.rows[..., None], knot.long()[..., None] + 1)  # `vmap` refuses a 0-d index.
-        table = self.high[where].to(u.dtype) + self.low[where].to(u.dtype)
-        value, *rest = table.squeeze(-2).unbind(-1)
-        for coefficient in rest:
-            value = value * offset + coefficient
-        return value
+    def identifying(self) -> list[Tensor]:
+        """The centre alone, which is what checkpoints have always recorded."""
+        centre = slice(len(TAIL_KNOTS), -len(TAIL_KNOTS))
+        parts = zip(self.parts("pieces"), self.parts("tangents"), strict=True)
+        return [*(torch.cat([pieces[:, centre], ends], 1) for pieces, ends in parts), self.rows]
 
 
-def _fit(quantile: Quantile, parameters: Array) -> Array:
+def _fit_tail(
+    family: type[LogGamma | LogitBeta], parameters: Array, knots: Array, start: Array
+) -> Array:
+    """Coefficients `(parameter set, piece, 6)`, given the quantiles `start` at the inner knot."""
+    nodes, values = nodes_of(knots[:-1], knots[1:]), []
+    for first in range(0, len(parameters), CHUNK):
+        chunk = slice(first, first + CHUNK)
+        values.append(tail_quantiles(family(*parameters[chunk].T), nodes.ravel(), start[chunk]).T)
+    table = np.concatenate(values).reshape(-1, *nodes.shape)
+    if not np.isfinite(table).all():
+        raise _refusal(parameters)
+    return interpolated(knots, table)
+
+
+def _fit_centre(quantile: Quantile, parameters: Array) -> Array:
     """Coefficients `(parameter set, piece + 2, 6)`, highest power first, with linear ends."""
     for pieces in PIECES:
         if len(parameters) * pieces * 6 > MAX_COEFFICIENTS:
@@ -76,7 +94,11 @@ def _fit(quantile: Quantile, parameters: Array) -> Array:
             for end in (0, -1):
                 table[:, end, 4], table[:, end, 5] = slope[end], y[end]
             return table
-    raise ModelError(
+    raise _refusal(parameters)
+
+
+def _refusal(parameters: Array) -> ModelError:
+    return ModelError(
         f"Cannot tabulate a quantile function for {len(parameters)} distinct shape parameters "
         f"from {parameters.min():g} to {parameters.max():g}. Use at most 10,000 of them, between "
         "0.01 and 100,000, or use a transformed normal."
@@ -131,9 +153,9 @@ def _logit_beta(u: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
 
 def log_gamma_table(shape: Tensor) -> QuantileTable:
     """Normal inputs to the logarithm of Gamma(shape, 1)."""
-    return QuantileTable(_log_gamma, shape)
+    return ShapeTable(_log_gamma, LogGamma, shape)
 
 
 def logit_beta_table(a: Tensor, b: Tensor) -> QuantileTable:
     """Normal inputs to the logit of Beta(a, b)."""
-    return QuantileTable(_logit_beta, a, b)
+    return ShapeTable(_logit_beta, LogitBeta, a, b)

@@ -1,0 +1,1 @@
+"""Maps from standard-normal inputs to the priors that a user writes."""

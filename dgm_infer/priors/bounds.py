@@ -1,0 +1,69 @@
+"""Keep a prior's values off the bounds of its support, where rounding would put them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+
+from dgm_infer.priors.tails import fraction, positive
+from dgm_infer.priors.transforms import is_number, kind_of
+
+Bound = Tensor | float | None
+
+
+class Bounds(NamedTuple):
+    """The ends of the values' range. `None` is an end that is infinite or unknown.
+
+    Attributes:
+        direction: Positive where `first` is the lower end, and negative where it is the upper.
+    """
+
+    first: Bound = None
+    last: Bound = None
+    direction: Tensor | float = 1.0
+
+    def after(self, transform: dist.Transform) -> "Bounds":
+        """The bounds of the transformed values."""
+        kind = kind_of(transform)
+        is_positive = is_number(self.first, 0) and is_number(self.direction, 1)
+        if isinstance(transform, dist.AffineTransform) and kind:
+            loc, scale = transform.loc, transform.scale
+            first, last = (None if end is None else loc + scale * end for end in self[:2])
+            direction = self.direction * scale
+            if not isinstance(direction, Tensor):
+                direction = math.copysign(1, direction)
+            return Bounds(first, last, direction)
+        if kind == "exp" and is_positive:
+            return Bounds(1.0)
+        if kind in ("exp", "softplus") or (kind == "power" and is_positive):
+            return POSITIVE
+        return {"sigmoid": UNIT, "tanh": Bounds(-1.0, 1.0)}.get(kind or "", Bounds())
+
+    def inside(self, x: Tensor) -> Tensor:
+        """`x`, with values that have rounded onto a bound moved to the next number."""
+        if is_number(self.first, 0) and is_number(self.direction, 1):
+            if self.last is None:
+                return positive(x)
+            if is_number(self.last, 1):
+                return fraction(x)
+        for end, inward in ((self.first, self.direction), (self.last, -self.direction)):
+            if end is not None:
+                x = _off(x, _beside(end, x), _beside(inward, x).sign())
+        return x
+
+
+POSITIVE, NEGATIVE, UNIT = Bounds(0.0), Bounds(0.0, None, -1.0), Bounds(0.0, 1.0)
+
+
+def _beside(value: Tensor | float, x: Tensor) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach().to(x)
+    return torch.full((), value, dtype=x.dtype, device=x.device)
+
+
+def _off(x: Tensor, bound: Tensor, inward: Tensor) -> Tensor:
+    least = positive(0.6 * torch.finfo(x.dtype).eps * bound.abs())
+    shortfall = least - (x.detach() - bound) * inward
+    return x + inward * shortfall.clamp(min=0)

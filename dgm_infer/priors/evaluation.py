@@ -1,0 +1,178 @@
+"""Read a torch distribution's own density and draws, in float64 on the CPU."""
+
+import copy
+from collections.abc import Callable, Iterator
+from types import MethodType
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch import distributions as dist
+from torch.distributions import constraints
+
+from dgm_infer.priors.integers import LARGEST, MOST_VALUES
+from dgm_infer.priors.quadrature import Untabulable
+from dgm_infer.priors.quantile_table import Array
+from dgm_infer.priors.survey import probes
+from dgm_infer.priors.tabulation import ScalarDensity
+
+MOST_ENTRIES = 2**22  # In one call of `log_prob`.
+INTERVALS = (
+    type(constraints.real), type(constraints.boolean), constraints.interval,
+    constraints.half_open_interval, constraints.greater_than, constraints.greater_than_eq,
+    constraints.less_than, constraints.integer_interval, type(constraints.nonnegative_integer),
+)  # fmt: skip
+
+
+def converted(value: Any, convert: Callable[[Tensor], Tensor], memo: dict[int, Any]) -> Any:
+    """A copy of a distribution with `convert` applied to its tensors, and without validation."""
+    if id(value) in memo:
+        return memo[id(value)]
+    if isinstance(value, Tensor):
+        return convert(value)
+    if type(value) in (list, tuple):
+        return type(value)(converted(each, convert, memo) for each in value)
+    if isinstance(value, MethodType) and id(value.__self__) in memo:
+        return MethodType(value.__func__, memo[id(value.__self__)])
+    if isinstance(value, nn.Module):
+        return copy.deepcopy(value).to("cpu", torch.float64)
+    if not isinstance(value, dist.Distribution | dist.Transform | constraints.Constraint):
+        return value
+    duplicate = memo[id(value)] = object.__new__(type(value))
+    vars(duplicate).update({k: converted(v, convert, memo) for k, v in vars(value).items()})
+    if isinstance(value, dist.Distribution):
+        vars(duplicate)["_validate_args"] = False
+    elif isinstance(value, dist.Transform) and not isinstance(value._inv, dist.Transform):
+        vars(duplicate)["_inv"] = None  # A weak reference to the original's inverse.
+    return duplicate
+
+
+def widened(prior: dist.Distribution) -> dist.Distribution:
+    """A copy on the CPU in float64."""
+
+    def widen(tensor: Tensor) -> Tensor:
+        tensor = tensor.detach().cpu()
+        return tensor.double() if tensor.is_floating_point() else tensor
+
+    return converted(prior, widen, {})
+
+
+def typical_tensor(prior: dist.Distribution) -> Tensor:
+    """A tensor with the device and dtype of the distribution's parameters."""
+    found: list[Tensor] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    converted(prior, note, {})
+    return next((each for each in found if each.is_floating_point()), torch.zeros(()))
+
+
+def bounds_of(support: Any, shape: torch.Size) -> tuple[Array, Array]:
+    """The lower and upper bound of each entry, flat."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    low, high = (0, 1) if isinstance(support, type(constraints.boolean)) else (-np.inf, np.inf)
+    ends = getattr(support, "lower_bound", low), getattr(support, "upper_bound", high)
+    lows, highs = (
+        torch.as_tensor(end, dtype=torch.float64, device="cpu").detach().expand(shape).flatten()
+        for end in ends
+    )
+    return lows.numpy(), highs.numpy()
+
+
+def is_interval(support: Any) -> bool:
+    """Whether its bounds say all that there is to say about a support."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return type(support) in INTERVALS
+
+
+class Entries:
+    """The entries of a distribution whose events are single numbers."""
+
+    def __init__(self, prior: dist.Distribution) -> None:
+        self.prior, self.shape = widened(prior), prior.batch_shape + prior.event_shape
+        self.size = self.shape.numel()
+        self.low, self.high = bounds_of(self.prior.support, self.shape)
+
+    def log_prob(self, x: Array, method: Callable[..., Tensor] | None = None) -> Array:
+        """At points `(n, entry)`, by `method(prior, x)` or else the distribution's own."""
+        return _log_prob(self.prior, x, self.shape, method)
+
+    def distinct(self, hints: Array) -> tuple[list[ScalarDensity], NDArray[np.intp]]:
+        """The distinct densities, and which of them each entry has. `hints` is `(n, entry)`."""
+        with np.errstate(all="ignore"):
+            columns = [
+                self._probes(*each) for each in zip(self.low, self.high, hints.T, strict=True)
+            ]
+        if not all(map(len, columns)):
+            raise Untabulable("has an empty support")
+        x = np.stack([np.resize(each, max(map(len, columns))) for each in columns], axis=1)
+        values = self.log_prob(x)
+        marks = np.nan_to_num(np.concatenate([x, values, [self.low, self.high]]))
+        _, firsts, rows = np.unique(marks, axis=1, return_index=True, return_inverse=True)
+        densities = [
+            ScalarDensity(self._alone(k, x, values), self.low[k], self.high[k], hints[:, k])
+            for k in firsts
+        ]
+        return densities, rows.reshape(self.shape)
+
+    def _probes(self, low: float, high: float, hints: Array) -> Array:
+        if not getattr(self.prior.support, "is_discrete", False):
+            return probes(low, high, hints)
+        if high - low < MOST_VALUES:
+            return np.arange(low, high + 1)
+        return np.unique(probes(low - 0.5, high + 0.5, hints).round().clip(-LARGEST, LARGEST))
+
+    def _alone(self, index: int, x: Array, values: Array) -> Callable[[Array], Array]:
+        """One entry's log density: from its own parameters, if that gives the known `values`."""
+
+        def pick(tensor: Tensor) -> Tensor:
+            return tensor.flatten()[index] if tensor.shape == self.shape else tensor
+
+        def alone(points: Array) -> Array:
+            return _log_prob(single, points[:, None], torch.Size())[:, 0]
+
+        def among_all(points: Array) -> Array:
+            parts = []
+            for chunk in _chunks(points, self.size):
+                table = np.tile(x[len(x) // 2], (len(chunk), 1))
+                table[:, index] = chunk
+                parts.append(self.log_prob(table)[:, index])
+            return np.concatenate(parts)
+
+        single = converted(self.prior, pick, {})
+        try:
+            is_same = np.allclose(alone(x[:, index]), values[:, index], 1e-12, 1e-12, True)
+        except Exception:  # The entry's parameters are held in some other way.
+            is_same = False
+        return alone if is_same else among_all
+
+
+def _chunks(x: Array, size: int) -> Iterator[Array]:
+    yield from np.array_split(x, 1 + len(x) * size // MOST_ENTRIES)
+
+
+@torch.no_grad()
+def _log_prob(
+    prior: dist.Distribution, x: Array, shape: torch.Size, method: Callable[..., Any] | None = None
+) -> Array:
+    parts = []
+    for chunk in _chunks(x, x.shape[1]):
+        points = torch.tensor(chunk, device="cpu").reshape(len(chunk), *shape)
+        values = prior.log_prob(points) if method is None else method(prior, points)
+        if method is None and not is_interval(support := prior.support):
+            values = values.where(support.check(points), -torch.inf)  # type: ignore[union-attr]
+        parts.append(values.double().reshape(chunk.shape).numpy())
+    return np.concatenate(parts)
+
+
+def draws(sample: Callable[[torch.Size], Tensor], count: int) -> Array:
+    """Draws `(count, entry)` from a fixed seed, with torch's random state left as it was."""
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.default_generator.manual_seed(0)
+        return sample(torch.Size([count])).cpu().double().reshape(count, -1).numpy()

@@ -1,0 +1,136 @@
+"""Quantile functions at Φ(u), in closed form or from a table's value.
+
+Written as `icdf(Φ(u))` they break once Φ(u) rounds to one, near u = 5 in float32. So each uses
+whichever tail probability is small, and its logarithm where that would underflow.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.special import erfcx, ndtri
+
+from dgm_infer.priors.tails import (
+    ROOT_TWO,
+    Scaled,
+    away_from,
+    cdf,
+    cut_lower_tail,
+    log_cdf,
+    sign,
+    tail_start,
+)
+
+
+def normal(u: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    return loc + scale * u
+
+
+def multivariate_normal(u: Tensor, loc: Tensor, scale_tril: Tensor) -> Tensor:
+    return loc + torch.einsum("...ij,...j->...i", scale_tril, u)
+
+
+def uniform(u: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    side = sign(u)
+    bound = torch.where(u < 0, low, high)
+    return bound - side * away_from(bound, (high - low) * cdf(-u * side))
+
+
+def scaled_uniform(u: Tensor, low: Tensor, high: Tensor) -> Scaled:
+    """For a power or logarithm, which would magnify the rounding beside a bound at zero."""
+    near, log_factor = cut_lower_tail(u)
+    from_zero = low == 0
+    head = uniform(torch.where(from_zero, near, u), low, high)
+    return Scaled(head, torch.where(from_zero, log_factor, 0))
+
+
+def log_of_unit(u: Tensor, *ends: Tensor) -> Tensor:
+    """The logarithm of a uniform on (0, 1)."""
+    return log_cdf(u)
+
+
+def logit_of_unit(u: Tensor, *ends: Tensor) -> Tensor:
+    return log_cdf(u) - log_cdf(-u)
+
+
+def log_of_uniform(u: Tensor, low: Tensor, high: Tensor) -> Scaled:
+    is_unit, (head, log_factor) = (low == 0) & (high == 1), scaled_exponential(-u, 1.0)
+    head = torch.where(is_unit, -head, scaled_uniform(u, low, high).log())
+    return Scaled(head, torch.where(is_unit, log_factor, 0))
+
+
+def logit_of_uniform(u: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return scaled_uniform(u, low, high).log() - scaled_uniform(-u, 1 - high, 1 - low).log()
+
+
+def exponential(u: Tensor, rate: Tensor | float) -> Tensor:
+    return -log_cdf(-u) / rate
+
+
+def scaled_exponential(u: Tensor, rate: Tensor | float) -> Scaled:
+    near, log_factor = cut_lower_tail(u)
+    return Scaled(exponential(near, rate), log_factor)
+
+
+def laplace(u: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    side = sign(u)
+    return loc - scale * side * (math.log(2) + log_cdf(-u * side))
+
+
+def gumbel(u: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    return loc - scale * scaled_exponential(-u, 1.0).log()
+
+
+def kumaraswamy(u: Tensor, a: Tensor, b: Tensor) -> Scaled:
+    near, log_factor = cut_lower_tail(u)
+    return Scaled(-torch.expm1(log_cdf(-near) / b), log_factor).power(1 / a)
+
+
+def cauchy(u: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    near, log_factor = cut_lower_tail(-u * sign(u))
+    head = scale * torch.sin(math.pi / 2 * torch.erf(u / ROOT_TWO)) / (math.pi * cdf(near)).sin()
+    return loc + Scaled(head, -log_factor).value()
+
+
+def half_cauchy(u: Tensor, scale: Tensor) -> Scaled:
+    side = -sign(u)
+    near, log_factor = cut_lower_tail(u * side)
+    near = near * side
+    head = scale * torch.sin(math.pi / 2 * cdf(near)) / torch.sin(math.pi / 2 * cdf(-near))
+    return Scaled(head, log_factor * side)
+
+
+def half_normal(u: Tensor, scale: Tensor) -> Scaled:
+    """Without a table, for a distribution that is made anew in each call."""
+    start = tail_start(u)
+    near, log_factor = cut_lower_tail(u)
+    lower = ROOT_TWO * torch.erfinv(cdf(near.clamp(max=0)))
+    upper = -ndtri(cdf(-u.clamp(0, start)) / 2)
+    # Further out, Newton's method solves log Φ(-far - shift) = log Φ(-far) - log 2.
+    far = u.clamp(min=start)
+    shift, mills = math.log(2) / far, erfcx(far / ROOT_TWO)
+    for _ in range(2):
+        shifted = erfcx((far + shift) / ROOT_TWO)
+        excess = (2 * shifted / mills).log() - shift * (far + shift / 2)
+        shift = shift + excess * shifted * math.sqrt(math.pi / 2)
+    head = torch.where(u < 0, lower, torch.where(u > start, far + shift, upper))
+    return Scaled(scale * head, log_factor)
+
+
+def gamma_from_log(log_gamma: Tensor, rate: Tensor) -> Scaled:
+    head, log_factor = Scaled.exp(log_gamma)
+    return Scaled(head / rate, log_factor)
+
+
+def half_normal_from_log(log_gamma: Tensor, scale: Tensor) -> Scaled:
+    """From the logarithm of a Gamma(1/2, 1)."""
+    return Scaled.exp(log_gamma / 2).times(ROOT_TWO * scale)
+
+
+def dirichlet_from_logs(log_gammas: Tensor) -> Tensor:
+    return log_gammas.softmax(-1)
+
+
+def student_from_logit(logit: Tensor, df: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    """From the logit of a Beta(df / 2, df / 2)."""
+    return loc + scale * df.sqrt() * torch.sinh(logit / 2)

@@ -1,0 +1,272 @@
+"""Maps from standard-normal inputs to `torch.distributions`.
+
+A scalar map is the quantile function at Φ(u): a formula, a table, or both, then any transforms.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch import distributions as dist
+
+from dgm_infer.errors import ModelError
+from dgm_infer.priors import formulas, subclasses
+from dgm_infer.priors.bounds import NEGATIVE, POSITIVE, UNIT, Bounds
+from dgm_infer.priors.evaluation import Entries, typical_tensor, widened
+from dgm_infer.priors.gamma_beta import log_gamma_table, logit_beta_table
+from dgm_infer.priors.overrides import SAMPLING, described, layers, overridden, torch_class
+from dgm_infer.priors.quantile_table import Array, QuantileTable
+from dgm_infer.priors.tabulation import tabulated
+from dgm_infer.priors.tails import Number, Odds, plain
+from dgm_infer.priors.transforms import MAGNIFYING, flattened, is_reflection, kind_of, step_for
+
+Formula = Callable[..., Number]
+HINTS = np.linspace(-8, 8, 129)  # A subclass's density is first sought at its parent's quantiles.
+
+
+class Family(NamedTuple):
+    """A formula, and the names of the distribution's attributes that it takes after `u`.
+
+    Attributes:
+        scaled: A slower formula, for values that go on into a power or a logarithm.
+    """
+
+    formula: Formula
+    attributes: tuple[str, ...]
+    bounds: Bounds = Bounds()
+    scaled: Formula | None = None
+
+
+_LOCATION = ("loc", "scale")
+_FAMILIES: dict[type, Family] = {
+    dist.Normal: Family(formulas.normal, _LOCATION),
+    dist.Uniform: Family(formulas.uniform, ("low", "high"), scaled=formulas.scaled_uniform),
+    dist.Exponential: Family(
+        formulas.exponential, ("rate",), POSITIVE, formulas.scaled_exponential
+    ),
+    dist.Laplace: Family(formulas.laplace, _LOCATION),
+    dist.Cauchy: Family(formulas.cauchy, _LOCATION),
+    dist.HalfCauchy: Family(formulas.half_cauchy, ("scale",), POSITIVE),
+    dist.HalfNormal: Family(formulas.half_normal, ("scale",), POSITIVE),
+    dist.Gumbel: Family(formulas.gumbel, _LOCATION),
+    dist.Kumaraswamy: Family(formulas.kumaraswamy, ("concentration1", "concentration0"), UNIT),
+    dist.MultivariateNormal: Family(formulas.multivariate_normal, ("loc", "scale_tril")),
+    dist.LowRankMultivariateNormal: Family(formulas.multivariate_normal, ("loc", "scale_tril")),
+}
+# Those that torch builds from another distribution, and from how many transforms. A subclass that
+# is built otherwise does not have the family's formula.
+_BUILT_FROM: dict[type, tuple[type, int]] = {
+    dist.HalfCauchy: (dist.Cauchy, 1),
+    dist.HalfNormal: (dist.Normal, 1),
+    dist.Gumbel: (dist.Uniform, 4),
+    dist.Kumaraswamy: (dist.Uniform, 3),
+}
+
+
+class NormalMap(nn.Module):
+    """Inputs `(..., *shape)` through `table`, then `formula(·, *parameters)`, then `finish`."""
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        formula: Formula = lambda u: u,
+        *parameters: Tensor,
+        table: QuantileTable | None = None,
+        finish: Callable[[Number], Tensor] = plain,
+    ) -> None:
+        super().__init__()
+        self.shape, self.formula, self.table, self.finish = tuple(shape), formula, table, finish
+        for index, parameter in enumerate(parameters):
+            self.register_buffer(f"parameter{index}", parameter.detach().clone())
+
+    def forward(self, u: Tensor) -> Tensor:
+        parameters = (parameter.to(u.dtype) for parameter in self.buffers(recurse=False))
+        return self.finish(self.formula(u if self.table is None else self.table(u), *parameters))
+
+
+class _Base(NamedTuple):
+    """The innermost distribution's part of a map."""
+
+    formula: Formula
+    parameters: Sequence[Tensor]
+    bounds: Bounds = Bounds()
+    table: QuantileTable | None = None
+
+
+def normal_map(name: str, prior: dist.Distribution) -> NormalMap:
+    """The map that gives the input `name` the distribution `prior`."""
+    return _map(name, prior, [])
+
+
+def drawn_from(prior: dist.Distribution, u: Tensor) -> Tensor | None:
+    """As `normal_map`, but differentiable in the parameters of `prior`, if it has a formula.
+
+    It reads no values, so it cannot tell what a subclass has changed: call `require_unchanged`.
+    """
+    transforms: list[dist.Transform] = []
+    for layer in layers(prior):
+        if (family := _family_of(layer)) is not None:
+            base, transforms = _closed_form(layer, family, transforms, is_fixed=False)
+            value = base.formula(u, *(each.to(u) for each in base.parameters))
+            return _finish(base.bounds, transforms)(value)
+        transforms = _transforms_of(layer) + transforms
+    return None
+
+
+def require_unchanged(name: str, prior: dist.Distribution) -> None:
+    """Refuses a subclass that `drawn_from` would take for its parent, though it differs."""
+    for layer in filter(overridden, layers(prior)):
+        if not _is_its_parent(name, layer):
+            raise ModelError(
+                f"`{name}` gives {described(layer)}, so its parameters cannot vary here. Pass the "
+                "distribution itself instead of a function, or return one of torch's own, such as "
+                "a `TransformedDistribution` of a Normal."
+            )
+
+
+def _map(name: str, prior: dist.Distribution, transforms: list[dist.Transform]) -> NormalMap:
+    """For `prior` followed by `transforms`."""
+    if overridden(prior) and not _is_its_parent(name, prior):
+        return _assembled(prior, _from_log_prob(name, prior), transforms)
+    return _parents_map(name, prior, transforms)
+
+
+def _parents_map(name: str, prior: Any, transforms: list[dist.Transform]) -> NormalMap:
+    """As `_map`, but taking `prior` for its torch class."""
+    if (base := _tabulated_family(prior)) is not None:
+        return _assembled(prior, base, transforms)
+    if (family := _family_of(prior)) is not None:
+        return _assembled(prior, *_closed_form(prior, family, transforms, is_fixed=True))
+    if isinstance(prior, dist.Independent | dist.TransformedDistribution):
+        return _map(name, prior.base_dist, _transforms_of(prior) + transforms)
+    raise ModelError(
+        f"The input {name!r} is a {type(prior).__name__}, which has no smooth map from normal "
+        "inputs here. Use a continuous distribution, such as Normal, LogNormal, Uniform, Gamma "
+        "or Beta, or give a shape and transform the standard normals inside the simulator."
+    )
+
+
+def _transforms_of(prior: dist.Distribution) -> list[dist.Transform]:
+    return flattened(prior.transforms) if isinstance(prior, dist.TransformedDistribution) else []
+
+
+def _assembled(
+    prior: dist.Distribution, base: _Base, transforms: list[dist.Transform]
+) -> NormalMap:
+    shape, finish = prior.batch_shape + prior.event_shape, _finish(base.bounds, transforms)
+    return NormalMap(shape, base.formula, *base.parameters, table=base.table, finish=finish)
+
+
+def _finish(bounds: Bounds, transforms: list[dist.Transform]) -> Callable[[Number], Tensor]:
+    """Applies `transforms` to values within `bounds`, and rounds the result."""
+    steps = [step_for(each) for each in transforms]
+    if transforms and kind_of(transforms[-1]) == "exp":  # Nothing follows that needs its logarithm.
+        steps[-1] = lambda x: plain(x).exp()
+    for transform in transforms:
+        bounds = bounds.after(transform)
+
+    def finish(x: Number) -> Tensor:
+        for step in steps:
+            x = step(x)
+        return bounds.inside(plain(x))
+
+    return finish
+
+
+def _family_of(prior: Any) -> Family | None:
+    kind = torch_class(prior)
+    if kind in _BUILT_FROM:
+        built = torch_class(prior.base_dist), len(prior.transforms)
+        if built != _BUILT_FROM[kind] or overridden(prior.base_dist, ("log_prob", *SAMPLING)):
+            return None
+    return _FAMILIES.get(kind)
+
+
+def _closed_form(
+    prior: Any, family: Family, transforms: list[dist.Transform], is_fixed: bool
+) -> tuple[_Base, list[dist.Transform]]:
+    """The base, and the transforms that are left. Only parameters that are fixed may be read."""
+    kinds = [kind_of(each) for each in transforms]
+    parameters = [getattr(prior, each) for each in family.attributes]
+    formula = family.scaled if family.scaled and MAGNIFYING.intersection(kinds) else family.formula
+    if not isinstance(prior, dist.Uniform) or not transforms:
+        return _Base(formula, parameters, family.bounds), transforms
+    is_unit = is_fixed and bool(((prior.low == 0) & (prior.high == 1)).all())
+    # The logit of a unit uniform is torch's way to write a logistic. That and the logarithm
+    # would magnify the rounding of values near one, so they are folded into the formula.
+    if kinds[0] == "logit":
+        formula = formulas.logit_of_unit if is_unit else formulas.logit_of_uniform
+        return _Base(formula, parameters), transforms[1:]
+    if kinds[0] == "log":
+        is_short = is_unit and not MAGNIFYING.intersection(kinds[1:])
+        formula = formulas.log_of_unit if is_short else formulas.log_of_uniform
+        return _Base(formula, parameters, NEGATIVE if is_unit else Bounds()), transforms[1:]
+    if is_unit and is_reflection(transforms[0]):
+        base, rest = _closed_form(prior, family, transforms[1:], is_fixed)
+        return base._replace(formula=lambda u, *ends: base.formula(-u, *ends)), rest
+    return _Base(formula, parameters, UNIT if is_unit else Bounds()), transforms
+
+
+def _tabulated_family(prior: dist.Distribution) -> _Base | None:
+    match prior:
+        case dist.Gamma():
+            table = log_gamma_table(prior.concentration)
+            return _Base(formulas.gamma_from_log, [prior.rate], POSITIVE, table)
+        case dist.Dirichlet():
+            return _Base(
+                formulas.dirichlet_from_logs, [], UNIT, log_gamma_table(prior.concentration)
+            )
+        case dist.HalfNormal() if _family_of(prior):
+            table = log_gamma_table(torch.full_like(prior.scale, 0.5))
+            return _Base(formulas.half_normal_from_log, [prior.scale], POSITIVE, table)
+        case dist.Beta():
+            return _Base(
+                Odds, [], UNIT, logit_beta_table(prior.concentration1, prior.concentration0)
+            )
+        case dist.StudentT():
+            table = logit_beta_table(prior.df / 2, prior.df / 2)
+            return _Base(
+                formulas.student_from_logit, [prior.df, prior.loc, prior.scale], table=table
+            )
+    return None
+
+
+def _quantile_function(to_values: NormalMap) -> subclasses.QuantileFunction:
+    """For a map that is on the CPU."""
+
+    def quantiles(u: Array) -> Array:
+        inputs = torch.from_numpy(u).view(-1, *[1] * len(to_values.shape))
+        return to_values(inputs.expand(-1, *to_values.shape)).reshape(len(u), -1).numpy()
+
+    return quantiles
+
+
+def _is_its_parent(name: str, prior: dist.Distribution) -> bool:
+    """Whether the overrides leave the distribution as it was. Refuses those that contradict it."""
+    subject = f"The input {name!r}"
+    with subclasses.explained(subject, prior):
+        quantiles = _quantile_function(_parents_map(name, widened(prior), []))
+        if not subclasses.has_parents_density(prior, quantiles):
+            return False
+        subclasses.require_parents_draws(subject, prior, quantiles)
+    return True
+
+
+def _from_log_prob(name: str, prior: dist.Distribution) -> _Base:
+    subject = f"The input {name!r}"
+    if prior.event_shape.numel() > 1 or getattr(prior.support, "is_discrete", False):
+        raise ModelError(
+            f"{subject} is {described(prior)}. Only a continuous distribution of single numbers "
+            f"can be read from its own `log_prob`. {subclasses.REMEDY}"
+        )
+    with subclasses.explained(subject, prior):
+        entries = Entries(prior)
+        hints = _quantile_function(_parents_map(name, entries.prior, []))(HINTS)
+        table, formula, parameters = tabulated(*entries.distinct(hints), typical_tensor(prior))
+        base = _Base(formula, parameters, table=table)
+        on_cpu = copy.deepcopy(_assembled(prior, base, [])).cpu()
+        subclasses.require_own_draws(subject, prior, _quantile_function(on_cpu))
+    return base
