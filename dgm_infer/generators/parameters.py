@@ -17,7 +17,7 @@ from dgm_infer.priors.quantile_table import FURTHEST, Array
 from dgm_infer.priors.scipy_priors import ScipyQuantiles
 from dgm_infer.priors.subclasses import explained, require_own_draws
 
-NEAR = 37.0  # An inverse is first sought within this many standard deviations.
+NEAR = 6.0  # An inverse is first sought within this many standard deviations.
 
 
 class _Part(NamedTuple):
@@ -109,11 +109,11 @@ def _integer_tables(entries: Entries) -> tuple[list[IntegerTable], list[int]]:
     prior = entries.prior
     # An inherited `enumerate_support` may list the parent's values, so the bounds come first.
     if prior.has_enumerate_support and overridden(prior, ["enumerate_support"]):
-        values = np.unique(prior.enumerate_support(expand=False).double().numpy())
-        log_probs = entries.log_prob(np.tile(values[:, None], entries.size))
-        return [IntegerTable(values, each, fill=False) for each in log_probs.T], [
-            *range(entries.size)
-        ]
+        listed = prior.enumerate_support(expand=False).unique()
+        log_probs = prior.log_prob(listed.view(-1, *[1] * len(entries.shape))).double()
+        columns = log_probs.reshape(len(listed), -1).T.numpy()
+        tables = [IntegerTable(listed.double().numpy(), each, fill=False) for each in columns]
+        return tables, list(range(entries.size))
     densities, rows = entries.distinct(np.empty((0, entries.size)))
     return [integer_table(*each[:3]) for each in densities], rows.ravel().tolist()
 
@@ -128,24 +128,26 @@ def _inverse(part: _Part, theta: Tensor) -> Tensor:
     # The first and the last value have intervals without an outer end.
     ends = torch.stack([_crossing(part, theta - 0.5), _crossing(part, theta + 0.5)])
     low, high = ends
-    near = ends.clamp(-6, 6).mean(0)
+    near = ends.clamp(-NEAR, NEAR).mean(0)
     far = torch.where(low > 0, low + high.minimum(low + 1), high + low.maximum(high - 1)) / 2
-    return near.where((low < 6) & (high > -6), far)
+    return near.where((low < NEAR) & (high > -NEAR), far)
 
 
 def _crossing(part: _Part, target: Tensor) -> Tensor:
     """The input at which the values pass `target`, or about ±FURTHEST if they never do."""
     lower, upper = (part.values(torch.full_like(target, end)) for end in (-5.0, 5.0))
 
-    def is_short(u: Tensor) -> Tensor:
-        return (part.values(u) < target) == (upper >= lower)
-
-    def bisected(reach: float, steps: int) -> Tensor:
+    def bisected(target: Tensor, reach: float, steps: int) -> Tensor:
         low, width = torch.full_like(target, -reach), reach
         for _ in range(steps):
-            low, width = low + width * is_short(low + width), width / 2
+            is_short = (part.values(low + width) < target) == (upper >= lower)
+            low, width = low + width * is_short, width / 2
         return low
 
-    near = bisected(NEAR, 60)
-    is_near = near.abs() < NEAR - 1
-    return near if is_near.all() else near.where(is_near, bisected(FURTHEST, 85))
+    near = bisected(target, NEAR, 58)
+    if (is_near := near.abs() < NEAR - 0.5).all():
+        return near
+    # The values stop one number short of an upper bound, which stands for the bound itself.
+    top = part.values(torch.full_like(target, FURTHEST))
+    target = top.where(target == top.nextafter(top + 1), target)
+    return near.where(is_near, bisected(target, FURTHEST, 85))

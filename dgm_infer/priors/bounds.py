@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from dgm_infer.priors.tails import fraction, positive
+from dgm_infer.priors.tails import fraction, positive, rounding_at
 from dgm_infer.priors.transforms import is_number, kind_of
 
 Bound = Tensor | float | None
@@ -41,6 +41,13 @@ class Bounds(NamedTuple):
             return POSITIVE
         return {"sigmoid": UNIT, "tanh": Bounds(-1.0, 1.0)}.get(kind or "", Bounds())
 
+    def simplified(self) -> "Bounds":
+        """Reads the tensors among them, to find the commonest case, which is the fastest."""
+        if self.first is None or self.last is not None:
+            return self
+        conditions = (self.first == 0, self.direction > 0)
+        return POSITIVE if all(torch.as_tensor(each).all() for each in conditions) else self
+
     def inside(self, x: Tensor) -> Tensor:
         """`x`, with values that have rounded onto a bound moved to the next number."""
         if is_number(self.first, 0) and is_number(self.direction, 1):
@@ -64,6 +71,6 @@ def _beside(value: Tensor | float, x: Tensor) -> Tensor:
 
 
 def _off(x: Tensor, bound: Tensor, inward: Tensor) -> Tensor:
-    least = positive(0.6 * torch.finfo(x.dtype).eps * bound.abs())
-    shortfall = least - (x.detach() - bound) * inward
-    return x + inward * shortfall.clamp(min=0)
+    gap, least = (x.detach() - bound) * inward, positive(rounding_at(bound))
+    # Only what is within rounding moves, in case a transform's parameters have changed since.
+    return x + inward * torch.where(gap.abs() < least, least - gap, 0)

@@ -56,7 +56,10 @@ def widened(prior: dist.Distribution) -> dist.Distribution:
         tensor = tensor.detach().cpu()
         return tensor.double() if tensor.is_floating_point() else tensor
 
-    return converted(prior, widen, {})
+    wide = converted(prior, widen, {})
+    if isinstance(prior, dist.Categorical) and prior._param is vars(prior).get("probs"):
+        wide.logits = wide.probs.log()  # Torch would give an impossible category a small chance.
+    return wide
 
 
 def typical_tensor(prior: dist.Distribution) -> Tensor:

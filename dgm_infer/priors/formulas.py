@@ -104,8 +104,8 @@ def half_normal(u: Tensor, scale: Tensor) -> Scaled:
     """Without a table, for a distribution that is made anew in each call."""
     start = tail_start(u)
     near, log_factor = cut_lower_tail(u)
-    lower = ROOT_TWO * torch.erfinv(cdf(near.clamp(max=0)))
-    upper = -ndtri(cdf(-u.clamp(0, start)) / 2)
+    lower = ROOT_TWO * torch.erfinv(cdf(torch.where(u < 0, near, 0)))
+    upper = -ndtri(cdf(-torch.where((u < 0) | (u > start), 0, u)) / 2)
     # Further out, Newton's method solves log Φ(-far - shift) = log Φ(-far) - log 2.
     far = u.clamp(min=start)
     shift, mills = math.log(2) / far, erfcx(far / ROOT_TWO)

@@ -15,10 +15,10 @@ from torch import Tensor
 from dgm_infer.errors import ModelError
 from dgm_infer.priors.log_concave import LogGamma, LogitBeta, tail_quantiles
 from dgm_infer.priors.quantile_table import (
-    FURTHEST,
     MAX_COEFFICIENTS,
     Array,
     QuantileTable,
+    in_ratio,
     interpolated,
     nodes_of,
     scales_of,
@@ -31,8 +31,8 @@ REACH = 16.0  # Tail probability 1e-57.
 TOLERANCE = 1e-9
 PIECES = (512, 2048, 8192, 32768)
 UNDERFLOW = -60.0  # Below this log quantile, the leading term of the series is exact.
-# Eight pieces for each doubling of the input. Knots must be exact in float32.
-TAIL_KNOTS = np.geomspace(REACH, FURTHEST, 8 * 26 + 1).astype(np.float32).astype(np.float64)
+PER_DOUBLING = 8  # Pieces of a tail, for each doubling of the input.
+TAIL_KNOTS = in_ratio(REACH, PER_DOUBLING)
 CHUNK = 64  # Parameter sets whose tails are solved together.
 
 
@@ -56,8 +56,18 @@ class ShapeTable(QuantileTable):
         # The tangents at ±REACH are never evaluated, but checkpoints count them in their sums.
         self.register_parts("tangents", centre[:, [0, -1]], like)
 
+    def locate(self, u: Tensor) -> Tensor:
+        """By arithmetic on the regular knots, which is faster than a search."""
+        each_side = len(self.knots) // 2
+        per_unit = (each_side - len(TAIL_KNOTS) + 1) / REACH
+        near = u.clamp(-REACH, REACH)
+        position = near * (per_unit + PER_DOUBLING / REACH * (u / near).log2())
+        return position.nan_to_num().floor().clamp(-each_side - 1, each_side).long() + (
+            each_side + 1
+        )
+
     def identifying(self) -> list[Tensor]:
-        """The centre alone, which is what checkpoints have always recorded."""
+        """The centre alone, as the checkpoints of version 1 record it."""
         centre = slice(len(TAIL_KNOTS), -len(TAIL_KNOTS))
         parts = zip(self.parts("pieces"), self.parts("tangents"), strict=True)
         return [*(torch.cat([pieces[:, centre], ends], 1) for pieces, ends in parts), self.rows]

@@ -111,7 +111,7 @@ def drawn_from(prior: dist.Distribution, u: Tensor) -> Tensor | None:
         if (family := _family_of(layer)) is not None:
             base, transforms = _closed_form(layer, family, transforms, is_fixed=False)
             value = base.formula(u, *(each.to(u) for each in base.parameters))
-            return _finish(base.bounds, transforms)(value)
+            return _finish(base.bounds, transforms, is_fixed=False)(value)
         transforms = _transforms_of(layer) + transforms
     return None
 
@@ -156,17 +156,22 @@ def _transforms_of(prior: dist.Distribution) -> list[dist.Transform]:
 def _assembled(
     prior: dist.Distribution, base: _Base, transforms: list[dist.Transform]
 ) -> NormalMap:
-    shape, finish = prior.batch_shape + prior.event_shape, _finish(base.bounds, transforms)
+    shape = prior.batch_shape + prior.event_shape
+    finish = _finish(base.bounds, transforms, is_fixed=True)
     return NormalMap(shape, base.formula, *base.parameters, table=base.table, finish=finish)
 
 
-def _finish(bounds: Bounds, transforms: list[dist.Transform]) -> Callable[[Number], Tensor]:
+def _finish(
+    bounds: Bounds, transforms: list[dist.Transform], is_fixed: bool
+) -> Callable[[Number], Tensor]:
     """Applies `transforms` to values within `bounds`, and rounds the result."""
     steps = [step_for(each) for each in transforms]
     if transforms and kind_of(transforms[-1]) == "exp":  # Nothing follows that needs its logarithm.
         steps[-1] = lambda x: plain(x).exp()
     for transform in transforms:
         bounds = bounds.after(transform)
+        if is_fixed:
+            bounds = bounds.simplified()
 
     def finish(x: Number) -> Tensor:
         for step in steps:
@@ -207,7 +212,10 @@ def _closed_form(
     if is_unit and is_reflection(transforms[0]):
         base, rest = _closed_form(prior, family, transforms[1:], is_fixed)
         return base._replace(formula=lambda u, *ends: base.formula(-u, *ends)), rest
-    return _Base(formula, parameters, UNIT if is_unit else Bounds()), transforms
+    bounds = UNIT if is_unit else Bounds(prior.low, prior.high)
+    if is_fixed and kinds[0] == "power" and bool((prior.low >= 0).all()):
+        bounds = POSITIVE
+    return _Base(formula, parameters, bounds), transforms
 
 
 def _tabulated_family(prior: dist.Distribution) -> _Base | None:

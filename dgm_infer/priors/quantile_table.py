@@ -67,11 +67,14 @@ class QuantileTable(nn.Module):
         """The tensors whose sums tell this table from another in a checkpoint."""
         return []  # Refining is adaptive, so another machine may choose other pieces.
 
+    def locate(self, u: Tensor) -> Tensor:
+        """The number of knots at or below each input."""
+        flat = u.flatten() * 1  # The product is contiguous under `vmap` too, as the search needs.
+        return torch.bucketize(flat, self.knots.to(u.dtype), right=True).reshape(u.shape)
+
     def forward(self, u: Tensor) -> Tensor:
         u, dtype = u[..., None], u.dtype  # `vmap` refuses a 0-d index.
-        # The product is contiguous under `vmap` too, as the search needs.
-        piece = torch.bucketize(u.detach().flatten() * 1, self.knots.to(dtype), right=True)
-        piece = piece.reshape(u.shape)
+        piece = self.locate(u.detach())
         offset = ((u - self.origins[piece].to(dtype)) * self.scales[piece].to(dtype))[..., 0]
         high, low = (part[self.rows[..., None], piece].to(dtype) for part in self.parts("pieces"))
         value, *rest = (high + low).squeeze(-2).unbind(-1)
@@ -89,6 +92,12 @@ def identifying_tensors(module: nn.Module) -> list[Tensor]:
             replaced[id(table.rows)] = table.identifying()
     tensors = chain(module.parameters(), module.buffers())
     return [each for tensor in tensors for each in replaced.get(id(tensor), [tensor])]
+
+
+def in_ratio(first: float, per_doubling: int) -> Array:
+    """Knots from a power of two to `FURTHEST`, in equal ratios but exact in float32."""
+    count = per_doubling * round(np.log2(FURTHEST / first)) + 1
+    return np.geomspace(first, FURTHEST, count).astype(np.float32).astype(np.float64)
 
 
 def nodes_of(left: Array, right: Array, nodes: Array = NODES) -> Array:

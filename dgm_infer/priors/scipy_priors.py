@@ -12,7 +12,6 @@ from scipy import special, stats
 
 from dgm_infer.errors import ModelError
 from dgm_infer.priors.integers import IntegerTable, integer_table
-from dgm_infer.priors.quadrature import Untabulable
 from dgm_infer.priors.quantile_table import Array
 from dgm_infer.priors.tabulation import ScalarDensity, tabulated
 
@@ -70,7 +69,7 @@ class ScipyQuantiles:
             like = torch.zeros((), dtype=torch.float64, device="cpu")
             density = ScalarDensity(log_density, low, high, hints)
             table, formula, parameters = tabulated([density], np.zeros((), np.intp), like)
-        except (Untabulable, AttributeError, ArithmeticError):
+        except Exception:  # The density may be missing, or fail far out, or have gaps.
             return partial(self._untabulated, entry)
         return lambda u: formula(table(torch.from_numpy(u)), *parameters).numpy()
 

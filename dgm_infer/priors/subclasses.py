@@ -33,9 +33,10 @@ REMEDY = (
 
 @contextmanager
 def explained(subject: str, prior: dist.Distribution) -> Iterator[None]:
-    """Turns a failure to read `prior` into a `ModelError` that starts with `subject`."""
+    """For reading `prior` on the CPU. A failure is a `ModelError` that starts with `subject`."""
     try:
-        yield
+        with torch.device("cpu"):
+            yield
     except ModelError:
         raise
     except Untabulable as error:

@@ -19,13 +19,14 @@ from dgm_infer.priors.quantile_table import (
     TO_COEFFICIENTS,
     Array,
     QuantileTable,
+    in_ratio,
     interpolated,
     nodes_of,
     scales_of,
 )
 from dgm_infer.priors.survey import surveyed
 
-_OUTER = np.geomspace(4, FURTHEST, 2 * 28 + 1).astype(np.float32).astype(np.float64)
+_OUTER = in_ratio(4.0, 2)
 FIRST_KNOTS = np.concatenate([-_OUTER[::-1], np.arange(-3.5, 4, 0.5), _OUTER])
 CHECKS = np.array([0.04, 0.5, 0.96])  # Where in a piece the quintic's error is largest.
 TOLERANCE, MOST_PIECES, DEEPEST, MOST_DISTINCT = 1e-10, 8192, 36, 500

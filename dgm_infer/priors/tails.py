@@ -1,7 +1,7 @@
 """Normal tail probabilities, and numbers too small or too near a bound for floating point."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -65,20 +65,17 @@ def sign(u: Tensor) -> Tensor:
     return 1 - 2 * (u < 0).to(u.dtype)
 
 
-def _log_lower_tail(u: Tensor) -> Tensor:
-    # `torch.special.log_ndtr` has no batching rule, so `vmap` would loop over it.
-    return torch.log(torch.special.erfcx(-u / ROOT_TWO) / 2) - u.square() / 2
-
-
 def log_cdf(u: Tensor) -> Tensor:
     """log Φ(u), accurate in both tails."""
+    # `torch.special.log_ndtr` has no batching rule, so `vmap` would loop over it.
     low, high = torch.where(u < 0, u, 0), torch.where(u < 0, 0, u)
-    return torch.where(u < 0, _log_lower_tail(low), torch.log1p(-cdf(-high)))
+    below = torch.log(torch.special.erfcx(-low / ROOT_TWO) / 2) - low.square() / 2
+    return torch.where(u < 0, below, torch.log1p(-cdf(-high)))
 
 
 def tail_start(u: Tensor) -> float:
-    """The size of input past which a tail probability is below the rounding error of one."""
-    return 8.5 if u.dtype == torch.float64 else 5.5
+    """The size of input up to which the cube of a tail probability does not underflow."""
+    return 20.0 if u.dtype == torch.float64 else 6.5
 
 
 def cut_lower_tail(u: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,10 +83,19 @@ def cut_lower_tail(u: Tensor) -> tuple[Tensor, Tensor]:
 
     A quantile that is proportional to Φ(u) in that tail is its value at `near`, times this factor.
     """
-    start = tail_start(u)
-    is_far, log_start = u < -start, math.log(math.erfc(start / ROOT_TWO) / 2)
-    beyond = _log_lower_tail(u.clamp(max=-start)) - log_start
+    start, square = tail_start(u), u * u
+    depth = square + _inverse_mills_squared(square).log()
+    beyond = (start**2 + math.log(_inverse_mills_squared(start**2)) - depth) / 2
+    is_far = u < -start
     return torch.where(is_far, -start, u), torch.where(is_far, beyond, 0)
+
+
+def _inverse_mills_squared(square: Any) -> Any:
+    """(φ(u) / Φ(-|u|))² from u², within a share 39 / u⁸: a Padé form of the asymptotic series.
+
+    It compiles to far fewer steps than `erfcx`.
+    """
+    return square + 2 - 3 / (square + 16 / 3)
 
 
 def positive(x: Tensor) -> Tensor:
@@ -109,6 +115,9 @@ def away_from(bound: Tensor, gap: Tensor) -> Tensor:
     Beside a bound other than zero, the derivative stays that of the true distance.
     """
     gap = positive(gap)
-    # Between 0.6 and 1.2 units in the last place, so the sum rounds to the neighbouring number.
-    least = 0.6 * torch.finfo(gap.dtype).eps * bound.abs()
-    return gap + (least - gap).detach().clamp(min=0)
+    return gap + (rounding_at(bound) - gap.detach()).clamp(min=0)
+
+
+def rounding_at(bound: Tensor) -> Tensor:
+    """0.6 to 1.2 units in the last place: added to `bound`, it gives the neighbouring number."""
+    return 0.6 * torch.finfo(bound.dtype).eps * bound.detach().abs()
