@@ -84,13 +84,17 @@ HONOURED = {
         stats.rv_histogram(([1, 3], [0, 1, 2])),
     ),
     "mixin first": (
-        type("Mine", (type("Mixin", (), {"log_prob": lambda _, x: -2 * x}), dist.LogNormal), {})(0, 1),
+        type("Mine", (type("Mixin", (), {"log_prob": lambda _, x: -2 * x}), dist.LogNormal), {})(
+            0, 1
+        ),
         stats.expon(scale=0.5),
     ),
     "instance": (patched(dist.Gamma(3.0, 1.0), "log_prob", lambda _, x: -x), stats.expon()),
     "in Independent": (dist.Independent(Positive(torch.tensor([0.25]), 1.0), 1), TRUNCATED),
     "of Independent": (
-        with_density(dist.Independent, lambda x: -x.abs().sum(-1))(dist.Normal(torch.zeros(1), 1), 1),
+        with_density(dist.Independent, lambda x: -x.abs().sum(-1))(
+            dist.Normal(torch.zeros(1), 1), 1
+        ),
         stats.laplace(),
     ),
     "in Transformed": (
@@ -98,7 +102,9 @@ HONOURED = {
         stats.truncnorm(-0.25, np.inf, 1.5, 2),
     ),
     "of Transformed": (
-        with_density(dist.TransformedDistribution, lambda x: -x)(dist.Normal(0, 1), dist.ExpTransform()),
+        with_density(dist.TransformedDistribution, lambda x: -x)(
+            dist.Normal(0, 1), dist.ExpTransform()
+        ),
         stats.expon(),
     ),
     "of a transform": (
@@ -115,7 +121,7 @@ HONOURED = {
         ),
         stats.norm(scale=3),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", HONOURED)
@@ -312,10 +318,16 @@ FROM = type(constraints.nonnegative_integer)
             shifted(dist.Categorical, 1, constraints.integer_interval(1, 5))(torch.ones(5)),
             stats.randint(1, 6),
         ),
-        (subclass(dist.Bernoulli, **SIGNS)(0.25), stats.rv_discrete(values=([-1, 1], [0.75, 0.25]))),
-        (passing_on(dist.Binomial, "sample", "log_prob")(9, 0.25 * torch.ones(())), stats.binom(9, 0.25)),
+        (
+            subclass(dist.Bernoulli, **SIGNS)(0.25),
+            stats.rv_discrete(values=([-1, 1], [0.75, 0.25])),
+        ),
+        (
+            passing_on(dist.Binomial, "sample", "log_prob")(9, 0.25 * torch.ones(())),
+            stats.binom(9, 0.25),
+        ),
     ],
-)  # fmt: skip
+)
 def test_an_integer_subclass_has_its_own_values(prior, exact):
     assert Parameters(prior)(U[:, None])[:, 0].tolist() == exact_quantiles(exact).tolist()
 

@@ -104,9 +104,17 @@ STABLE = {
 }
 # Where the values crowd against a bound that is not zero, floating point cannot tell them apart.
 CROWDED = {
-    "uniform": 3, "negative uniform": -3, "pareto": 2, "kumaraswamy": 1, "power of uniform": 1,
-    "log of uniform": math.log(3), "logit-normal": 1, "beta": 1, "tight beta": 1, "lopsided beta": 1,
-}  # fmt: skip
+    "uniform": 3,
+    "negative uniform": -3,
+    "pareto": 2,
+    "kumaraswamy": 1,
+    "power of uniform": 1,
+    "log of uniform": math.log(3),
+    "logit-normal": 1,
+    "beta": 1,
+    "tight beta": 1,
+    "lopsided beta": 1,
+}
 FAR = torch.logspace(0, 4, 150, dtype=torch.float64).float().double()
 INPUTS = torch.cat([-FAR.flip(0), FAR])
 

@@ -107,7 +107,7 @@ def nodes_of(left: Array, right: Array, nodes: Array = NODES) -> Array:
 
 def scales_of(knots: Array) -> Array:
     """For each piece, the power of two that brings its width nearest to one."""
-    return 2.0 ** -np.round(np.log2(np.diff(knots)))
+    return np.exp2(-np.round(np.log2(np.diff(knots))))
 
 
 def interpolated(knots: Array, values: Array) -> Array:

@@ -9,24 +9,13 @@ from numpy.typing import NDArray
 from scipy.interpolate import PPoly
 from torch import Tensor
 
+from dgm_infer.priors import quantile_table
 from dgm_infer.priors.coordinates import FORMULAS
 from dgm_infer.priors.quadrature import LogDensity, Quantiles, Untabulable
-from dgm_infer.priors.quantile_table import (
-    FURTHEST,
-    MAX_COEFFICIENTS,
-    NODES,
-    POWERS,
-    TO_COEFFICIENTS,
-    Array,
-    QuantileTable,
-    in_ratio,
-    interpolated,
-    nodes_of,
-    scales_of,
-)
+from dgm_infer.priors.quantile_table import FURTHEST, NODES, POWERS, Array, QuantileTable
 from dgm_infer.priors.survey import surveyed
 
-_OUTER = in_ratio(4.0, 2)
+_OUTER = quantile_table.in_ratio(4.0, 2)
 FIRST_KNOTS = np.concatenate([-_OUTER[::-1], np.arange(-3.5, 4, 0.5), _OUTER])
 CHECKS = np.array([0.04, 0.5, 0.96])  # Where in a piece the quintic's error is largest.
 TOLERANCE, MOST_PIECES, DEEPEST, MOST_DISTINCT = 1e-10, 8192, 36, 500
@@ -62,12 +51,12 @@ def tabulated(
     if len({each.kind for each in coordinates}) > 1:
         raise Untabulable("is bounded for some entries and not for others")
     knots = np.unique(np.concatenate([fit.x for fit in fits]))
-    if len(fits) * len(knots) * 6 > MAX_COEFFICIENTS:
+    if len(fits) * len(knots) * 6 > quantile_table.MAX_COEFFICIENTS:
         raise Untabulable("needs too large a table")
     # Each row's polynomials, expanded about the knots of all rows.
     factorials = np.array([120, 24, 6, 2, 1, 1])
     taylor = np.array([[fit(knots[:-1], order) for order in POWERS] for fit in fits])
-    scales = scales_of(knots)
+    scales = quantile_table.scales_of(knots)
     pieces = taylor.transpose(0, 2, 1) / factorials / scales[:, None] ** POWERS
     fields = torch.tensor(coordinates, dtype=torch.float64, device="cpu")[torch.from_numpy(rows)]
     table = QuantileTable(knots, scales, pieces, rows, like)
@@ -80,9 +69,11 @@ def _fit(quantiles: Quantiles) -> PPoly:
     left, right = FIRST_KNOTS[:-1], FIRST_KNOTS[1:]
     starts, fitted = [], []
     for depth in range(DEEPEST + 1):
-        nodes = nodes_of(left, right, np.concatenate([NODES, CHECKS]))
+        nodes = quantile_table.nodes_of(left, right, np.concatenate([NODES, CHECKS]))
         values, checks = np.split(quantiles(nodes.ravel()).reshape(nodes.shape), [6], axis=1)
-        expected = (values - values[:, :1]) @ (np.vander(CHECKS, 6) @ TO_COEFFICIENTS).T
+        expected = (values - values[:, :1]) @ (
+            np.vander(CHECKS, 6) @ quantile_table.TO_COEFFICIENTS
+        ).T
         error = np.abs(expected - (checks - values[:, :1])).max(axis=1)
         size = upper - lower + np.abs(values[:, 0] - median)
         # The error as a share of the piece's rise, times its width squared. So a narrow piece,
@@ -106,5 +97,5 @@ def _fit(quantiles: Quantiles) -> PPoly:
             raise Untabulable("is too rough to tabulate")
     order = np.concatenate(starts).argsort()
     knots = np.append(np.concatenate(starts)[order], FURTHEST)
-    pieces = interpolated(knots, np.concatenate(fitted)[order])
-    return PPoly((pieces * scales_of(knots)[:, None] ** POWERS).T, knots)
+    pieces = quantile_table.interpolated(knots, np.concatenate(fitted)[order])
+    return PPoly((pieces * quantile_table.scales_of(knots)[:, None] ** POWERS).T, knots)
