@@ -4,6 +4,7 @@ Within `REACH`, SciPy's quantiles and their exact first and second derivatives a
 Hermite pieces. Further out the probabilities underflow, so `log_concave` solves for the quantiles.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -61,7 +62,8 @@ class ShapeTable(QuantileTable):
         each_side = len(self.knots) // 2
         per_unit = (each_side - len(TAIL_KNOTS) + 1) / REACH
         near = u.clamp(-REACH, REACH)
-        position = near * (per_unit + PER_DOUBLING / REACH * (u / near).log2())
+        # Not `log2`, which an attempt to fuse would have to decompose, at a second of imports.
+        position = near * (per_unit + PER_DOUBLING / REACH / math.log(2) * (u / near).log())
         return position.nan_to_num().floor().clamp(-each_side - 1, each_side).long() + (
             each_side + 1
         )
