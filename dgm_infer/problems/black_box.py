@@ -4,10 +4,12 @@ A position is the parameters' standard-normal inputs, then one more standard nor
 replicate, whose bits seed that replicate's generator.
 """
 
+import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,7 +67,7 @@ class BlackBox:
             )
         self._known = read_observation(data, None, widths.flatten())
         self._prior, self._replicates = Parameters(prior), whole_number("replicates", replicates, 1)
-        self._calling = simulate, len(data), bool(vectorised), executor
+        self._calling = simulate, self._known, bool(vectorised), executor
 
     def __repr__(self) -> str:
         return (
@@ -82,7 +84,8 @@ class Simulated(Energies):
 
     def __init__(self, box: BlackBox, likelihood: str) -> None:
         self.prior, self.replicates, self.calls = box._prior, box._replicates, Calls(*box._calling)
-        self._known, self._is_synthetic = box._known, likelihood == "synthetic"
+        self._known = box._known
+        self.is_kernel = likelihood == "kernel" or self.replicates == 1
         self.generator = Reshaped((self.prior.size,), "theta")
         self.placement = Placement(CPU, torch.float64)
         self.outline, self.indices = Outline("theta", (), {0: box._known}, {}), [0]
@@ -93,28 +96,48 @@ class Simulated(Energies):
         thetas = self.prior(probe_inputs(2, self.input_dim, self.placement))
         return [thetas, torch.from_numpy(self.calls.first), thetas.new_tensor(self.replicates)]
 
+    def _arguments(self, inputs: Tensor, seeds: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        thetas = self.prior(inputs).repeat_interleave(seeds.shape[1], dim=0)
+        return thetas.numpy(), seeds.flatten().contiguous().numpy().view("uint64")
+
     def simulate(self, inputs: Tensor, seeds: Tensor) -> Tensor:
         """Statistics `(n, k, m)` for inputs `(n, d)` and seeds `(n, k)`, less the data, over ε."""
-        thetas = self.prior(inputs).repeat_interleave(seeds.shape[1], dim=0)
-        bits = seeds.flatten().contiguous().numpy().view("uint64")
-        table = torch.from_numpy(self.calls(thetas.numpy(), bits))[:, self._known.rows]
+        table = torch.from_numpy(self.calls(*self._arguments(inputs, seeds)))[:, self._known.rows]
         return ((table - self.data[0]) / self._known.noise).unflatten(0, seeds.shape)
 
-    def misfit_of(self, gaps: Tensor) -> Tensor:
-        """Equation 7 or 10, NaN where a simulation failed.
+    def require_repeatable(self, inputs: Tensor, seeds: Tensor) -> None:
+        """Refuse a simulator whose noise at these arguments of `simulate` is not from `rng`."""
+        self.calls.require_repeatable(*self._arguments(inputs, seeds))
 
-        The synthetic covariance is diagonal, as in the paper, unless there are at least twice as
-        many replicates as statistics.
+    def shares_of(self, gaps: Tensor) -> Tensor:
+        """How much each replicate counts in the likelihood, `(n, k)`. Each row sums to 1."""
+        if not self.is_kernel:
+            return torch.full_like(gaps[..., 0], 1 / self.replicates)
+        return _log_kernels(gaps).softmax(1).nan_to_num(1 / self.replicates)
+
+    def misfit_of(self, gaps: Tensor) -> Tensor:
+        """Equation 7 or 10, NaN where every replicate failed.
+
+        A failed replicate counts as one that missed the data: the likelihood is that of the others,
+        times their share. The synthetic covariance is diagonal, as in the paper, unless there are
+        at least twice as many replicates as statistics.
         """
-        if not self._is_synthetic or self.replicates == 1:
-            return -(-half_square(gaps)).logsumexp(1)
-        mean = gaps.mean(1)
-        centred = gaps - mean[:, None]
+        works = ~gaps[..., :1].isnan()
+        count = works.sum(1).to(gaps.dtype)
+        if self.is_kernel:
+            return -_log_kernels(gaps).logsumexp(1).where(count[:, 0] > 0, math.nan)
+        mean, degrees = gaps.where(works, 0.0).sum(1) / count, (count - 1).clamp(min=1)
+        centred = (gaps - mean[:, None]).where(works, 0.0)
+        penalty = -(count[:, 0] / self.replicates).log()
         if not 1 < gaps.shape[2] <= self.replicates // 2:
-            variance = 1 + centred.square().sum(1) / (self.replicates - 1)
-            return (mean * mean / variance + variance.log()).sum(-1) / 2
+            variance = 1 + centred.square().sum(1) / degrees
+            return (mean * mean / variance + variance.log()).sum(-1) / 2 + penalty
         factor = cholesky(
-            centred.mT @ centred / (self.replicates - 1) + torch.ones_like(mean).diag_embed()
+            centred.mT @ centred / degrees[..., None] + torch.ones_like(mean).diag_embed()
         )
         whitened = torch.linalg.solve_triangular(factor, mean[..., None], upper=False)
-        return half_square(whitened[..., 0]) + log_diagonal_sum(factor)
+        return half_square(whitened[..., 0]) + log_diagonal_sum(factor) + penalty
+
+
+def _log_kernels(gaps: Tensor) -> Tensor:
+    return -half_square(gaps).nan_to_num(math.inf, math.inf)

@@ -8,14 +8,29 @@ from typing import Any
 import numpy as np
 
 from dgm_infer.errors import ModelError
+from dgm_infer.problems.observation import Observation
+from dgm_infer.problems.statistics import as_statistics
 
-Outcome = np.ndarray | str  # Statistics, or what went wrong.
+Outcome = np.ndarray | str | ModelError  # Statistics, why the simulation failed, or a refusal.
 MOST_TASKS = 64  # That one round gives an executor.
 MOST_FAILURES = 2000  # In a row.
+REPEATED = 32  # Simulations that the probe makes twice.
 
 
 def _generators(seeds: np.ndarray) -> list[np.random.Generator]:
     return [np.random.default_rng(seed) for seed in seeds.tolist()]
+
+
+def _read(returned: Any) -> Outcome:
+    if returned is None:
+        return "`None` for its statistics"
+    try:
+        return as_statistics(returned)
+    except (TypeError, ValueError, OverflowError) as error:
+        return ModelError(
+            f"Cannot read the simulator's statistics as real numbers ({error}). Return an array of "
+            "them, with a complex number as its two parts, or NaN where the simulation fails."
+        )
 
 
 def _outcomes(
@@ -28,7 +43,8 @@ def _outcomes(
             found = (
                 simulate(thetas.copy(), rngs) if vectorised else [simulate(thetas[0].copy(), *rngs)]
             )
-            return [np.array(each, dtype=np.float64) for each in found]
+            # Iterating over a data frame would give the names of its columns.
+            return [_read(row) for row in (found.to_numpy() if hasattr(found, "iloc") else found)]
         except Exception as error:
             if len(seeds) == 1:
                 return [f"{type(error).__name__}: {error}"]
@@ -37,24 +53,31 @@ def _outcomes(
 
 
 class Calls:
-    """A simulator of `size` statistics. A draw depends only on its parameters and its seed.
+    """A simulator of the statistics `known`. A draw depends only on its parameters and its seed.
 
     Attributes:
         made, failed: Simulations so far.
+        cause: Why the last one that failed did so.
         first: The statistics that `probe` found.
     """
 
-    saved = ("made", "failed", "_in_a_row")
+    saved = ("made", "failed", "_in_a_row", "cause")
 
     def __init__(
-        self, simulate: Callable[..., Any], size: int, vectorised: bool, executor: Executor | None
+        self,
+        simulate: Callable[..., Any],
+        known: Observation,
+        vectorised: bool,
+        executor: Executor | None,
     ) -> None:
-        self._simulate, self._size = simulate, size
-        self._vectorised, self._executor = vectorised, executor
-        self.made, self.failed, self._in_a_row, self._last = 0, 0, 0, "NaN or infinite statistics"
+        self._simulate, self._vectorised, self._executor = simulate, vectorised, executor
+        self._size, self._observed = len(known.data), known.rows.numpy()
+        self._epsilon = np.asarray(known.noise)
+        self.made, self.failed, self._in_a_row = 0, 0, 0
+        self.cause = "NaN, infinite or missing statistics"
 
     def __call__(self, thetas: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """Statistics `(n, size)`, NaN where a simulation failed."""
+        """Statistics `(n, size)`, NaN where a simulation raised or an observed one is not finite."""
         if not len(seeds):
             return np.empty((0, self._size))
         outcomes, table = self._run(thetas, seeds), np.full((len(seeds), self._size), np.nan)
@@ -64,8 +87,10 @@ class Calls:
                 "Return a row of statistics for each row of `theta`."
             )
         for row, outcome in enumerate(outcomes):
+            if isinstance(outcome, ModelError):
+                raise outcome
             if isinstance(outcome, str):
-                self._last = outcome
+                self.cause = outcome
             elif outcome.size == self._size:
                 table[row] = outcome.ravel()
             elif outcome.size != 1 or np.isfinite(outcome).all():  # A lone NaN is a failure.
@@ -74,7 +99,7 @@ class Calls:
                     f"{thetas[row][:8]}, but `observed` has {self._size}. Return that many "
                     "every time."
                 )
-        bad = ~np.isfinite(table).all(1)
+        bad = ~np.isfinite(table[:, self._observed]).all(1)
         table[bad] = np.nan
         self.made, self.failed = self.made + len(bad), self.failed + int(bad.sum())
         self._in_a_row = (self._in_a_row + len(bad)) * bool(bad.all())
@@ -84,7 +109,7 @@ class Calls:
 
     def _always_fails(self) -> ModelError:
         return ModelError(
-            f"The simulator failed {self._in_a_row} times in a row, last with {self._last}. Check "
+            f"The simulator failed {self._in_a_row} times in a row, last with {self.cause}. Check "
             "that `simulate(theta, rng)` runs; if it does, narrow the prior or pass `init`."
         )
 
@@ -103,25 +128,43 @@ class Calls:
 
     def probe(self, thetas: np.ndarray) -> None:
         """Refuse a simulator that works at none of `thetas`, or whose noise is not from `rng`."""
+        working = []
         for seed, theta in enumerate(thetas[:, None]):
-            if np.isfinite(first := self(theta, np.array([seed]))).all():
+            first = self(theta, np.array([seed]))
+            if np.isfinite(first).any():
+                working.append((seed, theta, first))
+            if np.isfinite(first).all():
                 break
-        else:
+        if not working:
             raise self._always_fails()
-        self.first = first
-        again, other = self(theta.repeat(4, 0), np.array([seed, seed, seed + 1, seed + 2])).reshape(
-            2, 2, -1
-        )
-        if (np.abs(again - first) > 1e-9 * (1 + np.abs(first))).any():
-            raise ModelError(
-                "The simulator ignores the generator that it is given: the same `theta` and `rng` "
-                "gave different statistics. Draw every random number from `rng`, not from "
-                "`numpy.random` or a generator of its own."
-            )
-        if (other == first).all() and not self._draws_from(theta, seed):
+        seed, theta, self.first = working[-1]
+        seeds = np.array([seed, seed, seed + 1, seed + 2])
+        again, other = np.split(self(theta.repeat(4, 0), seeds), 2)
+        self._compare(theta.repeat(2, 0), self.first.repeat(2, 0), again)
+        self.require_repeatable(thetas[:REPEATED], np.arange(len(thetas[:REPEATED])))
+        if (other == self.first)[:, self._observed].all() and not self._draws_from(theta, seed):
             raise ModelError(
                 "The simulator ignores the generator that it is given. Draw every random number "
                 "from `rng`. If it has no noise by design, call `rng.random()` once to say so."
+            )
+
+    def require_repeatable(self, thetas: np.ndarray, seeds: np.ndarray) -> None:
+        """Simulate twice, and refuse a simulator whose statistics then differ."""
+        self._compare(thetas, self(thetas, seeds), self(thetas, seeds))
+
+    def _compare(self, thetas: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+        """Only rounding may differ. A failure proves nothing, as it may be the machine's."""
+        first, second = first[:, self._observed], second[:, self._observed]
+        # Beside a large statistic, noise that matters can be as small as rounding often is.
+        allowed = np.minimum(1e-9 * (1 + np.abs(first)), 1e-3 * self._epsilon)
+        allowed = np.maximum(allowed, 4 * np.spacing(np.abs(first)))
+        differs = (np.abs(first - second) > allowed).any(1)
+        if differs.any():
+            raise ModelError(
+                "The simulator ignores the generator that it is given: the same `rng` gave "
+                f"different statistics at theta = {thetas[differs][0, :8]}. Draw every random "
+                "number from `rng`, not from `numpy.random`, `random`, torch or a generator of its "
+                "own, and keep nothing from one call to the next."
             )
 
     def _draws_from(self, theta: np.ndarray, seed: int) -> bool:

@@ -1,22 +1,23 @@
 """The running chains of `SyntheticMCMC` and `HamiltonianABC`."""
 
 import math
-from itertools import takewhile
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.adaptation.noisy_scale import NoisyScale
+from dgm_infer.adaptation.remedies import Remedies
+from dgm_infer.adaptation.step_size import StepSize
 from dgm_infer.adaptation.update import Update, update_for
 from dgm_infer.adaptation.windows import moment
-from dgm_infer.batch import select, take
-from dgm_infer.errors import ModelError
+from dgm_infer.batch import select
 from dgm_infer.problems.black_box import Simulated
 from dgm_infer.problems.energies import half_square
-from dgm_infer.randomness import normal, uniform
-from dgm_infer.run.anneal import anneal, thinned
+from dgm_infer.randomness import make_rng, normal, uniform
+from dgm_infer.run.black_box_checks import Checks
 from dgm_infer.run.black_box_plan import directions_for, iteration_cost
+from dgm_infer.run.black_box_start import initial_states
 from dgm_infer.run.chains import Chains
 from dgm_infer.samplers.gradient_free import PseudoMarginal, RandomWalk
 from dgm_infer.samplers.likelihood_free import HamiltonianABC, LikelihoodFree
@@ -24,56 +25,26 @@ from dgm_infer.samplers.stochastic import (
     FRICTION,
     STEPS,
     Motion,
+    Phase,
+    adjusted_step,
     evaluated,
     misfit_gradient,
     refreshed,
     stochastic_step,
+    with_new_seeds,
 )
 from dgm_infer.samplers.target import State, Target
 from dgm_infer.samplers.transition import Failure, Info
 
-PARTICLES, MOVES, ATTEMPTS = 96, 2, 10
 WINDOWS, SHORTEST_WINDOW = 8, 10
-
-
-class _Walkers:
-    """A `Mover` of parameters and seeds in turn."""
-
-    problems = 1
-
-    def __init__(self, box: Simulated, position: Tensor, chance: float) -> None:
-        self.state, self._box, self._chance = evaluated(box, position), box, chance
-        self._walk = update_for(RandomWalk(), torch.arange(box.input_dim, device="cpu"), 1)
-
-    @property
-    def particles(self) -> Tensor:
-        return self.state.position
-
-    def misfits(self) -> Tensor:
-        return self.state.misfit
-
-    def move(self, chosen: Tensor, beta: Tensor, running: Tensor, rng: torch.Generator) -> None:
-        box, state = self._box, take(self.state, chosen)
-
-        def heated(state: State) -> State:
-            return state._replace(misfit=beta * state.misfit)
-
-        self._walk.fit(state.position[None])
-        for _ in range(MOVES):
-            target = Target(lambda x, _: heated(evaluated(box, x)), ())
-            state, rate = self._walk(target, heated(state), rng)
-            self._walk.tune(rate)
-            chosen = uniform(state.terms.shape[:2], torch.float64, rng) < self._chance
-            state = refreshed(
-                box, state._replace(misfit=box.misfit_of(state.terms)), chosen, rng, beta
-            )[0]
-        self.state = state
+CHECK_EVERY = 25  # Iterations.
+TARGET_RATE, FEWEST_TUNED = 0.6, 50  # Of `HamiltonianABC`'s accept step; iterations.
 
 
 class SimulationChains(Chains):
     """`SyntheticMCMC`, and what `HamiltonianABC` shares with it."""
 
-    saved: tuple[str, ...] = ("state", "_walks", "_calls")
+    saved: tuple[str, ...] = ("state", "_walks", "_calls", "_remedies", "_checks")
     saved_in_warm_up = ("_history",)
     settings: LikelihoodFree
     posterior: Simulated
@@ -92,63 +63,48 @@ class SimulationChains(Chains):
 
     @property
     def spent(self) -> str:
-        box, budget = self.posterior, self.settings.budget or math.inf
-        is_spent = (
-            box.calls.made + self.plan.chains * iteration_cost(self.settings, box)
-            > budget * box.share
-        )
-        return f"The `budget` of {budget:,} simulations is spent" * is_spent
+        if self._affords(self._cost(self._remedies.are_needed)):
+            return ""
+        return f"The `budget` of {self.settings.budget:,} simulations is spent"
 
     @property
     def counts(self) -> dict[str, int]:
         return {"made": self.posterior.calls.made, "failed": self.posterior.calls.failed}
 
+    @property
+    def _holds_seeds(self) -> bool:
+        return not self._is_marginal
+
     def start(self, init: Tensor | None, bar: tqdm) -> None:
         box, chains = self.posterior, self.plan.chains
         self._calls = box.calls
+        self._is_marginal = getattr(self.settings, "marginal", False)
         self._chance = self.settings.refresh or max(0.1, 1 / box.replicates)
-        if init is None:
-            population = self._annealed(bar)
-            self.state = take(
-                population,
-                thinned(torch.arange(len(population.misfit), device="cpu"), 1, chains, self.rng),
-            )
-        else:
-            population = self.state = self._reseeded(box.prior.inputs_for(init))
-            for _ in range(ATTEMPTS):
-                if (finite := self.state.misfit.isfinite()).all():
-                    break
-                self.state = select(finite, self.state, self._reseeded(self.inputs))
-        if not self.state.misfit.isfinite().all():
-            raise ModelError(
-                box.nowhere.format(count=len(population.misfit))
-                if init is None
-                else "The simulator fails at `init`. Change it or leave it out."
-            )
-        self._history = [population.position[:, : box.input_dim]] * (init is None)
+        self.state, self._history = initial_states(
+            box, chains, init, self._chance, self.settings.budget, self.rng, bar
+        )
+        self._remedies, self._checks = Remedies(box, self._history), Checks(box, chains)
         self._failed = torch.zeros(chains, dtype=torch.bool, device="cpu")
+        self._warm_up_left = 0
         self._prepare()
         self._retune()
 
-    def _annealed(self, bar: tqdm) -> State:
-        box, chains = self.posterior, self.plan.chains
-        allowed = box.share * (self.settings.budget or math.inf) / 4
-        each = 2 * MOVES * box.replicates
-        count = max(chains, int(min(PARTICLES, allowed / (10 * each))))
-        position = normal((count, box.input_dim + box.replicates), torch.float64, self.rng)
-        mover = _Walkers(box, position, self._chance)
-        for _ in takewhile(
-            lambda _: box.calls.made + count * each < allowed, anneal(mover, 1.0, self.rng)
-        ):
-            bar.update()
-        return mover.state
+    def resumed(self) -> None:
+        self._report()
 
-    def _reseeded(self, inputs: Tensor) -> State:
-        return evaluated(self.posterior, self._with_new_seeds(inputs))
+    def _cost(self, is_remedied: bool) -> int:
+        """The most simulations that one chain takes in one iteration."""
+        extra = self._remedies.cost if is_remedied else 0
+        return iteration_cost(self.settings, self.posterior) + extra
 
-    def _with_new_seeds(self, inputs: Tensor) -> Tensor:
-        seeds = normal((len(inputs), self.posterior.replicates), inputs.dtype, self.rng)
-        return torch.cat([inputs, seeds], dim=1)
+    def _affords(self, cost: int) -> bool:
+        """Whether each chain can take `cost` more simulations. Warm-up leaves half the budget."""
+        if self.settings.budget is None:
+            return True
+        allowed = self.posterior.share * self.settings.budget
+        if self._warm_up_left:
+            allowed, cost = allowed / 2, cost + (self._warm_up_left - 1) * self._cost(False)
+        return self._calls.made + self.plan.chains * cost <= allowed
 
     def _watched(self, position: Tensor, tables: object = None) -> State:
         state = evaluated(self.posterior, position)
@@ -157,39 +113,82 @@ class SimulationChains(Chains):
 
     def _prepare(self) -> None:
         settings, block = self.settings, torch.arange(self.posterior.input_dim, device="cpu")
-        self._keeps_seeds = settings.persistent and not getattr(settings, "marginal", False)
+        self._keeps_seeds = settings.persistent and not self._is_marginal
         kind = RandomWalk if self._keeps_seeds else PseudoMarginal
         self._walks: list[Update] = [update_for(kind(step_size=settings.step_size), block, 1)]
 
-    def _move(self) -> Tensor:
+    def _move(self, is_remedied: bool) -> Tensor:
         """Returns the rates of acceptance."""
-        if getattr(self.settings, "marginal", False):
-            fresh = self._watched(self._with_new_seeds(self.inputs))
+        if self._is_marginal:
+            fresh = self._watched(with_new_seeds(self.posterior, self.inputs, self.rng))
             self.state = select(fresh.misfit.isfinite(), fresh, self.state)
         self.state, rate = self._walks[0](Target(self._watched, ()), self.state, self.rng)
         if self._keeps_seeds:
-            self.state, chance = refreshed(self.posterior, self.state, self._chosen(), self.rng)
-            self._failed = self._failed | chance.isnan()
+            self.state, failed = self._refreshed(self.state, self._chosen())
+            self._failed = self._failed | failed
+        elif not self._is_marginal:
+            self._remedies.seeds.add(torch.ones_like(rate), rate, with_parameters=True)
+        if is_remedied:
+            self.state = self._remedies.move(self.state, self.rng)
         return rate
 
     def _chosen(self) -> Tensor:
         shape = self.plan.chains, self.posterior.replicates
         return uniform(shape, torch.float64, self.rng) < self._chance
 
-    def advance(self, iteration: int) -> Info:
+    def _refreshed(self, state: State, chosen: Tensor) -> tuple[State, Tensor]:
+        """Also returns where the new seeds failed."""
+        shares = (self.posterior.shares_of(state.terms) * chosen).sum(1)
+        state, chance = refreshed(self.posterior, state, chosen, self.rng)
+        self._remedies.seeds.add(shares, chance.nan_to_num(0.0))
+        return state, chance.isnan()
+
+    def _iterate(self) -> Info:
         before, self._failed = self.inputs, torch.zeros_like(self._failed)
-        rate, moved = self._move(), (self.inputs != before).any(-1)
+        made, failed = self._calls.made, self._calls.failed
+        rate = self._move(self._remedies.are_needed and self._affords(self._cost(True)))
+        self._remedies.count(self._calls.made - made, self._calls.failed - failed)
+        moved = (self.inputs != before).any(-1)
         info = Info.without_steps(rate, moved, half_square(self.inputs) + self.state.misfit, 1)
         return info._replace(failure=info.failure.masked_fill(self._failed, Failure.NON_FINITE))
 
+    def advance(self, iteration: int) -> Info:
+        self._warm_up_left = 0
+        info = self._iterate()
+        self._checks.record(self.inputs)
+        if iteration % CHECK_EVERY == 0 and self._affords(2 * self._cost(False)):
+            # A generator of its own, so that checking leaves the draws as they are.
+            self._check(
+                make_rng(self.rng.initial_seed() + 2**32 * (1 + iteration), self.rng.device)
+            )
+        self._report()
+        return info
+
+    def _check(self, rng: torch.Generator) -> None:
+        """Simulate twice at each chain's place, with the same seeds and with others."""
+        box = self.posterior
+        box.require_repeatable(self.inputs, normal((self.plan.chains, 1), torch.float64, rng))
+        if self._is_marginal:
+            pair = [evaluated(box, with_new_seeds(box, self.inputs, rng)).misfit for _ in range(2)]
+            self._checks.record_misfits(*pair)
+
+    def _report(self) -> None:
+        messages = self._checks.warnings(self._remedies, self._holds_seeds)
+        self.warnings = {0: " ".join(messages)} if messages else {}
+
     def tune(self, iteration: int) -> float:
+        self._warm_up_left = self.plan.warmup - iteration
         now = moment(iteration, self.plan.warmup, WINDOWS, SHORTEST_WINDOW)
-        rate = self.advance(iteration).acceptance_rate
+        rate = self._iterate().acceptance_rate
         self._history.append(self.inputs)
         self._observe(rate)
+        if now.ends:
+            may_fit = bool(now.later) and self._affords(self._remedies.fitting_cost)
+            self._remedies.review(self.state.position, self._history, may_fit, self.rng)
         if now.ends and now.later:
             self._retune()
             del self._history[: len(self._history) // 3]
+        self._warm_up_left -= 1
         return float(rate.mean())
 
     def _observe(self, rate: Tensor) -> None:
@@ -201,10 +200,24 @@ class SimulationChains(Chains):
 
 
 class GradientChains(SimulationChains):
-    """`HamiltonianABC`. Integers have no gradient, so they take Metropolis steps."""
+    """`HamiltonianABC`. Integers have no gradient, so they take Metropolis steps.
 
-    saved = (*SimulationChains.saved, "_scale", "_motion", "_gradient")
+    Where `Remedies` are needed, it keeps its seeds and takes an accept step.
+    """
+
+    saved = (
+        *SimulationChains.saved,
+        "_scale",
+        "_motion",
+        "_gradient",
+        "_adjusted",
+        "_adjusted_step",
+    )
     settings: HamiltonianABC
+
+    @property
+    def _holds_seeds(self) -> bool:
+        return self.settings.persistent or self._adjusted > 0
 
     def _prepare(self) -> None:
         box, settings = self.posterior, self.settings
@@ -214,18 +227,27 @@ class GradientChains(SimulationChains):
         size = settings.step_size and settings.step_size / self._step
         is_noisy = self._directions is not None or not settings.persistent
         self._scale = NoisyScale(~box.prior.is_whole, size, settings.perturbation_size, is_noisy)
+        self._adjusted, self._adjusted_step = 0, StepSize(self._step, self._step, TARGET_RATE)
         momentum = normal(self.inputs.shape, torch.float64, self.rng)
         self._motion = Motion(momentum, torch.full_like(momentum[:, :1], FRICTION))
         self._scale.fit_widths(self._history, self._directions)
         self._gradient = self._gradient_at(self.state.position).nan_to_num(0.0, 0.0, 0.0)
         self._scale.begin(self._gradient)
 
-    def _gradient_at(self, position: Tensor) -> Tensor:
+    def _cost(self, is_remedied: bool) -> int:
+        return super()._cost(is_remedied) + (super()._cost(False) if is_remedied else 0)
+
+    def _gradient_at(
+        self, position: Tensor, centre: Tensor | None = None, rng: torch.Generator | None = None
+    ) -> Tensor:
         box, widths = self.posterior, self._scale.widths
-        slope = misfit_gradient(box, position, widths, self._directions, self.rng)
+        slope = misfit_gradient(box, position, widths, self._directions, rng or self.rng, centre)
         return (slope + position[:, : box.input_dim]) * (widths > 0)
 
-    def _move(self) -> Tensor:
+    def _move(self, is_remedied: bool) -> Tensor:
+        return self._adjusted_move() if is_remedied else self._unadjusted_move()
+
+    def _unadjusted_move(self) -> Tensor:
         box, scale, motion = self.posterior, self._scale, self._motion
         force = scale.whitened(self._gradient)
         move, onward = stochastic_step(
@@ -235,7 +257,7 @@ class GradientChains(SimulationChains):
         position = (
             torch.cat([inputs, seeds], 1)
             if self.settings.persistent
-            else self._with_new_seeds(inputs)
+            else with_new_seeds(box, inputs, self.rng)
         )
         position = self._jumped(position)
         gradient = self._gradient_at(position)
@@ -253,11 +275,56 @@ class GradientChains(SimulationChains):
         due = (chosen.any(1) | bool(self._walks)).nonzero()[:, 0]
         if not len(due):
             return position
-        state, chance = refreshed(box, evaluated(box, position[due]), chosen[due], self.rng)
-        self._failed = self._failed.index_copy(0, due, chance.isnan())
+        state, failed = self._refreshed(evaluated(box, position[due]), chosen[due])
+        self._failed = self._failed.index_copy(0, due, failed)
+        return position.index_copy(0, due, self._with_integers_moved(state).position)
+
+    def _with_integers_moved(self, state: State) -> State:
         for walk in self._walks:
             state, self._integer_rate = walk(Target(self._watched, ()), state, self.rng)
-        return position.index_copy(0, due, state.position)
+        return state
+
+    def _adjusted_move(self) -> Tensor:
+        before = self.state.position
+        is_known = bool(self.state.misfit.isfinite().all())
+        state = self.state if is_known else evaluated(self.posterior, before)
+        state = self._with_integers_moved(self._refreshed(state, self._chosen())[0])
+        state = self._remedies.move(state, self.rng)
+        stale = ((state.position != before).any(1) | (not is_known)).nonzero()[:, 0]
+        gradient = self._gradient
+        if len(stale):
+            found = self._gradient_at(state.position[stale], state.misfit[stale])
+            gradient = gradient.index_copy(0, stale, found)
+
+        def evaluate(position: Tensor) -> tuple[State, Tensor]:
+            proposal = self._watched(position)
+            return proposal, self._gradient_at(position, proposal.misfit)
+
+        phase, step = Phase(state, gradient, self._motion.momentum), self._adjusted_step
+        (self.state, self._gradient, momentum), rate = adjusted_step(
+            self.settings.dynamics, phase, evaluate, self._scale, step.value, self.rng
+        )
+        self._motion = self._motion._replace(momentum=momentum)
+        self._adjusted += 1
+        if not self.settings.step_size and (self._warm_up_left or self._adjusted <= FEWEST_TUNED):
+            step.update(float(rate.mean()))
+        return rate
+
+    def _check(self, rng: torch.Generator) -> None:
+        super()._check(rng)
+        if self._holds_seeds:
+            return
+        positions = [with_new_seeds(self.posterior, self.inputs, rng) for _ in range(2)]
+        # Both get the same random directions, so that only the seeds set them apart.
+        twins = [make_rng(rng.initial_seed() + 1, rng.device) for _ in range(2)]
+        pair = [self._gradient_at(x, rng=twin) for x, twin in zip(positions, twins, strict=True)]
+        self._checks.record_forces(*map(self._scale.whitened, pair))
+
+    def _report(self) -> None:
+        super()._report()
+        if self._adjusted:
+            cause = "simulations failed" if self._remedies.meets_failures else "seeds stuck"
+            self.remark = f"; an accept step was added, as {cause}"
 
     def _observe(self, rate: Tensor) -> None:
         self._scale.observe(self._gradient)
@@ -266,5 +333,6 @@ class GradientChains(SimulationChains):
 
     def _retune(self) -> None:
         super()._retune()
+        self._adjusted_step.restart()
         self._scale.fit_widths(self._history, self._directions)
         self._scale.fit()

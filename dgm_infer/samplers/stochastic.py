@@ -1,17 +1,21 @@
 """Gradients from simulations, and dynamics that bear their noise (Meeds et al. 2015)."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dgm_infer.adaptation.noisy_scale import NoisyScale
 from dgm_infer.batch import select
 from dgm_infer.problems.black_box import Simulated
+from dgm_infer.problems.energies import half_square
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.target import State
 
 FRICTION, THERMOSTAT_RATE = 1.0, 0.25
+MOMENTUM_KEPT = 0.95
 STEPS = {"sgld": 0.7, "sghmc": 0.5, "sgnht": 0.4}  # Where the gradient's mean square is 1.
 
 
@@ -21,12 +25,17 @@ def evaluated(box: Simulated, position: Tensor) -> State:
     return State(position, box.misfit_of(gaps), gaps)
 
 
+def with_new_seeds(box: Simulated, inputs: Tensor, rng: torch.Generator) -> Tensor:
+    """A position for each row of `inputs`."""
+    return torch.cat([inputs, normal((len(inputs), box.replicates), inputs.dtype, rng)], dim=1)
+
+
 def refreshed(
     box: Simulated, state: State, chosen: Tensor, rng: torch.Generator, beta: Tensor | float = 1.0
 ) -> tuple[State, Tensor]:
     """Propose new seeds where `chosen` `(chain, replicate)`, and simulate only those (section 4.4).
 
-    Also returns the chance of acceptance, which is NaN where a simulation failed.
+    Also returns the chance of acceptance, which is NaN where every replicate failed.
     """
     inputs, seeds = state.position.split([box.input_dim, box.replicates], dim=1)
     seeds, gaps = normal(seeds.shape, seeds.dtype, rng).where(chosen, seeds), state.terms.clone()
@@ -39,11 +48,17 @@ def refreshed(
 
 
 def misfit_gradient(
-    box: Simulated, position: Tensor, widths: Tensor, directions: int | None, rng: torch.Generator
+    box: Simulated,
+    position: Tensor,
+    widths: Tensor,
+    directions: int | None,
+    rng: torch.Generator,
+    centre: Tensor | None = None,
 ) -> Tensor:
     """Algorithm 1, or with some random `directions` algorithm 2. Both sides share their seeds.
 
-    It is zero for the parameters whose `widths` `(d,)` are, and NaN where a simulation failed.
+    It is zero for the parameters whose `widths` `(d,)` are, and NaN where a side failed. Given
+    the misfit at the `centre`, it is one-sided there instead, or zero if both sides failed.
     """
     inputs, seeds = position.split([box.input_dim, box.replicates], dim=1)
     if directions is None:
@@ -53,7 +68,11 @@ def misfit_gradient(
     points = inputs[:, None] + torch.cat([signs, -signs], dim=1) * widths
     gaps = box.simulate(points.flatten(0, 1), seeds.repeat_interleave(points.shape[1], dim=0))
     above, below = box.misfit_of(gaps).view(len(inputs), 2, signs.shape[1]).unbind(1)
-    total = ((above - below)[:, None] @ signs)[:, 0] / (directions or 1)
+    rise = above - below
+    if centre is not None:
+        one_sided = (above - centre[:, None]).where(above.isfinite(), centre[:, None] - below)
+        rise = rise.where(rise.isfinite(), 2 * one_sided).nan_to_num(0.0, 0.0, 0.0)
+    total = (rise[:, None] @ signs)[:, 0] / (directions or 1)
     return total * (0.5 / widths).where(widths > 0, 0.0)
 
 
@@ -91,3 +110,47 @@ def stochastic_step(
         heat = fresh.square().mean(-1, keepdim=True) - 1
         friction = (friction + step * THERMOSTAT_RATE * heat).clamp(-1, 20)
     return step * (kicked + fresh) / 2, Motion(fresh, friction)
+
+
+class Phase(NamedTuple):
+    """A state, its energy's gradient `(chain, d)`, and its whitened momentum."""
+
+    state: State
+    gradient: Tensor
+    momentum: Tensor
+
+
+def adjusted_step(
+    dynamics: str,
+    phase: Phase,
+    evaluate: Callable[[Tensor], tuple[State, Tensor]],
+    scale: NoisyScale,
+    step: float,
+    rng: torch.Generator,
+) -> tuple[Phase, Tensor]:
+    """A `stochastic_step` between half kicks, with the seeds held, and then an accept step.
+
+    It is exact whatever the gradient, so the thermostat has nothing to correct and is left out.
+    `evaluate` gives the state and the gradient at a position. Also returns the chance of acceptance.
+    """
+    state, gradient, momentum = phase
+    size, force = momentum.shape[1], scale.whitened(gradient) / 2
+    # Without this, a chain that fails both ways would try the same two moves again and again.
+    fresh = normal(momentum.shape, momentum.dtype, rng)
+    momentum = MOMENTUM_KEPT * momentum + math.sqrt(1 - MOMENTUM_KEPT**2) * fresh
+    motion, kind = Motion(momentum, momentum[:, :1]), "sgld" if dynamics == "sgld" else "sghmc"
+    move, onward = stochastic_step(kind, motion, force, step, 0.0, rng)
+    inputs, seeds = state.position[:, :size], state.position[:, size:]
+    proposal, slope = evaluate(torch.cat([inputs + scale.times(move), seeds], dim=1))
+    last = onward.momentum - step * scale.whitened(slope) / 2
+    # The friction leaves the momentum's distribution as it is, so only the kicks count.
+    log_ratio = (
+        (state.misfit - proposal.misfit)
+        + (half_square(inputs) - half_square(proposal.position[:, :size]))
+        + (half_square(momentum) - half_square(momentum - step * force))
+        + (half_square(onward.momentum) - half_square(last))
+    )
+    chance = log_ratio.clamp(max=0).exp().nan_to_num(0.0)
+    # A chain that had no accept step until now may lie where simulations fail. It walks out.
+    accepted = (uniform(chance.shape, chance.dtype, rng) < chance) | ~state.misfit.isfinite()
+    return select(accepted, Phase(proposal, slope, last), Phase(state, gradient, -momentum)), chance
