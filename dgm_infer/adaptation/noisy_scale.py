@@ -11,6 +11,7 @@ from torch import Tensor
 from dgm_infer.batch import scaled
 
 LARGEST_DENSE = 32
+SMALLEST = 0.01  # A step, over the draws' spread.
 CLIP = 5.0  # Times the typical length of a gradient.
 SHARE, FIRST_WIDTH = 0.4, 0.03  # Of the posterior's width given the other parameters; or without.
 
@@ -35,6 +36,14 @@ class NoisyScale:
         if len(moving) <= LARGEST_DENSE:
             self.root = self.root.diag()
         self.noise, self._seen = torch.zeros_like(self.widths), list[Tensor]()
+
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether a tuned step is tiny beside the draws' spread, as when the likelihood jumps."""
+        if self._fixed_size or self._fixed_width:
+            return False
+        steps = self.root.norm(dim=0) if self.root.ndim == 2 else self.root
+        return bool((steps < SMALLEST * self.widths / SHARE).any())
 
     def times(self, vectors: Tensor) -> Tensor:
         """Each row times `root`."""

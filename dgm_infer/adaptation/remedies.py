@@ -1,7 +1,7 @@
 """The extra moves of a black box's chains, which begin once the ordinary ones prove too weak.
 
-Seeds that stick under a narrow kernel get `reseeded`. Where simulations fail, long random-walk
-proposals cross the regions that split the posterior. Each rank decides alone.
+Seeds that stick under a narrow kernel get `reseeded`. Long random-walk proposals cross the regions
+where simulations fail, and find modes that the start lost with its seeds. Each rank decides alone.
 """
 
 import math
@@ -31,7 +31,7 @@ class SeedTally:
     Attributes:
         proposed, accepted: Sums of those shares.
         squares: The sum of the proposed shares' squares.
-        reseeded: How many seeds were replaced by solving for the parameters.
+        reseeded: How many seeds were replaced by a remedy.
         with_parameters: Whether the proposals moved the parameters too, as pseudo-marginal ones do.
     """
 
@@ -60,7 +60,7 @@ class Remedies:
 
     Attributes:
         seeds: Since the last window of the warm-up ended.
-        meets_failures, has_stuck: Whether simulations have failed, and seeds have stuck, so far.
+        meets_failures, has_stuck: Whether simulations have failed, and chains have stuck, so far.
     """
 
     saved = (
@@ -84,7 +84,7 @@ class Remedies:
     def cost(self) -> int:
         """The most simulations that `move` takes for one chain."""
         solving = reseeding_cost(self._box, len(self._rows)) if self._rows else 0
-        return solving + (self._box.replicates if self.meets_failures else 0)
+        return solving + 2 * self._box.replicates
 
     @property
     def fitting_cost(self) -> int:
@@ -97,14 +97,16 @@ class Remedies:
         self.meets_failures |= self._failed > MOST_FAILED * self._made
 
     def move(self, state: State, rng: torch.Generator) -> State:
-        """Each remedy that is needed, once."""
-        if self.meets_failures:
-            state = self._leapt(state, rng)
+        """A long step. Then, if seeds stick, a proposal of new seeds and parameters together."""
+        state = self._leapt(state, False, rng)
         if self._rows:
             rows, shift = torch.tensor(self._rows, device="cpu"), self._shift(state, rng)
             state, accepted = reseeded(self._box, state, rows, self._basis, shift, rng)
             self.seeds.reseeded += int(accepted.sum())
             self._tried += len(accepted)
+        elif self.has_stuck:
+            before, state = state.position, self._leapt(state, True, rng)
+            self.seeds.reseeded += int((state.position != before).any(1).sum())
         return state
 
     def _shift(self, state: State, rng: torch.Generator) -> Tensor:
@@ -115,7 +117,7 @@ class Remedies:
         weights = torch.where(choice < 0.5, is_chosen.to(dtype), 1 / math.sqrt(size))
         return 2 * weights * self._spread ** power.sqrt() * normal((count, size), dtype, rng)
 
-    def _leapt(self, state: State, rng: torch.Generator) -> State:
+    def _leapt(self, state: State, with_seeds: bool, rng: torch.Generator) -> State:
         """A long Metropolis step. The difference of two particles leads from part to part."""
         box, shift = self._box, self._shift(state, rng)
         choice, level = uniform((2, len(shift)), shift.dtype, rng)
@@ -123,6 +125,7 @@ class Remedies:
             pair = torch.randint(len(self._particles), (2, len(shift)), generator=rng, device="cpu")
             shift = select(choice < 0.5, torch.sub(*self._particles[pair]), shift)
         inputs, seeds = state.position.split([box.input_dim, box.replicates], dim=1)
+        seeds = normal(seeds.shape, seeds.dtype, rng) if with_seeds else seeds
         proposal = evaluated(box, torch.cat([inputs + shift, seeds], dim=1))
         gain = state.misfit.nan_to_num(math.inf, math.inf) - proposal.misfit
         log_ratio = gain + half_square(inputs) - half_square(inputs + shift)

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from numpy.random import SeedSequence
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -153,14 +154,12 @@ class SimulationChains(Chains):
         return info._replace(failure=info.failure.masked_fill(self._failed, Failure.NON_FINITE))
 
     def advance(self, iteration: int) -> Info:
-        self._warm_up_left = 0
         info = self._iterate()
         self._checks.record(self.inputs)
         if iteration % CHECK_EVERY == 0 and self._affords(2 * self._cost(False)):
             # A generator of its own, so that checking leaves the draws as they are.
-            self._check(
-                make_rng(self.rng.initial_seed() + 2**32 * (1 + iteration), self.rng.device)
-            )
+            seed = SeedSequence([self.rng.initial_seed(), iteration]).generate_state(1)[0]
+            self._check(make_rng(int(seed), self.rng.device))
         self._report()
         return info
 
@@ -323,7 +322,7 @@ class GradientChains(SimulationChains):
     def _report(self) -> None:
         super()._report()
         if self._adjusted:
-            cause = "simulations failed" if self._remedies.meets_failures else "seeds stuck"
+            cause = "simulations failed" if self._remedies.meets_failures else "the chains stuck"
             self.remark = f"; an accept step was added, as {cause}"
 
     def _observe(self, rate: Tensor) -> None:
@@ -336,3 +335,5 @@ class GradientChains(SimulationChains):
         self._adjusted_step.restart()
         self._scale.fit_widths(self._history, self._directions)
         self._scale.fit()
+        if self._warm_up_left and self.settings.persistent and self.posterior.is_kernel:
+            self._remedies.has_stuck |= self._scale.has_collapsed

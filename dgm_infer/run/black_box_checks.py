@@ -7,9 +7,9 @@ from dgm_infer.adaptation.remedies import Remedies, SeedTally
 from dgm_infer.problems.black_box import Simulated
 
 FEWEST_SETS, FEWEST_EACH = 100, 5  # Independent sets of seeds: in all, and for each chain.
-RARELY = 0.05  # Sets of seeds for each iteration.
+RARELY, OFTEN = 0.05, 0.3  # New sets of seeds for each iteration of a chain.
 MOST_BETWEEN = 0.08  # The share of a parameter's variance that may lie between the chains.
-MOST_FORCE_NOISE, MOST_MISFIT_NOISE = 0.2, 0.35
+MOST_FORCE_NOISE, MOST_MISFIT_NOISE = 0.12, 0.5
 MOST_JUDGED_APART = 32  # Parameters.
 FEWEST_ITERATIONS = 100  # Before chains are expected to agree.
 
@@ -48,9 +48,10 @@ class Checks:
         """Each names a cause and a remedy. `holds_seeds` is whether seeds outlast an iteration."""
         if not self._iterations:
             return []
-        seeds, found = remedies.seeds, []
+        seeds, moves = remedies.seeds, self._iterations * len(self._means)
+        found = []
         disagree = (remedies.are_needed or seeds.stick) and self._chains_disagree()
-        is_slow = disagree and seeds.stick and not seeds.reseeded
+        is_slow = disagree and seeds.stick and seeds.reseeded < OFTEN * moves
         if holds_seeds and (is_slow or self._are_too_few(seeds)):
             found.append(self._on_seeds(seeds))
         if disagree and remedies.meets_failures:
@@ -61,7 +62,7 @@ class Checks:
                 "or hem the chains in. Mend the simulator, or give a prior that leaves that region "
                 "out."
             )
-        if not holds_seeds and self._is_too_noisy():
+        if self._is_too_noisy():
             found.append(
                 "The likelihood's estimate changes too much from one set of seeds to the next. "
                 "With `persistent=False` in `HamiltonianABC`, or `marginal=True`, that biases the "
