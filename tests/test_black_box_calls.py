@@ -48,7 +48,7 @@ def test_hidden_noise_is_refused_at_any_scale(hidden, offset, scale):
     def simulate(theta, rng):
         return offset + scale * (theta[0] + rng.normal() + 0.1 * hidden())
 
-    with pytest.raises(dgm.ModelError, match="not from `numpy.random`"):
+    with pytest.raises(dgm.ModelError, match="ignores the generator"):
         quietly(box(simulate, offset, epsilon=0.5 * scale), **SHORT)
 
 

@@ -110,7 +110,7 @@ class Remedies:
         return state
 
     def _shift(self, state: State, rng: torch.Generator) -> Tensor:
-        """A symmetric move of one parameter or all, between the posterior's size and the prior's."""
+        """A symmetric move of one parameter or all, from the posterior's size to the prior's."""
         count, size, dtype = len(state.misfit), len(self._spread), self._spread.dtype
         power, choice = uniform((2, count, 1), dtype, rng)
         is_chosen = torch.arange(size, device="cpu") == (2 * size * choice).floor()

@@ -40,7 +40,7 @@ def _outcomes(
     if vectorised or len(seeds) == 1:
         try:
             rngs = _generators(seeds)
-            found = (
+            found: Any = (
                 simulate(thetas.copy(), rngs) if vectorised else [simulate(thetas[0].copy(), *rngs)]
             )
             # Iterating over a data frame would give the names of its columns.
@@ -77,7 +77,7 @@ class Calls:
         self.cause = "NaN, infinite or missing statistics"
 
     def __call__(self, thetas: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """Statistics `(n, size)`, NaN where a simulation raised or an observed one is not finite."""
+        """Statistics `(n, size)`, NaN in a row that raised or has a non-finite observed one."""
         if not len(seeds):
             return np.empty((0, self._size))
         outcomes, table = self._run(thetas, seeds), np.full((len(seeds), self._size), np.nan)

@@ -131,7 +131,7 @@ def adjusted_step(
     """A `stochastic_step` between half kicks, with the seeds held, and then an accept step.
 
     It is exact whatever the gradient, so the thermostat has nothing to correct and is left out.
-    `evaluate` gives the state and the gradient at a position. Also returns the chance of acceptance.
+    `evaluate` gives a position's state and gradient. Also returns the chance of acceptance.
     """
     state, gradient, momentum = phase
     size, force = momentum.shape[1], scale.whitened(gradient) / 2
