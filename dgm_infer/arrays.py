@@ -23,7 +23,7 @@ def as_numbers(name: str, value: Any, *, may_be_complex: bool = False) -> Tensor
     try:
         if value is None:
             raise TypeError("it is None")
-        array = _as_array(value, 0)
+        array = as_array(value)
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise ModelError(
             f"Cannot read `{name}` ({error}). Pass a tensor, array, list or number."
@@ -33,7 +33,8 @@ def as_numbers(name: str, value: Any, *, may_be_complex: bool = False) -> Tensor
     return torch.from_numpy(array)
 
 
-def _as_array(value: Any, depth: int) -> np.ndarray:
+def as_array(value: Any, depth: int = 0) -> np.ndarray:
+    """As `as_numbers`, but a NumPy array, and raising NumPy's kinds of error."""
     _check_size(value)
     if isinstance(value, Tensor):
         return _from_tensor(value)
@@ -49,13 +50,15 @@ def _as_array(value: Any, depth: int) -> np.ndarray:
         value = np.ma.masked_array(np.asarray(value.unmasked), value.mask)
     if isinstance(value, np.ma.MaskedArray):
         known = ~np.ma.getmaskarray(value)
-        values = _as_array(np.asarray(value.data)[known], depth)
+        values = as_array(np.asarray(value.data)[known], depth)
         filled = np.full(value.shape, np.nan, values.dtype)
         filled[known] = values
         return filled
     array = np.asarray(value)
     if array.dtype.kind in "mM":
         raise TypeError("it holds dates or durations, without a unit; divide by one first")
+    if len(array.dtype.names or ()) > 1:
+        raise TypeError(f"it holds records, of dtype {array.dtype}; pick their fields first")
     if array.dtype.kind == "O" and array.ndim:
         items = _from_items(list(array.flat), depth)
         return items.reshape(array.shape + items.shape[1:])
@@ -75,9 +78,9 @@ def _from_items(items: Sequence[Any], depth: int) -> np.ndarray:
         return np.array(items, dtype=np.float64)
     if depth == DEEPEST:
         raise ValueError(f"its lists are nested over {DEEPEST} deep")
-    first = _as_array(items[0], depth + 1)
+    first = as_array(items[0], depth + 1)
     _check_count(len(items) * first.size)
-    arrays = [first, *(_as_array(item, depth + 1) for item in list(items)[1:])]
+    arrays = [first, *(as_array(item, depth + 1) for item in list(items)[1:])]
     if any(array.shape != first.shape for array in arrays):
         raise ValueError("its rows differ in shape; pad them with NaN")
     return np.stack(arrays)

@@ -291,6 +291,8 @@ def test_a_decoder_may_return_only_harmless_subclasses():
         with pytest.raises(dgm.ModelError, match=r"overrides.*`likelihood` function"):
             decoded(wrap)
     assert "noise" in decoded(lambda z: subclass(dist.Normal, extra=1)(z, 1.0))
+    summed = subclass(dist.Normal, log_prob=lambda self, x: dist.Normal.log_prob(self, x).sum(-1))
+    assert "noise" in decoded(lambda z: summed(z, 1.0))
     assert "noise" not in decoded(lambda z: subclass(tuple)((z, z.exp())))
 
 

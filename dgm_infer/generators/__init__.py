@@ -1,1 +1,1 @@
-"""`Generator` and its kinds, and the maps from normal inputs to other distributions."""
+"""`Generator` and its kinds, and the working copies that a run makes of them."""

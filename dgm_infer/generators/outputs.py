@@ -8,7 +8,8 @@ from torch import Tensor
 from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
-from dgm_infer.priors.overrides import DENSITY, SAMPLING, described, overridden
+from dgm_infer.priors.overrides import DENSITY, described, layers, overridden, torch_class
+from dgm_infer.replay.trace import is_watched
 
 # The first of these that is present is the output `x`.
 MEANS = (
@@ -84,9 +85,28 @@ def _fields(returned: Any) -> Mapping[str, Any]:
     return {name: getattr(returned, name, None) for name in names}
 
 
+def _has_parents_density(distribution: dist.Distribution) -> bool:
+    """Whether an override leaves the total log density as it was, as a sum over pixels does."""
+    if "support" in overridden(distribution):
+        return False
+    if torch.is_grad_enabled() or is_watched():  # It was compared on the model's first call.
+        return True
+    inner, parent = layers(distribution)[-1], torch_class(distribution)
+    if isinstance(inner, dist.Normal):
+        values = [inner.loc + distance * inner.scale for distance in (0.0, 1.0, -3.0, 8.0, -30.0)]
+    else:
+        values = [torch.full_like(inner.mean, outcome) for outcome in (0.0, 1.0)]
+    try:
+        own = [distribution.log_prob(each).sum() for each in values]
+        parents = [parent.log_prob(distribution, each).sum() for each in values]  # type: ignore[attr-defined]
+    except Exception:  # It takes other arguments, or other values.
+        return False
+    return torch.allclose(torch.stack(own), torch.stack(parents), 1e-4, 1e-4, equal_nan=True)
+
+
 def _parameters(distribution: dist.Distribution) -> Mapping[str, Tensor]:
     is_read = isinstance(distribution, dist.Independent | dist.Normal | dist.Bernoulli)
-    if is_read and overridden(distribution, DENSITY + SAMPLING):
+    if is_read and overridden(distribution, DENSITY) and not _has_parents_density(distribution):
         raise ModelError(
             f"The decoder returned {described(distribution)}; only torch's own Normal and "
             "Bernoulli are read. Return one of those if it is the same distribution. Otherwise "

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import Cost
@@ -22,7 +23,7 @@ from dgm_infer.geometry.base import cholesky, log_diagonal_sum
 from dgm_infer.problems.calls import Calls
 from dgm_infer.problems.density import Reshaped
 from dgm_infer.problems.energies import Energies, Outline, half_square
-from dgm_infer.problems.observation import as_numbers, read_observation
+from dgm_infer.problems.observation import read_observation
 
 
 class BlackBox:

@@ -1,4 +1,4 @@
-"""The running chains of `SyntheticMCMC` and `HamiltonianABC`."""
+"""The running chains of `HamiltonianABC`."""
 
 import math
 
@@ -26,8 +26,6 @@ from dgm_infer.samplers.stochastic import (
     with_new_seeds,
 )
 from dgm_infer.samplers.target import State, Target
-
-__all__ = ["GradientChains", "SimulationChains"]
 
 TARGET_RATE, FEWEST_TUNED = 0.6, 50  # Of `HamiltonianABC`'s accept step; iterations.
 

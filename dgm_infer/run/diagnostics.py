@@ -85,7 +85,7 @@ def _mixing(result: Result) -> list[str]:
     if r_hat.max() > MAX_R_HAT:
         is_dense = isinstance(result.sampler, HMC) and bool(result._outline.known)
         other = " If the noise is tiny, try `ConstrainedHMC()`." * is_dense
-        other += " More `replicates` or a wider `epsilon` help." * bool(result.simulations)
+        other += _black_box_advice(result)
         return [
             f"The chains disagree: R-hat is {r_hat.max():.3g} for {labels[int(r_hat.argmax())]}, "
             f"above {MAX_R_HAT}. Try more `draws` and `warmup`.{other} If the posterior has "
@@ -106,9 +106,18 @@ def _mixing(result: Result) -> list[str]:
     if ess.min() < MIN_ESS:
         return [
             f"There are only {ess.min():.0f} effective samples of {labels[int(ess.argmin())]}. "
-            "Ask for more `draws` or `chains`."
+            f"Ask for more `draws` or `chains`.{_black_box_advice(result)}"
         ]
     return []
+
+
+def _black_box_advice(result: Result) -> str:
+    if not result.simulations:
+        return ""
+    advice = " More `replicates` or a wider `epsilon` help."
+    if result.simulations["failed"]:
+        advice += " Some simulations failed, and a region where they do may split the posterior."
+    return advice
 
 
 def _chains_apart(draws: Tensor) -> list[int]:

@@ -6,12 +6,13 @@ from tqdm.auto import tqdm
 
 from dgm_infer.errors import ModelError
 from dgm_infer.problems.conditioned import Refusals
-from dgm_infer.run.black_box_chains import GradientChains, SimulationChains
+from dgm_infer.run.black_box_chains import GradientChains
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
 from dgm_infer.run.path_chains import PathChains
 from dgm_infer.run.plan import Plan
 from dgm_infer.run.pool import PoolChains
+from dgm_infer.run.simulation_chains import SimulationChains
 from dgm_infer.run.surface_chains import SurfaceChains
 from dgm_infer.run.sweeps import SweepChains
 from dgm_infer.run.tempered import GibbsChains, JointChains, LadderChains
