@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 import dgm_infer as dgm
-from dgm_infer import images
 from dgm_infer.cli import inpaint
+from dgm_infer.images import files
 
 DIGIT = inpaint.example_digit()
 BYTES = (255 * DIGIT).round().byte()
@@ -45,15 +45,15 @@ def ink_on_nothing(colour):
 )
 def test_pictures_read_alike(picture, tmp_path):
     picture.save(tmp_path / "digit.png")
-    found = images.read_digit(tmp_path / "digit.png", (28, 28))
+    found = files.read_digit(tmp_path / "digit.png", (28, 28))
     torch.testing.assert_close(found, DIGIT, rtol=0, atol=0.01)
 
 
 def test_an_oversized_picture_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(images, "MAX_PIXELS", 700)
+    monkeypatch.setattr(files, "MAX_PIXELS", 700)
     PICTURE.save(tmp_path / "digit.png")
     with pytest.raises(ValueError, match="Shrink"):
-        images.read_digit(tmp_path / "digit.png", (28, 28))
+        files.read_digit(tmp_path / "digit.png", (28, 28))
 
 
 @pytest.mark.parametrize("mode", ["L", "RGB", "CMYK"])
@@ -62,16 +62,16 @@ def test_a_sideways_photograph_is_turned_upright(mode, tmp_path):
     exif[0x0112] = 6
     photograph = ImageOps.invert(PICTURE).resize((224, 224), Image.Resampling.NEAREST).rotate(90)
     photograph.convert(mode).save(tmp_path / "digit.jpg", exif=exif, quality=90)
-    assert (images.read_digit(tmp_path / "digit.jpg", (28, 28)) - DIGIT).abs().max() < 0.03
+    assert (files.read_digit(tmp_path / "digit.jpg", (28, 28)) - DIGIT).abs().max() < 0.03
 
 
 @pytest.mark.parametrize("true", [True, np.uint8(1), np.uint8(255), np.uint16(65535)], ids=repr)
 def test_masks_read_alike(true, tmp_path):
     Image.fromarray(TOP.numpy() * true).save(tmp_path / "mask.png")
-    assert torch.equal(images.read_mask(tmp_path / "mask.png", (28, 28)), TOP)
+    assert torch.equal(files.read_mask(tmp_path / "mask.png", (28, 28)), TOP)
 
 
-@given(st.sampled_from(images.FORMATS), st.floats(0, 1), st.binary(max_size=8), st.booleans())
+@given(st.sampled_from(files.FORMATS), st.floats(0, 1), st.binary(max_size=8), st.booleans())
 def test_a_damaged_file_is_read_or_refused(tmp_path_factory, kind, where, damage, cut):
     PICTURE.save(buffer := io.BytesIO(), kind)
     data = buffer.getvalue()
@@ -79,7 +79,7 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, kind, where, damage
     path = tmp_path_factory.mktemp("damaged") / "digit"
     path.write_bytes(data[:at] + damage + (b"" if cut else data[at + len(damage) :]))
     try:
-        digit = images.read_digit(path, (28, 28))
+        digit = files.read_digit(path, (28, 28))
     except dgm.ModelError as error:
         outcome = str(path) in str(error)
     else:

@@ -4,21 +4,26 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
 import dgm_infer as dgm
-from dgm_infer.cli.options import add_shared, check_picture, sampling
-from dgm_infer.images import read_digit, read_mask
+from dgm_infer.cli.options import add_shared, check_picture, check_samples, sampling
+from dgm_infer.images.files import read_digit, read_mask
+from dgm_infer.images.preparation import prepare
 from dgm_infer.models.mnist import IMAGE_SHAPE
 from dgm_infer.models.pretrained import MNIST, shipped_file
 from dgm_infer.plotting import inpainting_figure
 from dgm_infer.randomness import make_rng, uniform
+from dgm_infer.storage import write_whole
 
 # Few long chains, because a digit's readings are slow to exchange.
 HMC_RUN = {"chains": 64, "draws": 800}
 NOISE = 0.1  # About the error with which the models reproduce a real digit.
+FORMAT_VERSION = 1  # Of the `--samples` file.
+MAX_COMPLETIONS = 1024
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     region.add_argument("--mask", type=Path, help="a picture that is white where observed")
     add("--noise", type=float, default=NOISE, help="sd of an observed pixel (default: %(default)s)")
+    add(
+        "--no-prepare",
+        action="store_true",
+        help="scale the whole picture and mask to 28×28, without finding and centring the digit",
+    )
+    add("--samples", type=Path, metavar="FILE.npz", help="also save the image and completions")
     add_shared(parser, out="inpainting.png")
 
 
@@ -54,13 +65,44 @@ def example_digit() -> Tensor:
     return load_file(shipped_file("mnist-digits.safetensors"))["images"][8] / 255
 
 
-def run(options: argparse.Namespace) -> None:
+def observation(options: argparse.Namespace) -> tuple[Tensor, Tensor]:
+    """The image and the mask that the model is given, each `(28, 28)`."""
+    region = region_mask(options.region or "half", options.seed)
+    if options.image and not options.no_prepare:
+        image, mask, note = prepare(options.image, options.mask or region)
+        print(note, flush=True)
+        return image, mask
     image = read_digit(options.image, IMAGE_SHAPE) if options.image else example_digit()
-    if options.mask:
-        mask = read_mask(options.mask, IMAGE_SHAPE)
-    else:
-        mask = region_mask(options.region or "half", options.seed)
+    return image, read_mask(options.mask, IMAGE_SHAPE) if options.mask else region
+
+
+def spread_draws(completed: Tensor) -> Tensor:
+    """At most `MAX_COMPLETIONS` of `(chain, draw, ...)`, evenly spaced and from every chain alike.
+
+    The latest draws come first, and neighbours come from different chains.
+    """
+    chains, draws = completed.shape[:2]
+    count = min(draws, max(1, MAX_COMPLETIONS // chains))
+    kept = draws - 1 - torch.arange(count, device=completed.device) * draws // count
+    return completed[:MAX_COMPLETIONS, kept].transpose(0, 1).flatten(0, 1)
+
+
+def save_samples(path: Path, image: Tensor, mask: Tensor, completed: Tensor) -> None:
+    """Write the observation and some of its completions, for `numpy.load`."""
+    tensors = {"image": image, "mask": mask, "completions": spread_draws(completed)}
+    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+
+    def write(draft: Path) -> None:
+        with draft.open("wb") as file:
+            np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
+
+    write_whole(path, write)
+
+
+def run(options: argparse.Namespace) -> None:
     check_picture(options.out, options.image, options.mask)
+    check_samples(options.samples, options.image, options.mask)
+    image, mask = observation(options)
     problem = dgm.condition(dgm.pretrained(options.model), image, mask=mask, noise=options.noise)
     run: dict[str, Any] = {} if options.sampler == "constrained" else HMC_RUN
     result = dgm.sample(problem, **(run | sampling(options)))
@@ -69,5 +111,10 @@ def run(options: argparse.Namespace) -> None:
         f"{options.model}, {type(result.sampler).__name__}, {int(mask.sum())} pixels observed: "
         f"smallest ESS {table['ess_bulk'].min():.0f}, largest R-hat {table['r_hat'].max():.3f}"
     )
-    inpainting_figure(image, mask, result.completed(), title).savefig(options.out, dpi=100)
-    print(f"{title}\nWrote {options.out}")
+    print(title)
+    completed = result.completed()
+    if options.samples:
+        save_samples(options.samples, image, mask, completed)
+        print(f"Wrote {options.samples}")
+    inpainting_figure(image, mask, completed, title).savefig(options.out, dpi=100)
+    print(f"Wrote {options.out}")

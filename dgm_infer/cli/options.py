@@ -38,6 +38,15 @@ def check_picture(out: Path, *inputs: Path | None) -> None:
     check_writable(out, *inputs)
 
 
+def check_samples(out: Path | None, *inputs: Path | None) -> None:
+    """Refuse, before the run, a `--samples` file that could not be written after it."""
+    if out is None:
+        return
+    if out.suffix.lower() != ".npz":
+        raise dgm.ModelError(f"Cannot save as {out}. End `--samples` in .npz.")
+    check_writable(out, *inputs)
+
+
 def check_writable(out: Path, *inputs: Path | None) -> None:
     """Refuse a file that cannot be written, or that is one of `inputs`."""
     if out.is_dir() or not out.parent.is_dir() or not os.access(out.parent, os.W_OK):

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import dgm_infer as dgm
-from dgm_infer.cli.options import add_shared, check_picture, check_writable, sampling
+from dgm_infer.cli.options import add_shared, check_picture, check_samples, sampling
 from dgm_infer.models.pretrained import shipped_file
 
 SCENE = ("person", "second", "second_person", "focal_length", "centre", "rig", "noise")
@@ -38,10 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     check_picture(options.out, options.keypoints, options.second)
-    if options.samples:
-        if options.samples.suffix.lower() != ".npz":
-            raise dgm.ModelError(f"Cannot save as {options.samples}. End `--samples` in .npz.")
-        check_writable(options.samples, options.keypoints, options.second)
+    check_samples(options.samples, options.keypoints, options.second)
     pose = dgm.infer_pose(
         options.keypoints or shipped_file("pose-example.csv"),
         **{name: getattr(options, name) for name in SCENE},

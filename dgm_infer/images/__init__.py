@@ -1,0 +1,1 @@
+"""Turn people's pictures and masks into the digits that the MNIST models know."""

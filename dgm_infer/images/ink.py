@@ -1,0 +1,199 @@
+"""Find the strokes of one digit in a picture, among shadows, specks and printed lines."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from dgm_infer.images.lines import erase_lines
+from dgm_infer.images.paper import WIDEST_STROKE, bare_paper, darkness, grain
+
+WINDOWS = (0.03, 0.1, WIDEST_STROKE)  # Stroke widths to try, as shares of the longer side.
+FAINTEST = 0.03  # The least darkness that counts as ink.
+SHORTEST = 7  # Pixels.
+GAP = 0.42  # The furthest that a detached stroke lies from the rest, as a share of their size.
+MAX_MARKS = 60
+NEIGHBOURS = np.ones((3, 3), bool)
+
+
+class Ink(NamedTuple):
+    """`cover` `(height, width)` is over a half on the digit's strokes and zero away from them."""
+
+    cover: np.ndarray
+    darkness: np.ndarray
+    is_light: bool
+    lines: int
+    other_marks: int
+
+    @property
+    def strokes(self) -> np.ndarray:
+        return self.cover > 0.5
+
+
+class Mark(NamedTuple):
+    """A connected patch, with a `score` of how much it looks like a stroke."""
+
+    score: float
+    pixels: np.ndarray
+
+
+def find_ink(grey: np.ndarray, visible: np.ndarray) -> Ink | None:
+    """The digit, dark on light or light on dark, in the `visible` pixels. None if there is none."""
+    if not visible.any():
+        return None
+    if not visible.all():  # So that no filter carries what is hidden into view.
+        nearest = ndimage.distance_transform_edt(~visible, False, False, True)
+        grey = grey[tuple(nearest)]
+    grey = ndimage.gaussian_filter(grey, 0.8)
+    readings = []
+    for is_light in (False, True):
+        erased, lines = erase_lines(1 - grey if is_light else grey, visible)
+        for mark in _marks(erased, visible):
+            score = mark.score / 2 if is_light else mark.score  # Dark ink is the commoner.
+            readings.append((score, mark.pixels, erased, is_light, lines))
+    if not readings:
+        return None
+    _, strokes, erased, is_light, lines = max(readings, key=lambda reading: reading[0])
+    for _ in range(2):  # The first mark may be only the thinnest part of the digit.
+        window = min(1.7 * thickness(strokes) + 6, 1.3 * WIDEST_STROKE * max(grey.shape))
+        dark, noise = _darkness(erased, bare_paper(erased, window, visible), visible)
+        level = float(np.quantile(dark[strokes], 0.75))
+        # Each stroke is cut at half of its own darkness, so a pen that fades keeps its width.
+        peak = ndimage.maximum_filter(dark, round(window)).clip(0.65 * level, level)
+        cover = dark / np.maximum(peak, max(6 * noise, FAINTEST))
+        strokes, other_marks = _gathered(cover > 0.5, strokes)
+        if not strokes.any():
+            return None
+    if extent(strokes) < max(SHORTEST, 1.8 * thickness(strokes)):
+        return None
+    cover = cover.clip(0, 1) * ndimage.binary_dilation(strokes, NEIGHBOURS)
+    return Ink(cover, dark, is_light, lines, other_marks)
+
+
+def bounds(strokes: np.ndarray) -> tuple[slice, slice]:
+    """The rows and columns of the smallest box that holds `strokes`."""
+    return ndimage.find_objects(strokes.astype(np.uint8))[0]
+
+
+def extent(strokes: np.ndarray) -> int:
+    """The longer side of that box, or zero if there are no strokes."""
+    return max(strokes[bounds(strokes)].shape) if strokes.any() else 0
+
+
+def thickness(strokes: np.ndarray) -> float:
+    """The diameter of the largest disc that fits in `strokes`."""
+    return 2 * float(ndimage.distance_transform_edt(np.pad(strokes[bounds(strokes)], 1)).max()) - 1
+
+
+def stroke_width(cover: np.ndarray) -> float:
+    """The mean width of strokes with values in [0, 1]: twice their area over their perimeter."""
+    padded = np.pad(cover.astype(np.float32), 2)
+    return float(2 * padded.sum() / np.hypot(*np.gradient(padded)).sum())
+
+
+def _darkness(grey: np.ndarray, paper: np.ndarray, visible: np.ndarray) -> tuple[np.ndarray, float]:
+    """The darkness beyond that of the paper's grain, and the grain's standard deviation."""
+    dark = darkness(grey, paper)
+    level, noise = grain(dark[visible])
+    if level > 0.25:  # No grain is as coarse: ink covers most of the picture.
+        return dark, 0.0
+    return (dark - level) * visible, noise
+
+
+def _marks(grey: np.ndarray, visible: np.ndarray) -> Iterator[Mark]:
+    """The most stroke-like dark patch at each of several stroke widths and thresholds."""
+    slope = np.hypot(*np.gradient(grey))
+    for share in WINDOWS:
+        window = share * max(grey.shape)
+        paper = bare_paper(grey, window, visible)
+        dark, noise = _darkness(grey, paper, visible)
+        edges = slope - np.hypot(*np.gradient(paper)) - 2 * np.median(slope[::4, ::4])
+        below_median = darkness(grey, _local_median(grey, 2.5 * window))
+        threshold = dark.max() / 2
+        least = max(FAINTEST, 4 * noise)
+        for _ in range(4):
+            if threshold < 0.7 * least:
+                break
+            yield from _best_mark(dark > max(threshold, least), dark, edges.clip(0), below_median)
+            threshold /= 2
+
+
+def _local_median(grey: np.ndarray, window: float) -> np.ndarray:
+    """A median filter, taken on a coarse grid for speed."""
+    step = max(1, round(window / 9))
+    picture = Image.fromarray(grey)
+    coarse = ndimage.median_filter(np.asarray(picture.reduce(step)), 9, mode="nearest")
+    return np.asarray(Image.fromarray(coarse).resize(picture.size, Image.Resampling.BILINEAR))
+
+
+def _best_mark(
+    is_dark: np.ndarray, dark: np.ndarray, edges: np.ndarray, below_median: np.ndarray
+) -> Iterator[Mark]:
+    """The patch with the longest and sharpest outline, if any could be a stroke.
+
+    A speck is round. A shadow or a corner of the sheet lacks an edge on some side. The paper
+    between light strokes is no darker than most of what is around it.
+    """
+    labels, count = ndimage.label(is_dark, NEIGHBOURS)
+    outline = is_dark & ~ndimage.binary_erosion(is_dark, border_value=1)
+
+    def total(where: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        weights = None if values is None else values[where]
+        return np.bincount(labels[where], weights, count + 1)[1:] + 1e-9
+
+    area, perimeter = total(is_dark), total(outline)
+    sharpness = (total(outline, np.sqrt(edges)) / perimeter) ** 2
+    evenness = sharpness * perimeter / total(outline, edges)
+    depth = total(is_dark, dark) / area
+    elongation = (perimeter**2 / (4 * np.pi * area) - 0.8).clip(0.05, 2)
+    contrast = (total(is_dark, below_median) / area / depth).clip(0, 1)
+    score = perimeter * sharpness**1.5 * elongation * contrast**2 * evenness**4
+    score[_at_border(labels) - 1] /= 12  # Most such patches are shadows, or things beside the sheet.
+    width = 2 * area / perimeter
+    is_stroke = (perimeter > 2 * SHORTEST) & (sharpness * width > 0.12 * depth)
+    score *= is_stroke & (contrast > 0.3) & (evenness > 0.7)
+    if score.any():
+        yield Mark(float(score.max()), labels == score.argmax() + 1)
+
+
+def _at_border(labels: np.ndarray) -> np.ndarray:
+    """The labels of the patches that touch the picture's border."""
+    return np.setdiff1d(np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]]), 0)
+
+
+def _gathered(is_ink: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, int]:
+    """The patches of ink at `seed`, with detached strokes near them; and the large ones left."""
+    labels, count = ndimage.label(is_ink, NEIGHBOURS)
+    areas = np.bincount(labels.ravel())[1:]
+    is_taken = np.bincount(labels[seed], minlength=count + 1)[1:] > 0
+    strokes = np.append(False, is_taken)[labels]
+    if not strokes.any():
+        return strokes, 0
+    boxes = ndimage.find_objects(labels)
+    at_border = _at_border(labels)
+    width = stroke_width(strokes)
+    largest = np.argsort(-areas)[:MAX_MARKS]
+    for _ in range(MAX_MARKS):
+        if is_taken[largest].all():
+            break
+        distance = ndimage.distance_transform_edt(~strokes)
+        size, before = extent(strokes), is_taken.sum()
+        for index in largest[~is_taken[largest]]:
+            box = boxes[index]
+            patch = labels[box] == index + 1
+            gap, length = distance[box][patch].min(), max(patch.shape)
+            is_long = length > max(1.8 * thickness(patch), 1.5 * width, 0.12 * size)
+            is_alike = 0.4 < stroke_width(patch) / width < 2.5
+            # What runs off the picture is clutter, unless the digit itself fills the picture.
+            is_clutter = index + 1 in at_border and size < 0.4 * max(labels.shape)
+            if is_long and is_alike and not is_clutter:
+                is_taken[index] = gap < GAP * max(size, length)
+            elif is_alike or length < size / 2:
+                is_near = gap < max(1.2 * width, 0.06 * size)
+                is_taken[index] = is_near and areas[index] > width**2 / 3
+        if is_taken.sum() == before:
+            break
+        strokes = np.append(False, is_taken)[labels]
+    return strokes, int((areas[~is_taken] > strokes.sum() / 3).sum())

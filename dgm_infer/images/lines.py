@@ -1,0 +1,170 @@
+"""Find the printed lines of ruled or squared paper, and erase them from under the ink."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from dgm_infer.images.paper import BLACK, WIDEST_STROKE, bare_paper, darkness, grain
+
+SLOPES = np.tan(np.radians(np.arange(-46, 46.1, 0.5)))
+THICKEST = 0.04  # Of a line, as a share of the picture's longer side.
+SHORTEST = 0.2  # Of the part of a line that is in plain view, as a share of the same side.
+FAINTEST = 0.02
+MAX_LINES = 100  # In each direction.
+MAX_POINTS = 12_000
+PARALLEL = 0.1  # The largest difference in slope.
+FAMILY = 4  # No digit has as many long parallel strokes.
+END = 6  # Pixels: the longest gap in a line, and how near it must come to an edge to reach it.
+
+
+class Line(NamedTuple):
+    """A line has a row in each column of the picture, or of its transpose if it `is_upright`."""
+
+    is_upright: bool
+    rows: np.ndarray
+    slope: float
+    darkness: float
+    crosses_sheet: bool
+
+
+def erase_lines(grey: np.ndarray, visible: np.ndarray) -> tuple[np.ndarray, int]:
+    """Dark ink on light paper without its printed lines, and how many there were.
+
+    A printed line is thin and nearly straight, and either crosses the whole sheet or is one of
+    several parallel ones.
+    """
+    paper = bare_paper(grey, WIDEST_STROKE * max(grey.shape), visible)
+    found = _straight_lines(grey, paper, visible, False)
+    found += _straight_lines(grey.T, paper.T, visible.T, True)
+    lines = [line for line in found if line.crosses_sheet or _parallels(line, found) >= FAMILY]
+    erased = _erased(grey, lines)
+    strokes = _strokes_among(lines, darkness(erased, paper) * visible)
+    if strokes:
+        lines = [line for index, line in enumerate(lines) if index not in strokes]
+        erased = _erased(grey, lines)
+    return erased, len(lines)
+
+
+def _parallels(line: Line, lines: list[Line]) -> int:
+    """How many of `lines` run in the direction of `line`, counting itself."""
+    return sum(
+        other.is_upright == line.is_upright and abs(other.slope - line.slope) < PARALLEL
+        for other in lines
+    )
+
+
+def _strokes_among(lines: list[Line], rest: np.ndarray) -> list[int]:
+    """Which lines are the strokes of a digit that fills the picture, given the `rest` of the ink.
+
+    Such a stroke has no parallel, and is as dark as the rest, which if there is any also reaches
+    from side to side.
+    """
+    rest = rest - grain(rest.ravel())[0]
+    peak = float(np.quantile(rest, 0.998))
+    dark = [line for line in lines if line.darkness > 0.6 * peak]
+    if not dark or any(_parallels(line, dark) > 1 for line in dark):
+        return []
+    if peak < 0.4 * min(line.darkness for line in dark):
+        is_digit = len(dark) == len(lines)
+    else:
+        is_digit = max((rest > peak / 2).any(axis).mean() for axis in (0, 1)) > 0.8
+    return [index for index, line in enumerate(lines) if is_digit and line.darkness > 0.6 * peak]
+
+
+def _straight_lines(
+    grey: np.ndarray, paper: np.ndarray, visible: np.ndarray, is_upright: bool
+) -> list[Line]:
+    """The long thin lines within 45° of the rows, by a Hough transform of the dark ridges."""
+    height, width = grey.shape
+    along = ndimage.uniform_filter1d(grey, 3, axis=1)
+    across = ndimage.grey_closing(along, (_thickest(grey), 1), mode="nearest")
+    ridges = darkness(along, across) * visible
+    level, spread = grain(ridges[visible])
+    is_crest = ridges == ndimage.maximum_filter1d(ridges, 5, axis=0)
+    rows, columns = np.nonzero(is_crest & (ridges > max(FAINTEST, level + 4 * spread)))
+    strongest = np.argsort(-ridges[rows, columns])[:MAX_POINTS]
+    rows, columns = rows[strongest], columns[strongest]
+    size = height + 2 * width + 4
+    offsets = np.rint(rows[:, None] - SLOPES * (columns[:, None] - width / 2)).astype(int)
+    cells = offsets + width + 2 + size * np.arange(len(SLOPES))
+    votes = np.bincount(cells.ravel(), minlength=size * len(SLOPES))
+    is_free = np.ones(len(rows), bool)
+    dark = darkness(grey, paper)
+    dark -= grain(dark[visible])[0]
+    everywhere = np.arange(width)
+    lines = []
+    for _ in range(MAX_LINES):
+        tally = votes[:-2] + votes[1:-1] + votes[2:]
+        best = int(tally.argmax())
+        if tally[best] < max(SHORTEST * max(height, width), 2 * END):
+            break
+        angle = (best + 1) // size
+        voters = near = is_free & (np.abs(cells[:, angle] - best - 1) <= 1)
+        for degree in (1, 2, 2):  # A parabola follows a bent sheet, but only if it is seen widely.
+            is_wide = np.ptp(columns[near]) > width / 2
+            curve = np.polynomial.Polynomial.fit(columns[near], rows[near], max(1, degree * is_wide))
+            path = curve(everywhere)
+            near = voters | (is_free & (np.abs(rows - path[columns]) < 2))
+        is_free &= ~near
+        np.subtract.at(votes, cells[near].ravel(), 1)
+        depth = float(np.median(ridges[rows[near], columns[near]]))
+        on_path = (np.rint(path).astype(int).clip(0, height - 1), everywhere)
+        is_unseen = (path < 0) | (path > height - 1) | ~visible[on_path]
+        is_drawn = np.isin(everywhere, columns[near]) | (dark[on_path] > 0.6 * depth) | is_unseen
+        start, stop = _longest_run(is_drawn)
+        if ((columns[near] >= start) & (columns[near] < stop)).mean() > 0.6:
+            crosses = _is_edge(paper[on_path], start) and _is_edge(paper[on_path], stop)
+            lines.append(Line(is_upright, path, SLOPES[angle], depth, crosses))
+    return lines
+
+
+def _thickest(grey: np.ndarray) -> int:
+    return 2 * max(2, round(THICKEST * max(grey.shape) / 2)) + 1
+
+
+def _longest_run(is_drawn: np.ndarray) -> tuple[int, int]:
+    drawn = np.flatnonzero(is_drawn)
+    longest = max(np.split(drawn, np.flatnonzero(np.diff(drawn) > END) + 1), key=len)
+    return longest[0], longest[-1] + 1
+
+
+def _is_edge(shades: np.ndarray, at: int) -> bool:
+    """Whether the picture or the sheet ends near `at`, given the paper's `shades` along a line."""
+    if min(at, len(shades) - at) <= END:
+        return True
+    around = shades[at - END : at + END]
+    return bool(np.ptp(around) > 0.15 * (around.max() + BLACK))
+
+
+def _erased(grey: np.ndarray, lines: list[Line]) -> np.ndarray:
+    grey = grey.copy()
+    for line in lines:
+        _erase(grey.T if line.is_upright else grey, line.rows)
+    return grey
+
+
+def _erase(grey: np.ndarray, path: np.ndarray) -> None:
+    """Paint over a line in place, sparing ink that is darker than it or lies on both its sides."""
+    height, width = grey.shape
+    reach = _thickest(grey) // 2 + 2
+    rows = np.rint(path).astype(int) + np.arange(-reach, reach + 1)[:, None]
+    columns = np.broadcast_to(np.arange(width), rows.shape)
+    is_inside = (rows >= 0) & (rows < height)
+    strip = grey[rows.clip(0, height - 1), columns]
+    depths = darkness(strip, strip.max(0))[:, is_inside[reach]]
+    if not depths.size:
+        return
+    # The line is seen in the columns where its middle is dark; the others are off the sheet.
+    profile = np.median(depths[:, depths[reach] >= np.quantile(depths[reach], 0.3)], axis=1)
+    profile -= profile.min()
+    is_clear = profile < 0.25 * profile[reach]
+    above = max([0, *(np.flatnonzero(is_clear[:reach]) - 1)])
+    below = min([2 * reach, *(np.flatnonzero(is_clear[reach:]) + reach + 1)])
+    # Looking a little way along the line joins up the strokes that cross it at a slant.
+    sides = ndimage.minimum_filter1d(strip[[above, below]], (below - above) | 1, axis=1)
+    fill = sides.max(0)
+    is_ink = darkness(strip, fill) > 1.4 * ndimage.maximum_filter1d(profile, 3)[:, None] + FAINTEST
+    is_line = is_inside & ~is_ink
+    is_line[: above + 1] = is_line[below:] = False
+    grey[rows[is_line], columns[is_line]] = np.maximum(strip, fill)[is_line]

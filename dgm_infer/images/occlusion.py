@@ -1,0 +1,83 @@
+"""Place a digit of which a mask hides a part, whatever has been done to the picture there."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from dgm_infer.images.frame import BOX, SIDE, Frame, Strokes, redrawn
+from dgm_infer.images.ink import Ink, bounds, extent, stroke_width
+from dgm_infer.models.pretrained import pretrained
+
+LONGEST_PATH = 4.2  # Of the pen that writes a digit, over the digit's size.
+SIZES = 1.12 ** np.arange(9)  # Of the whole digit, over that of its visible part.
+EXAMPLES = 3000
+SHARPNESS = 25.0
+
+
+def is_cut(strokes: np.ndarray, visible: np.ndarray) -> bool:
+    """Whether the strokes come near enough to the hidden part to go on under it."""
+    reach = max(1, round(extent(strokes) / 10))
+    return bool((ndimage.maximum_filter(strokes, 2 * reach + 1) & ~visible).any())
+
+
+def is_intact(whole: Ink, seen: Ink, visible: np.ndarray) -> bool:
+    """Whether the ink under a mask is the rest of the digit, and not a blot, scribble or blank.
+
+    `whole` was found in the whole picture, and `seen` in its `visible` part.
+    """
+    shown, hidden = whole.strokes & visible, whole.strokes & ~visible
+    if (shown & seen.strokes).sum() < 0.6 * seen.strokes.sum() or not hidden.any():
+        return False
+    width = stroke_width(whole.strokes)
+    if whole.strokes.sum() / width > LONGEST_PATH * extent(whole.strokes):
+        return False
+    # The strokes that run up to the mask must go on under it, for longer than a blur would.
+    depth = ndimage.distance_transform_edt(~visible)
+    ends = shown & ndimage.binary_dilation(~visible)
+    reach = min(4 + width / 4, depth.max() / 2)
+    if ends.any():
+        to_deep_ink = ndimage.distance_transform_edt(~(hidden & (depth >= reach)))
+        if np.median(to_deep_ink[ends]) > 3 * reach + width / 2:
+            return False
+    if hidden.sum() < 0.25 * shown.sum():
+        return True
+    # Both parts must be in the same pen.
+    inside = ndimage.distance_transform_edt(whole.strokes)
+    widths, shades = (
+        np.quantile(values[hidden], 0.8) / np.quantile(values[shown], 0.8)
+        for values in (inside, whole.darkness)
+    )
+    return bool(0.55 < widths < 1.8 and 0.75 < shades < 1.33)
+
+
+def best_guess(seen: Ink, visible: np.ndarray) -> tuple[Strokes, Frame]:
+    """The frame in which the visible strokes look most like a part of a digit.
+
+    Every size and place is compared, on its visible pixels, with draws from `mnist-vae`. The frame
+    is the mean of them all, weighted by how well they match.
+    """
+    examples = pretrained("mnist-vae").simulate(EXAMPLES, seed=0)["x"].flatten(1).cpu().numpy()
+    size = extent(seen.strokes)
+    frames, scores = [], []
+    for ratio in SIZES:
+        strokes = redrawn(seen.cover, ratio * size)
+        # A canvas with the strokes' corner at (28, 28) holds every frame that contains them.
+        canvas = strokes.corner()._replace(pixel=_pixel(strokes, size, ratio)).shifted(-SIDE, -SIDE)
+        digit = strokes.view(canvas, 2 * SIDE)
+        mask = canvas.view(visible, extend=True, side=2 * SIDE) > 0.5
+        places = tuple(slice(max(0, box.stop - SIDE + 2), SIDE - 1) for box in bounds(digit > 0))
+        digits, masks = (
+            sliding_window_view(each, (SIDE, SIDE))[places].reshape(-1, SIDE**2)
+            for each in (digit * mask, mask.astype(np.float32))
+        )
+        energy = (digits**2).sum(1, keepdims=True) + masks @ (examples**2).T
+        overlap = 2 * digits @ examples.T / (energy + 10)
+        scores.append(np.exp(SHARPNESS * (overlap - 1)).sum(1))
+        frames += [canvas.shifted(*place) for place in np.mgrid[places].reshape(2, -1).T]
+    frame = Frame(*np.average(frames, axis=0, weights=np.concatenate(scores)))
+    return redrawn(seen.cover, max(size, (BOX - 1) * frame.pixel)), frame
+
+
+def _pixel(strokes: Strokes, size: int, ratio: float) -> float:
+    """The frame's pixel if the digit is `ratio` times `size`, plus what redrawing has added."""
+    return strokes.corner().pixel + (ratio - 1) * size / BOX
