@@ -63,13 +63,20 @@ def photograph(digit: np.ndarray, label: int, kind: str, rng: np.random.Generato
         size = (round(zoom * picture.width), round(zoom * picture.height))
         picture = picture.resize(size, Image.Resampling.BILINEAR).rotate(90, expand=True)
         exif[0x0112] = 6
-        box = (round(zoom * box[0]), round(zoom * box[1]), round(zoom * box[2]), round(zoom * box[3]))
+        box = (
+            round(zoom * box[0]),
+            round(zoom * box[1]),
+            round(zoom * box[2]),
+            round(zoom * box[3]),
+        )
     quality = rng.integers(15, 40) if "noise" in traits else rng.integers(60, 95)
     picture.save(file := io.BytesIO(), "JPEG", quality=int(quality), exif=exif)
     return Photo(file.getvalue(), box)
 
 
-def half_hidden(photo: Photo, how: str, rng: np.random.Generator) -> tuple[Image.Image, Image.Image]:
+def half_hidden(
+    photo: Photo, how: str, rng: np.random.Generator
+) -> tuple[Image.Image, Image.Image]:
     """The photo with the digit's lower half treated in one of the `HIDINGS`, and its mask."""
     picture = Image.open(io.BytesIO(photo.data)).convert("RGB")
     left, top, right, bottom = photo.box
@@ -108,7 +115,9 @@ def _strokes(digit: np.ndarray, label: int, traits: set, rng: np.random.Generato
         file = Path(matplotlib.get_data_path(), "fonts", "ttf", f"{rng.choice(FONTS)}.ttf")
         pen.text((100, 20), str(label), 255, ImageFont.truetype(file, 450))
     else:
-        large = Image.fromarray(digit.astype(np.float32)).resize((560, 560), Image.Resampling.BICUBIC)
+        large = Image.fromarray(digit.astype(np.float32)).resize(
+            (560, 560), Image.Resampling.BICUBIC
+        )
         is_ink = np.asarray(large) > rng.uniform(0.35, 0.55)
         if "marker" in traits:
             is_ink = ndimage.distance_transform_edt(~is_ink) < rng.uniform(8, 20)
@@ -132,7 +141,10 @@ def _placed(
     wide, high = (max(1, round(scale * side)) for side in strokes.size)
     if "tight" in traits:
         left, top, right, bottom = rng.integers(0, 2, 4) * rng.integers(0, 16, 4)
-        width, height = max(wide + left + right, 2 * wide if wide < high / 3 else 0), high + top + bottom
+        width, height = (
+            max(wide + left + right, 2 * wide if wide < high / 3 else 0),
+            high + top + bottom,
+        )
     else:
         left = round(rng.uniform(margin * width, (1 - margin) * width - wide + 1))
         top = round(rng.uniform(margin * height, (1 - margin) * height - high + 1))
@@ -144,13 +156,19 @@ def _placed(
 def _drawn(cover: np.ndarray, box: tuple, traits: set, rng: np.random.Generator) -> np.ndarray:
     """The colours of the ink, the paper and all that is on or around it."""
     height, width = cover.shape
-    paper, ink = rng.uniform(0.8, 0.95) * np.array([1, 0.97, 0.9]), np.full(3, rng.uniform(0.05, 0.3))
+    paper, ink = (
+        rng.uniform(0.8, 0.95) * np.array([1, 0.97, 0.9]),
+        np.full(3, rng.uniform(0.05, 0.3)),
+    )
     if "colours" in traits:
         paper, ink = 0.95 * rng.choice(PAPERS), 0.8 * rng.choice(INKS)
     if "pencil" in traits:
         ink = paper * rng.uniform(0.6, 0.82)
     if "chalk" in traits:
-        paper, ink = rng.uniform(0.1, 0.3) * np.array([0.7, 1, 0.8]), np.full(3, rng.uniform(0.7, 1))
+        paper, ink = (
+            rng.uniform(0.1, 0.3) * np.array([0.7, 1, 0.8]),
+            np.full(3, rng.uniform(0.7, 1)),
+        )
     if traits & {"pencil", "chalk"}:
         texture = ndimage.gaussian_filter(rng.standard_normal(cover.shape), 1)
         cover = cover * (0.85 + 0.7 * texture).clip(0, 1)
@@ -163,7 +181,10 @@ def _drawn(cover: np.ndarray, box: tuple, traits: set, rng: np.random.Generator)
         radius = rng.uniform(0.5, min(2, spacing / 20))
         colour = ink if "dark lines" in traits else rng.uniform(0.65, 1) * np.array([0.6, 0.7, 0.9])
         # The lines converge and bend a little.
-        bent = down * (1 + rng.uniform(-0.05, 0.05) * x / width) + rng.uniform(-9, 9) * (x / width) ** 2
+        bent = (
+            down * (1 + rng.uniform(-0.05, 0.05) * x / width)
+            + rng.uniform(-9, 9) * (x / width) ** 2
+        )
         for place in (bent, across) if "squared" in traits else (bent,):
             distance = np.abs((place + rng.uniform(0, spacing)) % spacing - spacing / 2)
             scene += (radius + 0.5 - distance).clip(0, 1)[..., None] * (colour * paper - scene)

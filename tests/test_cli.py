@@ -1,5 +1,7 @@
 """The in-painting command."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -25,6 +27,41 @@ def test_inpaint_draws_a_picture(model, tmp_path, capsys, monkeypatch):
     assert np.asarray(Image.open("inpainting.png")).std() > 50
 
 
+def test_samples_hold_the_prepared_image_and_its_completions(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    PICTURE.resize((84, 84)).crop((-90, -10, 100, 120)).save("photo.png")
+    assert cli.main(["inpaint", "photo.png", "--samples", "s.npz", *QUICK]) == 0
+    assert "Prepared photo.png: " in capsys.readouterr().out
+    with np.load("s.npz") as new, np.load(Path(__file__).parent / "inpaint-format-1.npz") as old:
+        assert new["format_version"] == old["format_version"] == 1
+        for key in old:
+            assert (new[key].dtype, new[key].shape[-2:]) == (old[key].dtype, old[key].shape[-2:])
+        image, mask, completions = new["image"], new["mask"], new["completions"]
+    assert np.abs(image - DIGIT.numpy()).mean() < 0.04
+    assert completions.shape == (32, 28, 28)
+    assert (completions[:, mask] == image[mask]).all()
+    assert completions[:, ~mask].std(0).max() > 0.1
+
+
+def test_no_prepare_scales_the_whole_picture(tmp_path, capsys):
+    shifted = np.roll(np.asarray(PICTURE), 4, axis=1)
+    Image.fromarray(shifted).save(path := tmp_path / "digit.png")
+    options = cli.parser().parse_args(["inpaint", str(path), "--no-prepare"])
+    np.testing.assert_allclose(inpaint.observation(options)[0], shifted / 255, atol=1e-6)
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("chains", "draws", "count"), [(64, 800, 1024), (3, 5, 15), (2000, 2, 1024)]
+)
+def test_saved_draws_are_few_and_spread_evenly(chains, draws, count):
+    places = torch.cartesian_prod(torch.arange(chains), torch.arange(draws)).view(chains, draws, 2)
+    kept = inpaint.spread_draws(places)
+    assert len(kept) == len(kept.unique(dim=0)) == count
+    assert kept[:, 0].bincount().unique().tolist() == [max(1, count // chains)]
+    assert kept[:, 1].min() <= draws // 2 < kept[:, 1].max() + 1 == draws
+
+
 def test_regions():
     counts = [int(inpaint.region_mask(name, 0).sum()) for name in ("top-quarter", "half", "box")]
     assert counts == [196, 392, 640]
@@ -41,6 +78,9 @@ def test_regions():
         (["--out", "nowhere/out.png"], "folder that exists"),
         (["--out", "out.txt"], ".png"),
         (["black.png", "--out", "black.png"], "also an input"),
+        (["black.png"], "Found no digit in black.png"),
+        (["--samples", "samples.txt"], "End `--samples` in .npz"),
+        (["--samples", "nowhere/samples.npz"], "folder that exists"),
         (["--noise", "-1"], "negative"),
         (["--noise", "0", "--sampler", "hmc"], "HMC needs positive noise"),
         (["--noise", "0", "--sampler", "constrained"], "fewer observed values"),

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from dgm_infer.images.ink import bounds, extent, stroke_width
+from dgm_infer.images.ink import bounds, extent, stroke_width, without_grain
 
 SIDE, BOX, CENTRE = 28, 20, 14
 USUAL_WIDTHS = (2.3, 3.2)  # Pixels. The strokes of most MNIST digits lie in this range.
@@ -21,14 +21,16 @@ class Frame(NamedTuple):
     pixel: float
 
     def view(self, values: np.ndarray, *, extend: bool = False, side: int = SIDE) -> np.ndarray:
-        """The mean of `values` in each pixel. Off the picture they are zero, or `extend` its edge."""
+        """The mean of `values` in each pixel. Off the picture: zero, or its edge if `extend`."""
         length = side * self.pixel
         beyond = (self.top + length - values.shape[0], self.left + length - values.shape[1])
         margin = 1 + int(max(0, -self.top, -self.left, *beyond))
         padded = np.pad(values.astype(np.float32), margin, "edge" if extend else "constant")
         left, top = self.left + margin, self.top + margin
         fine = Image.fromarray(padded).resize(
-            (4 * side, 4 * side), Image.Resampling.BILINEAR, (left, top, left + length, top + length)
+            (4 * side, 4 * side),
+            Image.Resampling.BILINEAR,
+            (left, top, left + length, top + length),
         )
         return np.array(fine.reduce(4)).clip(0, 1)
 
@@ -89,8 +91,8 @@ def redrawn(cover: np.ndarray, size: float | None = None) -> Strokes:
     large = Image.fromarray(crop.astype(np.float32)).resize(
         (zoom * crop.shape[1], zoom * crop.shape[0]), Image.Resampling.BILINEAR
     )
-    strokes = np.asarray(large) >= min(0.5, 0.9 * np.max(large))
     length = zoom * (size or own_size)
+    strokes = without_grain(np.asarray(large) >= min(0.5, 0.9 * np.max(large)), length)
     width = stroke_width(ndimage.gaussian_filter(strokes.astype(np.float32), 1))
     share = float(np.clip(width / length, *np.divide(USUAL_WIDTHS, BOX)))
     # Widening the strokes also lengthens the digit: (width + change) / (length + change) = share.

@@ -4,16 +4,26 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 from scipy import ndimage
 
-from dgm_infer.images.lines import erase_lines
-from dgm_infer.images.paper import WIDEST_STROKE, bare_paper, darkness, grain
+from dgm_infer.images.lines import FAMILY, erase_lines
+from dgm_infer.images.paper import (
+    WIDEST_STROKE,
+    bare_paper,
+    carried_on,
+    darkness,
+    grain,
+    local_median,
+)
 
 WINDOWS = (0.03, 0.1, WIDEST_STROKE)  # Stroke widths to try, as shares of the longer side.
 FAINTEST = 0.03  # The least darkness that counts as ink.
 SHORTEST = 7  # Pixels.
 GAP = 0.42  # The furthest that a detached stroke lies from the rest, as a share of their size.
+TIGHT = 0.75  # A digit that spans this share of the picture may have strokes along its border.
+BORDER_ODDS = 1 / 12  # Most marks at the border are shadows, or things beside the sheet.
+LIGHT_ODDS = 1 / 2  # Dark ink is the commoner.
+LONGEST_PATH = 9  # Over their size. Longer strokes are a pattern, and no digit.
 MAX_MARKS = 60
 NEIGHBOURS = np.ones((3, 3), bool)
 
@@ -37,36 +47,39 @@ class Mark(NamedTuple):
 
     score: float
     pixels: np.ndarray
+    is_at_border: bool
 
 
 def find_ink(grey: np.ndarray, visible: np.ndarray) -> Ink | None:
     """The digit, dark on light or light on dark, in the `visible` pixels. None if there is none."""
     if not visible.any():
         return None
-    if not visible.all():  # So that no filter carries what is hidden into view.
-        nearest = ndimage.distance_transform_edt(~visible, False, False, True)
-        grey = grey[tuple(nearest)]
-    grey = ndimage.gaussian_filter(grey, 0.8)
-    readings = []
-    for is_light in (False, True):
-        erased, lines = erase_lines(1 - grey if is_light else grey, visible)
-        for mark in _marks(erased, visible):
-            score = mark.score / 2 if is_light else mark.score  # Dark ink is the commoner.
-            readings.append((score, mark.pixels, erased, is_light, lines))
-    if not readings:
+    grey = ndimage.gaussian_filter(carried_on(grey, visible), 0.8)
+    sheets = {
+        is_light: erase_lines(1 - grey if is_light else grey, visible) for is_light in (False, True)
+    }
+    marks = {is_light: list(_marks(sheets[is_light][0], visible)) for is_light in sheets}
+    if sheets[False][1] >= FAMILY + 3 * sheets[True][1]:
+        marks[True] = []  # What is light on paper with dark lines is the paper between them.
+    if not any(marks.values()):
         return None
-    _, strokes, erased, is_light, lines = max(readings, key=lambda reading: reading[0])
+    is_light, strokes = _likeliest(marks)
+    erased, lines = sheets[is_light]
     for _ in range(2):  # The first mark may be only the thinnest part of the digit.
         window = min(1.7 * thickness(strokes) + 6, 1.3 * WIDEST_STROKE * max(grey.shape))
-        dark, noise = _darkness(erased, bare_paper(erased, window, visible), visible)
+        is_tight = max(strokes.any(axis).mean() for axis in (0, 1)) > TIGHT
+        paper = bare_paper(erased, window, visible, is_tight=is_tight)
+        dark, noise = _darkness(erased, paper, visible)
         level = float(np.quantile(dark[strokes], 0.75))
         # Each stroke is cut at half of its own darkness, so a pen that fades keeps its width.
-        peak = ndimage.maximum_filter(dark, round(window)).clip(0.65 * level, level)
+        peak = ndimage.maximum_filter(dark, round(window)).clip(0.75 * level, level)
         cover = dark / np.maximum(peak, max(6 * noise, FAINTEST))
-        strokes, other_marks = _gathered(cover > 0.5, strokes)
+        strokes, other_marks = _gathered(cover > 0.5, strokes, dark / level)
         if not strokes.any():
             return None
     if extent(strokes) < max(SHORTEST, 1.8 * thickness(strokes)):
+        return None
+    if path_length(strokes) > LONGEST_PATH:
         return None
     cover = cover.clip(0, 1) * ndimage.binary_dilation(strokes, NEIGHBOURS)
     return Ink(cover, dark, is_light, lines, other_marks)
@@ -93,6 +106,17 @@ def stroke_width(cover: np.ndarray) -> float:
     return float(2 * padded.sum() / np.hypot(*np.gradient(padded)).sum())
 
 
+def path_length(strokes: np.ndarray) -> float:
+    """How far a pen travels to draw `strokes`, over their extent."""
+    solid = without_grain(strokes, extent(strokes))
+    return float(solid.sum() / stroke_width(solid) / extent(strokes))
+
+
+def without_grain(strokes: np.ndarray, size: float) -> np.ndarray:
+    """Fill the pinholes that pencil and chalk leave in a digit `size` pixels long."""
+    return ndimage.grey_closing(strokes, 2 * round(size / 100) + 1, mode="constant") | strokes
+
+
 def _darkness(grey: np.ndarray, paper: np.ndarray, visible: np.ndarray) -> tuple[np.ndarray, float]:
     """The darkness beyond that of the paper's grain, and the grain's standard deviation."""
     dark = darkness(grey, paper)
@@ -110,7 +134,7 @@ def _marks(grey: np.ndarray, visible: np.ndarray) -> Iterator[Mark]:
         paper = bare_paper(grey, window, visible)
         dark, noise = _darkness(grey, paper, visible)
         edges = slope - np.hypot(*np.gradient(paper)) - 2 * np.median(slope[::4, ::4])
-        below_median = darkness(grey, _local_median(grey, 2.5 * window))
+        below_median = darkness(grey, local_median(grey, 2.5 * window))
         threshold = dark.max() / 2
         least = max(FAINTEST, 4 * noise)
         for _ in range(4):
@@ -118,14 +142,6 @@ def _marks(grey: np.ndarray, visible: np.ndarray) -> Iterator[Mark]:
                 break
             yield from _best_mark(dark > max(threshold, least), dark, edges.clip(0), below_median)
             threshold /= 2
-
-
-def _local_median(grey: np.ndarray, window: float) -> np.ndarray:
-    """A median filter, taken on a coarse grid for speed."""
-    step = max(1, round(window / 9))
-    picture = Image.fromarray(grey)
-    coarse = ndimage.median_filter(np.asarray(picture.reduce(step)), 9, mode="nearest")
-    return np.asarray(Image.fromarray(coarse).resize(picture.size, Image.Resampling.BILINEAR))
 
 
 def _best_mark(
@@ -150,12 +166,30 @@ def _best_mark(
     elongation = (perimeter**2 / (4 * np.pi * area) - 0.8).clip(0.05, 2)
     contrast = (total(is_dark, below_median) / area / depth).clip(0, 1)
     score = perimeter * sharpness**1.5 * elongation * contrast**2 * evenness**4
-    score[_at_border(labels) - 1] /= 12  # Most such patches are shadows, or things beside the sheet.
     width = 2 * area / perimeter
     is_stroke = (perimeter > 2 * SHORTEST) & (sharpness * width > 0.12 * depth)
     score *= is_stroke & (contrast > 0.3) & (evenness > 0.7)
     if score.any():
-        yield Mark(float(score.max()), labels == score.argmax() + 1)
+        is_at_border = np.isin(np.arange(count) + 1, _at_border(labels))
+        best = (score * BORDER_ODDS**is_at_border).argmax()
+        yield Mark(float(score[best]), labels == best + 1, bool(is_at_border[best]))
+
+
+def _likeliest(marks: dict[bool, list[Mark]]) -> tuple[bool, np.ndarray]:
+    """Whether the ink is light, and its best patch, given the marks of light and of dark ink."""
+    rated = [
+        (mark.score * BORDER_ODDS**mark.is_at_border * LIGHT_ODDS**is_light, is_light, mark)
+        for is_light in marks
+        for mark in marks[is_light]
+    ]
+    _, is_light, best = max(rated, key=lambda each: each[0])
+    # The paper inside a loop is a mark too, and may win if the stroke around it is at the border.
+    rim = ndimage.binary_dilation(best.pixels) & ~best.pixels
+    for other in sorted(marks[not is_light], key=lambda mark: -mark.score):
+        is_around = ndimage.maximum_filter(other.pixels, 9)[rim].mean() > 0.5
+        if is_around and other.score > 1.5 * best.score:
+            return not is_light, other.pixels
+    return is_light, best.pixels
 
 
 def _at_border(labels: np.ndarray) -> np.ndarray:
@@ -163,8 +197,11 @@ def _at_border(labels: np.ndarray) -> np.ndarray:
     return np.setdiff1d(np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]]), 0)
 
 
-def _gathered(is_ink: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, int]:
-    """The patches of ink at `seed`, with detached strokes near them; and the large ones left."""
+def _gathered(is_ink: np.ndarray, seed: np.ndarray, shade: np.ndarray) -> tuple[np.ndarray, int]:
+    """The patches of ink at `seed`, with detached strokes near them; and the large ones left.
+
+    `shade` is the darkness as a share of the seed's.
+    """
     labels, count = ndimage.label(is_ink, NEIGHBOURS)
     areas = np.bincount(labels.ravel())[1:]
     is_taken = np.bincount(labels[seed], minlength=count + 1)[1:] > 0
@@ -184,16 +221,18 @@ def _gathered(is_ink: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, int]:
             box = boxes[index]
             patch = labels[box] == index + 1
             gap, length = distance[box][patch].min(), max(patch.shape)
-            is_long = length > max(1.8 * thickness(patch), 1.5 * width, 0.12 * size)
+            is_long = length > max(1.6 * thickness(patch), 1.5 * width, 0.12 * size)
             is_alike = 0.4 < stroke_width(patch) / width < 2.5
-            # What runs off the picture is clutter, unless the digit itself fills the picture.
-            is_clutter = index + 1 in at_border and size < 0.4 * max(labels.shape)
-            if is_long and is_alike and not is_clutter:
+            unlikeness = abs(np.log(np.quantile(shade[box][patch], 0.75)))
+            # What runs off the picture is clutter, unless it is in the very ink of a large digit.
+            if index + 1 in at_border and (size < 0.3 * max(labels.shape) or unlikeness > 0.2):
+                is_taken[index] = gap < 0.06 * size and length < size and unlikeness < 0.2
+            elif is_long and is_alike and unlikeness < 0.35:
                 is_taken[index] = gap < GAP * max(size, length)
             elif is_alike or length < size / 2:
-                is_near = gap < max(1.2 * width, 0.06 * size)
+                is_near = gap < max(1.5 * width, 0.06 * size)
                 is_taken[index] = is_near and areas[index] > width**2 / 3
         if is_taken.sum() == before:
             break
         strokes = np.append(False, is_taken)[labels]
-    return strokes, int((areas[~is_taken] > strokes.sum() / 3).sum())
+    return strokes, int((areas[~is_taken] > strokes.sum() / 5).sum())

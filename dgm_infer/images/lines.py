@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from dgm_infer.images.paper import BLACK, WIDEST_STROKE, bare_paper, darkness, grain
+from dgm_infer.images.paper import BLACK, WIDEST_STROKE, bare_paper, darkness, grain, local_median
 
 SLOPES = np.tan(np.radians(np.arange(-46, 46.1, 0.5)))
 THICKEST = 0.04  # Of a line, as a share of the picture's longer side.
 SHORTEST = 0.2  # Of the part of a line that is in plain view, as a share of the same side.
 FAINTEST = 0.02
 MAX_LINES = 100  # In each direction.
-MAX_POINTS = 12_000
+MAX_POINTS = 25_000
 PARALLEL = 0.1  # The largest difference in slope.
 FAMILY = 4  # No digit has as many long parallel strokes.
 END = 6  # Pixels: the longest gap in a line, and how near it must come to an edge to reach it.
@@ -26,6 +26,7 @@ class Line(NamedTuple):
     slope: float
     darkness: float
     crosses_sheet: bool
+    is_masked: bool
 
 
 def erase_lines(grey: np.ndarray, visible: np.ndarray) -> tuple[np.ndarray, int]:
@@ -47,9 +48,14 @@ def erase_lines(grey: np.ndarray, visible: np.ndarray) -> tuple[np.ndarray, int]
 
 
 def _parallels(line: Line, lines: list[Line]) -> int:
-    """How many of `lines` run in the direction of `line`, counting itself."""
-    return sum(
-        other.is_upright == line.is_upright and abs(other.slope - line.slope) < PARALLEL
+    """How many of `lines` run in the direction of `line`, counting itself.
+
+    One thick stroke may be found as several lines side by side, so close ones are not counted.
+    """
+    return 1 + sum(
+        other.is_upright == line.is_upright
+        and abs(other.slope - line.slope) < PARALLEL
+        and np.abs(other.rows - line.rows).mean() > THICKEST * len(line.rows)
         for other in lines
     )
 
@@ -58,18 +64,25 @@ def _strokes_among(lines: list[Line], rest: np.ndarray) -> list[int]:
     """Which lines are the strokes of a digit that fills the picture, given the `rest` of the ink.
 
     Such a stroke has no parallel, and is as dark as the rest, which if there is any also reaches
-    from side to side.
+    from side to side. A dark line that runs under a mask may end there, so it needs two parallels.
     """
     rest = rest - grain(rest.ravel())[0]
-    peak = float(np.quantile(rest, 0.998))
+    on_lines = _drawn(lines, rest.shape)
+    # Erasing a stroke leaves its uneven edges, which are not counted.
+    peak = float(np.quantile(rest * ~ndimage.maximum_filter(on_lines, _thickest(rest) + 4), 0.998))
     dark = [line for line in lines if line.darkness > 0.6 * peak]
     if not dark or any(_parallels(line, dark) > 1 for line in dark):
-        return []
-    if peak < 0.4 * min(line.darkness for line in dark):
+        is_digit = False
+    elif peak < 0.4 * min(line.darkness for line in dark):
         is_digit = len(dark) == len(lines)
     else:
         is_digit = max((rest > peak / 2).any(axis).mean() for axis in (0, 1)) > 0.8
-    return [index for index, line in enumerate(lines) if is_digit and line.darkness > 0.6 * peak]
+    return [
+        index
+        for index, line in enumerate(lines)
+        if line.darkness > 0.6 * peak
+        and (is_digit or (line.is_masked and _parallels(line, dark) < 3))
+    ]
 
 
 def _straight_lines(
@@ -92,6 +105,7 @@ def _straight_lines(
     is_free = np.ones(len(rows), bool)
     dark = darkness(grey, paper)
     dark -= grain(dark[visible])[0]
+    below_median = darkness(grey, local_median(np.ascontiguousarray(grey), 4 * _thickest(grey)))
     everywhere = np.arange(width)
     lines = []
     for _ in range(MAX_LINES):
@@ -103,19 +117,24 @@ def _straight_lines(
         voters = near = is_free & (np.abs(cells[:, angle] - best - 1) <= 1)
         for degree in (1, 2, 2):  # A parabola follows a bent sheet, but only if it is seen widely.
             is_wide = np.ptp(columns[near]) > width / 2
-            curve = np.polynomial.Polynomial.fit(columns[near], rows[near], max(1, degree * is_wide))
+            curve = np.polynomial.Polynomial.fit(
+                columns[near], rows[near], max(1, degree * is_wide)
+            )
             path = curve(everywhere)
             near = voters | (is_free & (np.abs(rows - path[columns]) < 2))
         is_free &= ~near
         np.subtract.at(votes, cells[near].ravel(), 1)
         depth = float(np.median(ridges[rows[near], columns[near]]))
+        if np.median(below_median[rows[near], columns[near]]) < 0.4 * depth:
+            continue  # It is the paper between two light lines.
         on_path = (np.rint(path).astype(int).clip(0, height - 1), everywhere)
         is_unseen = (path < 0) | (path > height - 1) | ~visible[on_path]
         is_drawn = np.isin(everywhere, columns[near]) | (dark[on_path] > 0.6 * depth) | is_unseen
         start, stop = _longest_run(is_drawn)
         if ((columns[near] >= start) & (columns[near] < stop)).mean() > 0.6:
             crosses = _is_edge(paper[on_path], start) and _is_edge(paper[on_path], stop)
-            lines.append(Line(is_upright, path, SLOPES[angle], depth, crosses))
+            is_masked = bool(visible[on_path].mean() < 0.8)
+            lines.append(Line(is_upright, path, SLOPES[angle], depth, crosses, is_masked))
     return lines
 
 
@@ -137,33 +156,52 @@ def _is_edge(shades: np.ndarray, at: int) -> bool:
     return bool(np.ptp(around) > 0.15 * (around.max() + BLACK))
 
 
+def _drawn(lines: list[Line], shape: tuple[int, ...]) -> np.ndarray:
+    """True along the middle of each line."""
+    canvas = np.zeros(shape, bool)
+    for line in lines:
+        view, rows = canvas.T if line.is_upright else canvas, np.rint(line.rows).astype(int)
+        columns = np.flatnonzero((rows >= 0) & (rows < len(view)))
+        view[rows[columns], columns] = True
+    return canvas
+
+
 def _erased(grey: np.ndarray, lines: list[Line]) -> np.ndarray:
     grey = grey.copy()
-    for line in lines:
-        _erase(grey.T if line.is_upright else grey, line.rows)
+    for is_upright in (False, True):
+        view = grey.T if is_upright else grey
+        crossing = _drawn([line for line in lines if line.is_upright != is_upright], grey.shape)
+        for line in lines:
+            if line.is_upright == is_upright:
+                _erase(view, line.rows, crossing.T if is_upright else crossing)
     return grey
 
 
-def _erase(grey: np.ndarray, path: np.ndarray) -> None:
-    """Paint over a line in place, sparing ink that is darker than it or lies on both its sides."""
+def _erase(grey: np.ndarray, path: np.ndarray, crossing: np.ndarray) -> None:
+    """Paint over a line in place, sparing ink that is darker than it or lies on both its sides.
+
+    `crossing` is true along the lines of the other direction.
+    """
     height, width = grey.shape
     reach = _thickest(grey) // 2 + 2
     rows = np.rint(path).astype(int) + np.arange(-reach, reach + 1)[:, None]
     columns = np.broadcast_to(np.arange(width), rows.shape)
     is_inside = (rows >= 0) & (rows < height)
     strip = grey[rows.clip(0, height - 1), columns]
-    depths = darkness(strip, strip.max(0))[:, is_inside[reach]]
+    depths = darkness(strip, np.quantile(strip, 0.7, axis=0))[:, is_inside[reach]]
     if not depths.size:
         return
     # The line is seen in the columns where its middle is dark; the others are off the sheet.
     profile = np.median(depths[:, depths[reach] >= np.quantile(depths[reach], 0.3)], axis=1)
-    profile -= profile.min()
+    profile = profile.clip(0)
     is_clear = profile < 0.25 * profile[reach]
     above = max([0, *(np.flatnonzero(is_clear[:reach]) - 1)])
     below = min([2 * reach, *(np.flatnonzero(is_clear[reach:]) + reach + 1)])
     # Looking a little way along the line joins up the strokes that cross it at a slant.
-    sides = ndimage.minimum_filter1d(strip[[above, below]], (below - above) | 1, axis=1)
-    fill = sides.max(0)
+    sides, span = strip[[above, below]], (below - above) | 1
+    is_crossed = crossing[rows[above : below + 1].clip(0, height - 1), columns[0]].any(0)
+    is_crossed = ndimage.maximum_filter1d(is_crossed, 2 * span)
+    fill = np.where(is_crossed, sides, ndimage.minimum_filter1d(sides, span, axis=1)).max(0)
     is_ink = darkness(strip, fill) > 1.4 * ndimage.maximum_filter1d(profile, 3)[:, None] + FAINTEST
     is_line = is_inside & ~is_ink
     is_line[: above + 1] = is_line[below:] = False

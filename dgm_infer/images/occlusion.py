@@ -5,31 +5,40 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from dgm_infer.images.frame import BOX, SIDE, Frame, Strokes, redrawn
-from dgm_infer.images.ink import Ink, bounds, extent, stroke_width
+from dgm_infer.images.ink import Ink, bounds, extent, path_length, stroke_width, without_grain
 from dgm_infer.models.pretrained import pretrained
 
 LONGEST_PATH = 4.2  # Of the pen that writes a digit, over the digit's size.
+MOST_LOOPS = 2
 SIZES = 1.12 ** np.arange(9)  # Of the whole digit, over that of its visible part.
 EXAMPLES = 3000
-SHARPNESS = 25.0
+SHARPNESS = 35.0  # The log of a perfect match's weight over that of no match.
+# A small fragment matches by chance more easily, so a size's weight is divided by this power of it.
+SIZE_PENALTY = 4
 
 
 def is_cut(strokes: np.ndarray, visible: np.ndarray) -> bool:
     """Whether the strokes come near enough to the hidden part to go on under it."""
-    reach = max(1, round(extent(strokes) / 10))
+    reach = max(1, round(extent(strokes) / 3))
     return bool((ndimage.maximum_filter(strokes, 2 * reach + 1) & ~visible).any())
 
 
-def is_intact(whole: Ink, seen: Ink, visible: np.ndarray) -> bool:
+def is_intact(whole: Ink, seen: Ink | None, visible: np.ndarray) -> bool:
     """Whether the ink under a mask is the rest of the digit, and not a blot, scribble or blank.
 
     `whole` was found in the whole picture, and `seen` in its `visible` part.
     """
     shown, hidden = whole.strokes & visible, whole.strokes & ~visible
-    if (shown & seen.strokes).sum() < 0.6 * seen.strokes.sum() or not hidden.any():
+    if shown.sum() < 0.03 * hidden.sum() or not hidden.any():
         return False
-    width = stroke_width(whole.strokes)
-    if whole.strokes.sum() / width > LONGEST_PATH * extent(whole.strokes):
+    if seen and (shown & seen.strokes).sum() < 0.6 * seen.strokes.sum():
+        return False
+    solid = without_grain(whole.strokes, extent(whole.strokes))
+    width = stroke_width(solid)
+    if path_length(whole.strokes) > LONGEST_PATH:
+        return False
+    gaps, _ = ndimage.label(ndimage.binary_fill_holes(solid) & ~solid)
+    if (np.bincount(gaps[~visible], minlength=1)[1:] > (width / 5) ** 2 + 4).sum() > MOST_LOOPS:
         return False
     # The strokes that run up to the mask must go on under it, for longer than a blur would.
     depth = ndimage.distance_transform_edt(~visible)
@@ -42,7 +51,7 @@ def is_intact(whole: Ink, seen: Ink, visible: np.ndarray) -> bool:
     if hidden.sum() < 0.25 * shown.sum():
         return True
     # Both parts must be in the same pen.
-    inside = ndimage.distance_transform_edt(whole.strokes)
+    inside = ndimage.distance_transform_edt(solid)
     widths, shades = (
         np.quantile(values[hidden], 0.8) / np.quantile(values[shown], 0.8)
         for values in (inside, whole.darkness)
@@ -62,7 +71,8 @@ def best_guess(seen: Ink, visible: np.ndarray) -> tuple[Strokes, Frame]:
     for ratio in SIZES:
         strokes = redrawn(seen.cover, ratio * size)
         # A canvas with the strokes' corner at (28, 28) holds every frame that contains them.
-        canvas = strokes.corner()._replace(pixel=_pixel(strokes, size, ratio)).shifted(-SIDE, -SIDE)
+        top, left, pixel = strokes.corner()
+        canvas = Frame(top, left, pixel + (ratio - 1) * size / BOX).shifted(-SIDE, -SIDE)
         digit = strokes.view(canvas, 2 * SIDE)
         mask = canvas.view(visible, extend=True, side=2 * SIDE) > 0.5
         places = tuple(slice(max(0, box.stop - SIDE + 2), SIDE - 1) for box in bounds(digit > 0))
@@ -72,12 +82,7 @@ def best_guess(seen: Ink, visible: np.ndarray) -> tuple[Strokes, Frame]:
         )
         energy = (digits**2).sum(1, keepdims=True) + masks @ (examples**2).T
         overlap = 2 * digits @ examples.T / (energy + 10)
-        scores.append(np.exp(SHARPNESS * (overlap - 1)).sum(1))
+        scores.append(np.exp(SHARPNESS * (overlap - 1)).sum(1) / ratio**SIZE_PENALTY)
         frames += [canvas.shifted(*place) for place in np.mgrid[places].reshape(2, -1).T]
     frame = Frame(*np.average(frames, axis=0, weights=np.concatenate(scores)))
     return redrawn(seen.cover, max(size, (BOX - 1) * frame.pixel)), frame
-
-
-def _pixel(strokes: Strokes, size: int, ratio: float) -> float:
-    """The frame's pixel if the digit is `ratio` times `size`, plus what redrawing has added."""
-    return strokes.corner().pixel + (ratio - 1) * size / BOX

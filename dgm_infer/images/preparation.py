@@ -11,14 +11,24 @@ from torch import Tensor
 
 from dgm_infer.errors import ModelError
 from dgm_infer.images.files import brightness, read_picture, resized, scaled_digit
-from dgm_infer.images.frame import BOX, SIDE, USUAL_WIDTHS, Frame, centred, is_clean, is_mnist, redrawn
+from dgm_infer.images.frame import (
+    BOX,
+    SIDE,
+    USUAL_WIDTHS,
+    Frame,
+    centred,
+    is_clean,
+    is_mnist,
+    redrawn,
+)
 from dgm_infer.images.ink import Ink, bounds, extent, find_ink, stroke_width
 from dgm_infer.images.occlusion import best_guess, is_cut, is_intact
+from dgm_infer.images.paper import carried_on
 
 SHAPE = (SIDE, SIDE)
 WORKING_SIDES = (6 * SIDE, 15 * SIDE)  # The ink is sought in a copy whose longer side is in here.
 SMALL = 70  # A digit of fewer pixels in that copy is sought again in a close-up.
-THINNEST = 1.9  # Pixels. An enlarged digit with thinner strokes is not taken for one of MNIST's.
+FLATTEST = 0.33  # A digit's least height over its width. A flatter mark is a line or a streak.
 STRETCH = 0.02  # How far the proportions of a mask may differ from the picture's.
 UNPREPARED = "pass `--no-prepare` to scale the whole picture to 28×28"
 
@@ -54,13 +64,13 @@ def prepare(path: Path, observed: Path | Tensor) -> Prepared:
     whole = _already_framed(picture, mask)
     if whole is not None:
         done = "left unchanged" if picture.size == SHAPE else "only scaled to 28×28"
-        return _prepared(whole, mask, f"{path} is already framed as MNIST is, so it was {done}.")
+        return _prepared(whole, mask, f"{path} is framed like an MNIST digit, so it was {done}.")
     found, scale = _search(picture, overlay)
-    if found is None:
+    if found is None or (not found.is_partial and _is_flat(found.ink.strokes)):
         where = f"the part of {path} that the mask shows" if overlay else path
         raise ModelError(
-            f"Found no digit in {where}: no stroke stands out from the paper. Use a sharp picture "
-            f"of one digit, or {UNPREPARED}."
+            f"Found no digit in {where}: nothing like one stands out from the paper. Use a sharp, "
+            f"upright picture of one digit, or {UNPREPARED}."
         )
     if found.is_partial and picture.size == SHAPE:
         part = _visible_part(picture, mask)
@@ -79,6 +89,11 @@ def prepare(path: Path, observed: Path | Tensor) -> Prepared:
     if isinstance(observed, Path):
         note += " The mask followed." if overlay else " The 28×28 mask applies to the result."
     return _prepared(strokes.view(frame), mask, note)
+
+
+def _is_flat(strokes: np.ndarray) -> bool:
+    height, width = strokes[bounds(strokes)].shape
+    return height < FLATTEST * width
 
 
 def _prepared(image: np.ndarray, mask: np.ndarray, note: str) -> Prepared:
@@ -112,7 +127,6 @@ def _read_mask(
 
 def _already_framed(picture: Image.Image, mask: np.ndarray) -> np.ndarray | None:
     """The picture at 28×28, if it is an MNIST digit, perhaps enlarged or blank where hidden."""
-    is_enlarged = max(picture.size) > SIDE
     if max(picture.size) > WORKING_SIDES[1]:
         picture = _working_copy(picture, (0, 0, *picture.size))
     digit = scaled_digit(brightness(picture), SHAPE)
@@ -124,11 +138,14 @@ def _already_framed(picture: Image.Image, mask: np.ndarray) -> np.ndarray | None
         if not (is_blanked and is_at_mask and is_clean(part) and _is_part_of_mnist(part, mask)):
             return None
         digit = part
-    return None if is_enlarged and stroke_width(digit) < THINNEST else digit
+    # A thin pen fades when it is scaled down, as an enlarged MNIST digit does not.
+    grey = brightness(picture)
+    reduced = Image.fromarray(grey).resize(SHAPE, Image.Resampling.BOX)
+    return digit if np.ptp(np.asarray(reduced)) > 0.8 * np.ptp(grey) else None
 
 
 def _is_part_of_mnist(part: np.ndarray, mask: np.ndarray) -> bool:
-    """Whether the hidden pixels could hold the rest of a digit that is centred and fills the box."""
+    """Whether the hidden pixels could hold the rest of a centred digit that fills the box."""
     middle = slice((SIDE - BOX) // 2, (SIDE + BOX) // 2)
     possible = part > 0.3
     possible[middle, middle] |= ~mask[middle, middle]
@@ -180,15 +197,14 @@ def _sighting(picture: Image.Image, overlay: Image.Image | None, box: Box) -> Si
     smear = 2 + int(grey.shape[1] / (box[2] - box[0]))
     inner = ndimage.binary_erosion(visible, iterations=smear, border_value=1)
     seen = find_ink(grey, inner)
-    if whole and (is_intact(whole, seen, visible) if seen else inner.sum() < visible.sum() / 2):
+    if whole and is_intact(whole, seen, visible):
         return Sighting(whole, visible, False)
     if seen is None:
         return None
     if not is_cut(seen.strokes, inner):
         return Sighting(seen, visible, False)
     # Carry the strokes on across the smeared rim, which is observed.
-    nearest = tuple(ndimage.distance_transform_edt(~inner, False, False, True))
-    return Sighting(seen._replace(cover=seen.cover[nearest] * visible), visible, True)
+    return Sighting(seen._replace(cover=carried_on(seen.cover, inner) * visible), visible, True)
 
 
 def _working_copy(picture: Image.Image, box: Box) -> Image.Image:
