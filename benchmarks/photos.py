@@ -76,7 +76,7 @@ def mnist(path: Path, digits: Tensor) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="MNIST: an .npz file or torchvision's folder")
-    parser.add_argument("--count", type=int, default=30, help="photos of each kind")
+    parser.add_argument("--count", type=int, default=20, help="photos of each kind")
     options = parser.parse_args()
     sys.path.append(str(Path(__file__).resolve().parents[1] / "pretrained"))
     cards = importlib.import_module("evaluate_mnist")

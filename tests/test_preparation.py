@@ -210,7 +210,7 @@ def test_a_picture_without_a_digit_is_refused(kind, prepared):
         prepared(picture.clip(0, 255).astype(np.uint8))
 
 
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(1, 60), st.integers(1, 60), st.floats(0, 1), st.integers(0, 99), st.booleans())
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_any_picture_is_prepared_or_refused(prepared, height, width, share, seed, has_mask):

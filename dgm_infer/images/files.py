@@ -28,11 +28,16 @@ def read_mask(path: Path, shape: tuple[int, int]) -> Tensor:
 
 def scaled_digit(grey: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """What `read_digit` makes of a picture's brightness."""
-    paper = np.median(np.concatenate([grey[0], grey[-1], grey[:, 0], grey[:, -1]]))
+    paper = np.median(border(grey))
     # The ink is on whichever side of the paper's shade the picture strays further.
     ink = paper - grey if paper - grey.min() > grey.max() - paper else grey - paper
     digit = resized(ink.clip(0, 1), shape)
     return digit / digit.max() if 0 < digit.max() < FAINT else digit
+
+
+def border(values: np.ndarray) -> np.ndarray:
+    """The values in the first and last rows and columns."""
+    return np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
 
 
 def resized(grey: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from dgm_infer.images.files import border
 from dgm_infer.images.lines import FAMILY, erase_lines
 from dgm_infer.images.paper import (
+    COARSEST_GRAIN,
     WIDEST_STROKE,
     bare_paper,
     carried_on,
@@ -24,6 +26,7 @@ TIGHT = 0.75  # A digit that spans this share of the picture may have strokes al
 BORDER_ODDS = 1 / 12  # Most marks at the border are shadows, or things beside the sheet.
 LIGHT_ODDS = 1 / 2  # Dark ink is the commoner.
 LONGEST_PATH = 9  # Over their size. Longer strokes are a pattern, and no digit.
+LEAST_SCORE = 0.01  # Clumps of grain score less.
 MAX_MARKS = 60
 NEIGHBOURS = np.ones((3, 3), bool)
 
@@ -59,7 +62,7 @@ def find_ink(grey: np.ndarray, visible: np.ndarray) -> Ink | None:
         is_light: erase_lines(1 - grey if is_light else grey, visible) for is_light in (False, True)
     }
     marks = {is_light: list(_marks(sheets[is_light][0], visible)) for is_light in sheets}
-    if sheets[False][1] >= FAMILY + 3 * sheets[True][1]:
+    if np.median(grey) > 0.4 and sheets[False][1] >= FAMILY + 3 * sheets[True][1]:
         marks[True] = []  # What is light on paper with dark lines is the paper between them.
     if not any(marks.values()):
         return None
@@ -121,20 +124,21 @@ def _darkness(grey: np.ndarray, paper: np.ndarray, visible: np.ndarray) -> tuple
     """The darkness beyond that of the paper's grain, and the grain's standard deviation."""
     dark = darkness(grey, paper)
     level, noise = grain(dark[visible])
-    if level > 0.25:  # No grain is as coarse: ink covers most of the picture.
-        return dark, 0.0
-    return (dark - level) * visible, noise
+    return (dark - level) * visible, min(noise, COARSEST_GRAIN)
 
 
 def _marks(grey: np.ndarray, visible: np.ndarray) -> Iterator[Mark]:
     """The most stroke-like dark patch at each of several stroke widths and thresholds."""
     slope = np.hypot(*np.gradient(grey))
+    rim = np.median(border(grey))
     for share in WINDOWS:
         window = share * max(grey.shape)
-        paper = bare_paper(grey, window, visible)
+        paper = bare_paper(grey, window, visible, is_tight=window > min(grey.shape) / 1.5)
         dark, noise = _darkness(grey, paper, visible)
-        edges = slope - np.hypot(*np.gradient(paper)) - 2 * np.median(slope[::4, ::4])
-        below_median = darkness(grey, local_median(grey, 2.5 * window))
+        edges = slope - np.hypot(*np.gradient(paper)) - 3 * np.quantile(slope[::4, ::4], 0.2)
+        median = local_median(grey, 2.5 * window)
+        # Wide strokes may cover most of a tight picture, but not most of its border.
+        below_median = darkness(grey, median.clip(rim) if share == WIDEST_STROKE else median)
         threshold = dark.max() / 2
         least = max(FAINTEST, 4 * noise)
         for _ in range(4):
@@ -168,7 +172,7 @@ def _best_mark(
     score = perimeter * sharpness**1.5 * elongation * contrast**2 * evenness**4
     width = 2 * area / perimeter
     is_stroke = (perimeter > 2 * SHORTEST) & (sharpness * width > 0.12 * depth)
-    score *= is_stroke & (contrast > 0.3) & (evenness > 0.7)
+    score *= is_stroke & (contrast > 0.3) & (evenness > 0.7) & (score > LEAST_SCORE)
     if score.any():
         is_at_border = np.isin(np.arange(count) + 1, _at_border(labels))
         best = (score * BORDER_ODDS**is_at_border).argmax()
@@ -194,7 +198,7 @@ def _likeliest(marks: dict[bool, list[Mark]]) -> tuple[bool, np.ndarray]:
 
 def _at_border(labels: np.ndarray) -> np.ndarray:
     """The labels of the patches that touch the picture's border."""
-    return np.setdiff1d(np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]]), 0)
+    return np.setdiff1d(border(labels), 0)
 
 
 def _gathered(is_ink: np.ndarray, seed: np.ndarray, shade: np.ndarray) -> tuple[np.ndarray, int]:

@@ -95,6 +95,7 @@ def _straight_lines(
     ridges = darkness(along, across) * visible
     level, spread = grain(ridges[visible])
     is_crest = ridges == ndimage.maximum_filter1d(ridges, 5, axis=0)
+    is_crest &= across - along > 0.75 * FAINTEST  # On a dark board, a ratio alone passes noise.
     rows, columns = np.nonzero(is_crest & (ridges > max(FAINTEST, level + 4 * spread)))
     strongest = np.argsort(-ridges[rows, columns])[:MAX_POINTS]
     rows, columns = rows[strongest], columns[strongest]

@@ -5,6 +5,7 @@ from PIL import Image
 from scipy import ndimage
 
 BLACK = 0.15  # Added to the paper's shade in a ratio, so that noise in dark places stays small.
+COARSEST_GRAIN = 0.04
 WIDEST_STROKE = 0.35  # As a share of the picture's longer side.
 
 
@@ -50,6 +51,9 @@ def darkness(grey: np.ndarray, paper: np.ndarray) -> np.ndarray:
 
 def grain(values: np.ndarray) -> tuple[float, float]:
     """The level and the standard deviation of bare paper, from the lower quantiles of `values`."""
-    low, middle = np.quantile(values[:: 1 + values.size // 10_000], [0.1, 0.4])
+    values = values[:: 1 + values.size // 10_000]
+    low, middle = np.quantile(values, [0.1, 0.4])
+    if middle - low > COARSEST_GRAIN:  # Ink covers most of the picture.
+        low, middle = np.quantile(values, [0.04, 0.16])
     spread = float(middle - low)  # These quantiles of a normal are one standard deviation apart.
     return float(middle) + spread / 4, spread
