@@ -9,7 +9,7 @@ from scipy import ndimage
 from dgm_infer.images.ink import bounds, extent, stroke_width, without_grain
 
 SIDE, BOX, CENTRE = 28, 20, 14
-USUAL_WIDTHS = (2.3, 3.2)  # Pixels. The strokes of most MNIST digits lie in this range.
+USUAL_WIDTHS = (2.6, 3.2)  # Pixels: from the median of MNIST's digits to a bold one.
 FINE = 8  # Strokes are reshaped at no less than this many times the frame's resolution.
 
 

@@ -138,7 +138,8 @@ def _marks(grey: np.ndarray, visible: np.ndarray) -> Iterator[Mark]:
         edges = slope - np.hypot(*np.gradient(paper)) - 3 * np.quantile(slope[::4, ::4], 0.2)
         median = local_median(grey, 2.5 * window)
         # Wide strokes may cover most of a tight picture, but not most of its border.
-        below_median = darkness(grey, median.clip(rim) if share == WIDEST_STROKE else median)
+        at_border = median.clip(rim) if share == WIDEST_STROKE else median
+        below_median = darkness(grey, np.stack([median, at_border]))
         threshold = dark.max() / 2
         least = max(FAINTEST, 4 * noise)
         for _ in range(4):
@@ -154,7 +155,8 @@ def _best_mark(
     """The patch with the longest and sharpest outline, if any could be a stroke.
 
     A speck is round. A shadow or a corner of the sheet lacks an edge on some side. The paper
-    between light strokes is no darker than most of what is around it.
+    between light strokes is no darker than most of what is around it: `below_median` is
+    `(2, height, width)`, for patches away from the border and at it.
     """
     labels, count = ndimage.label(is_dark, NEIGHBOURS)
     outline = is_dark & ~ndimage.binary_erosion(is_dark, border_value=1)
@@ -168,13 +170,14 @@ def _best_mark(
     evenness = sharpness * perimeter / total(outline, edges)
     depth = total(is_dark, dark) / area
     elongation = (perimeter**2 / (4 * np.pi * area) - 0.8).clip(0.05, 2)
-    contrast = (total(is_dark, below_median) / area / depth).clip(0, 1)
+    is_at_border = np.isin(np.arange(count) + 1, _at_border(labels))
+    inside, at_border = (total(is_dark, each) for each in below_median)
+    contrast = (np.where(is_at_border, at_border, inside) / area / depth).clip(0, 1)
     score = perimeter * sharpness**1.5 * elongation * contrast**2 * evenness**4
     width = 2 * area / perimeter
     is_stroke = (perimeter > 2 * SHORTEST) & (sharpness * width > 0.12 * depth)
     score *= is_stroke & (contrast > 0.3) & (evenness > 0.7) & (score > LEAST_SCORE)
     if score.any():
-        is_at_border = np.isin(np.arange(count) + 1, _at_border(labels))
         best = (score * BORDER_ODDS**is_at_border).argmax()
         yield Mark(float(score[best]), labels == best + 1, bool(is_at_border[best]))
 
@@ -191,7 +194,8 @@ def _likeliest(marks: dict[bool, list[Mark]]) -> tuple[bool, np.ndarray]:
     rim = ndimage.binary_dilation(best.pixels) & ~best.pixels
     for other in sorted(marks[not is_light], key=lambda mark: -mark.score):
         is_around = ndimage.maximum_filter(other.pixels, 9)[rim].mean() > 0.5
-        if is_around and other.score > 1.5 * best.score:
+        is_stroke = thickness(other.pixels) < 2.5 * thickness(best.pixels)  # And not the sheet.
+        if is_around and is_stroke and other.score > 1.5 * best.score:
             return not is_light, other.pixels
     return is_light, best.pixels
 
