@@ -105,7 +105,7 @@ def _strokes(digit: np.ndarray, label: int, traits: set, rng: np.random.Generato
     if "thin pen" in traits:
         slant, wide, width = rng.uniform(-0.1, 0.3), rng.uniform(0.7, 1), rng.integers(5, 16)
         for path in PEN_PATHS[label].split(","):
-            points = np.array([[int(x), int(y)] for x, y in path.split()], float)
+            points = np.array([[float(place) for place in point] for point in path.split()])
             points += rng.normal(0, 0.15, points.shape)
             spline = interpolate.CubicSpline(np.linspace(0, 1, len(points)), points)
             x, y = spline(np.linspace(0, 1, 200)).T

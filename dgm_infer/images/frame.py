@@ -92,7 +92,7 @@ def redrawn(cover: np.ndarray, size: float | None = None) -> Strokes:
         (zoom * crop.shape[1], zoom * crop.shape[0]), Image.Resampling.BILINEAR
     )
     length = zoom * (size or own_size)
-    strokes = without_grain(np.asarray(large) >= min(0.5, 0.9 * np.max(large)), length)
+    strokes = without_grain(np.asarray(large) >= min(0.5, 0.9 * np.asarray(large).max()), length)
     width = stroke_width(ndimage.gaussian_filter(strokes.astype(np.float32), 1))
     share = float(np.clip(width / length, *np.divide(USUAL_WIDTHS, BOX)))
     # Widening the strokes also lengthens the digit: (width + change) / (length + change) = share.
