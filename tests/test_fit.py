@@ -1,7 +1,5 @@
 """Data that the model cannot explain gets a `FitWarning`, and data that it can does not."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -16,6 +14,8 @@ import dgm_infer as dgm
 from dgm_infer.models.pretrained import MNIST, shipped_file
 from dgm_infer.problems.fit import judge_fit
 
+# The runs are too short to mix, which a fit does not need.
+pytestmark = pytest.mark.filterwarnings("ignore::dgm_infer.ConvergenceWarning")
 DIGITS = load_file(shipped_file("mnist-digits.safetensors"))["images"] / 255
 MEAN = dgm.Simulator(lambda a: a.expand(20), {"a": ()})
 WAVE = torch.arange(20.0).sin() * 2**0.5
@@ -64,9 +64,8 @@ POOR = {
 @pytest.mark.parametrize("kind", POOR)
 def test_each_kind_of_problem_is_judged(kind):
     problem, message = POOR[kind]
-    with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
-        with pytest.warns(dgm.FitWarning, match=message):
-            loudly(problem(), **SHORT)
+    with pytest.warns(dgm.FitWarning, match=message):
+        loudly(problem(), **SHORT)
 
 
 def test_an_sde_is_judged_on_its_anchored_path():
@@ -78,9 +77,8 @@ def test_an_sde_is_judged_on_its_anchored_path():
 @pytest.mark.parametrize("options", [{}, {"variables": "a"}], ids=["inputs", "variables"])
 def test_a_batch_names_its_problems_and_keeps_their_fits(options, tmp_path):
     data = torch.stack([WAVE, 9 * WAVE, WAVE * torch.nan])
-    with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
-        with pytest.warns(dgm.FitWarning, match="^Problem 1: "):
-            result = loudly(dgm.condition(MEAN, data, noise=1.0, batch=True), **SHORT, **options)
+    with pytest.warns(dgm.FitWarning, match="^Problem 1: "):
+        result = loudly(dgm.condition(MEAN, data, noise=1.0, batch=True), **SHORT, **options)
     assert [each and each.ok for each in result.fit] == [True, False, None]
     assert result.problem(1).fit == result.fit[1]
     result.save(tmp_path / "result")

@@ -71,7 +71,7 @@ OPERATORS = {
 }
 SHARED = "--out --sampler --noise --chains --draws --seed --device --quiet"
 FLAGS = {
-    "inpaint": f"{SHARED} --model --region --mask",
+    "inpaint": f"{SHARED} --model --region --mask --no-prepare --samples",
     "pose": f"{SHARED} --person --samples --second --second-person --focal-length --centre --rig",
 }
 LAYERS = [
@@ -121,7 +121,9 @@ def test_the_public_names_are_pinned_and_documented():
     }
     assert {name for name in vars(dgm.Pose) if name[0] != "_"} == {"joint_names", "plot", "save"}
     assert {name for name in vars(dgm.SDE) if name[0] != "_"} == {"forward", "path_times"}
-    manual = "".join((ROOT / "docs" / page).read_text() for page in ("interface.md", "pose.md"))
+    manual = "".join(
+        (ROOT / "docs" / page).read_text() for page in ("interface.md", "inpaint.md", "pose.md")
+    )
     flags = " ".join(FLAGS.values()).split()
     assert not [
         name
