@@ -8,6 +8,7 @@ from pathlib import Path
 
 SCRIPTS = ("inpainting", "launches", "trajectories", "many", "structure", "sde", "sphere", "ranks")
 POSE = ("pose_speed", "pose_samplers", "pose_accuracy")
+MNIST = ("photos", "fit")
 TIMEOUT = 6 * 3600
 
 
@@ -15,13 +16,16 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     parser.add_argument("--mocap", type=Path, help="a folder of CMU clips, for the pose benchmarks")
-    parser.add_argument("--data", type=Path, help="an .npz with MNIST's `test_x`, for many.py")
+    parser.add_argument(
+        "--data", type=Path, help="an .npz of MNIST, for those that need real digits"
+    )
     options = parser.parse_args()
     own = {"many": [f"--data={options.data}"]} if options.data else {}
     jobs = [[name, *own.get(name, [])] for name in SCRIPTS] + [
         ["dcgan", name] for name in ("hmc", "constrained")
     ]
     jobs += [[name, f"--mocap={options.mocap}"] for name in POSE if options.mocap]
+    jobs += [[name, str(options.data)] for name in MNIST if options.data]
     environment, missed = os.environ | {"BENCHMARK_DEVICE": options.device}, []
     for name, *arguments in jobs:
         print(f"\n## {name}", *arguments, flush=True)

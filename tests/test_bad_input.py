@@ -13,6 +13,11 @@ DATA = [0.1, 0.2, 0.3]
 NAN, INF = float("nan"), float("inf")
 
 
+class NoSlope(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, z: z.clone())
+    backward = staticmethod(lambda ctx, gradient: gradient * NAN)
+
+
 @pytest.mark.parametrize(
     ("observed", "options", "message"),
     [
@@ -54,7 +59,7 @@ def test_a_transposed_image_is_a_mismatch():
         (lambda z: z.detach(), "not differentiable.*without `detach`"),
         (lambda z: z.round(), "not differentiable.*gradient is zero"),
         (lambda z: torch.tensor(z.numpy() ** 2), "not differentiable.*NumPy"),
-        (lambda z: z + (z - z).sqrt(), "gradient is NaN.*offset"),
+        (NoSlope.apply, "gradient is NaN.*offset"),
         (lambda z: z + torch.randn_like(z), "own random numbers.*eval"),
         (lambda z: z - z.mean(0), "affect one another"),
         (lambda z: z.sum(), r"returned \(\) for 3 latents.*wrap it"),

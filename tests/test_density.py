@@ -244,7 +244,7 @@ BAD = {
     "one number for each": lambda: quietly(on(None, lambda x: x)),
     "mixes the points": lambda: quietly(on(lambda x: x[..., 0] / x.norm())),
     "Return a tensor": lambda: quietly(on(None, lambda x: 0.0)),
-    "support": lambda: quietly(on(None, torch.distributions.Gamma(2.0, 1.0).log_prob, ()), init=1),
+    "support": lambda: quietly(on(None, torch.distributions.Gamma(2.0, 1.0).log_prob, ())),
     "nothing to sample": lambda: quietly(on(lambda x: x.mT @ x - torch.eye(2), shape=(2, 2))),
     "rank-deficient": lambda: quietly(on(Linear([[1, 1, 0], [2, 2, 0]]))),
     "be squared": lambda: quietly(on(lambda x: Sphere()(x) ** 2)),

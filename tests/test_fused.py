@@ -202,6 +202,7 @@ def test_under_a_large_metric_only_the_gradient_is_fused(machine_calls):
     dynamics = at_once(Leapfrog.of, lambda x, k: x.cosh().sum(-1), (draws(1, 1),), scale, 4)
     phase = Phase(dynamics.point(start), draws(4, 80, seed=1), torch.zeros(4, dtype=torch.int8))
     first = dynamics.step(phase, start[:, :1] / 10, 9)
+    dynamics.step(phase, start[:, :1] / 10, 9)  # Past the comparison with torch on the eighth use.
     machine_calls.clear()
     assert_close(dynamics.step(phase, start[:, :1] / 10, 9), first)
     assert len(machine_calls) == 9

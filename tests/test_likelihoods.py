@@ -1,5 +1,7 @@
 """Likelihoods and densities as people write them: tests, distributions, and code that raises."""
 
+import math
+
 import pytest
 import torch
 from exact import assert_mean, assert_moments, grid_moments, loudly, quietly
@@ -46,7 +48,7 @@ def test_a_parameter_out_of_its_range_has_no_mass():
     model = dgm.Simulator(lambda r: r.expand(2), {"r": dist.Normal(1.0, 1.0)})
     problem = dgm.condition(model, [0, 0], likelihood=lambda p, o: dist.Poisson(p).log_prob(o))
     expected = grid_moments(lambda r: -((r - 1) ** 2) / 2 - 2 * r, 0, 9)
-    assert_moments(quietly(problem, draws=200)["r"], expected)
+    assert_moments(quietly(problem, dgm.HMC(step_size=0.3, steps=3), draws=300)["r"], expected)
 
 
 def test_a_density_has_no_mass_outside_a_distributions_support():
@@ -76,11 +78,30 @@ def test_a_factorisation_that_fails_for_some_chains(where):
             lambda x: prior.log_prob(x) - ((corner(x) - 0.7) / 0.3) ** 2 / 2, ()
         ),
     }[where]
-    result = quietly(problem, draws=150, init=[0.0] if where == "density" else None)
+    with pytest.warns(dgm.ConvergenceWarning, match="raised at some points.*not positive-definite"):
+        result = loudly(problem, draws=150, init=[0.0] if where == "density" else None)
     expected = grid_moments(
         lambda x: prior.log_prob(x) - (((1 - x * x).sqrt() - 0.7) / 0.3) ** 2 / 2, -1, 1
     )
     assert_moments(result["x" if where == "density" else "rho"], expected)
+
+
+def test_a_simulator_may_fail_on_some_of_its_first_draws():
+    model = dgm.Simulator(lambda rho: torch.linalg.cholesky(correlated(rho))[1, 0], {"rho": ()})
+    draws = model.simulate(100, seed=0)
+    assert torch.equal(draws["x"].isnan(), draws["rho"].abs() >= 1)
+    assert_mean(loudly(dgm.condition(model, 0.2, noise=0.1))["rho"], 0.2 / 1.01)
+
+
+def test_a_factorisation_that_fails_only_by_rounding_gets_float64():
+    def gap(a):
+        return torch.linalg.cholesky(correlated(1 - (4 * a - 11).exp()))[1, 1].log() / 2
+
+    result = loudly(dgm.condition(dgm.Simulator(gap, {"a": ()}), -4.5, noise=0.1))
+    expected = grid_moments(
+        lambda a: -a * a / 2 - ((a - 2.75 + 0.25 * math.log(2) + 4.5) / 0.1) ** 2 / 2, -4, 0
+    )
+    assert_moments(result["a"], expected)
 
 
 def below_two(x):

@@ -26,6 +26,10 @@ from dgm_infer.randomness import make_rng, normal
 
 Variables = dict[str, Tensor]
 MOST_INPUTS = 2**26
+HALF_PRECISION = (
+    " It is run in float32 or float64 throughout, so if it checks for a half-precision dtype, turn "
+    "its half precision off."
+)
 UNCHUNKED_BYTES = 2**30  # Of the intermediate results of `simulate`.
 
 
@@ -119,20 +123,27 @@ def probe_inputs(count: int, input_dim: int, placement: Placement) -> Tensor:
     return placement.put(normal((count, input_dim), torch.float32, make_rng(0, CPU)))
 
 
-def place(generator: Generator, placement: Placement) -> Placed[Variables]:
-    """Run a working copy at `placement`, once it is seen to give a batch of named tensors."""
+def place(generator: Generator, placement: Placement, strict: bool = False) -> Placed[Variables]:
+    """Run a working copy at `placement`, once it is seen to give a batch of named tensors.
+
+    Unless `strict`, some of the first draws may fail one of torch's checks, and are then NaN.
+    """
     if not hasattr(generator, "input_dim"):
         raise ModelError("The Generator has no `input_dim`. Call `super().__init__(input_dim)`.")
     example = probe_inputs(3, _within_limit(generator.input_dim), placement)
     try:
-        placed: Placed[Variables] = Placed(generator, placement, example)
+        placed: Placed[Variables] | None = Placed(generator, placement, example)
     except ModelError:
         raise
     except Exception as error:
-        raise ModelError(
-            f"The model failed on a batch of 3 draws with {type(error).__name__}: {error}\n"
-            + generator._advice()
-        ) from error
+        if strict or (placed := _guarded(generator, placement, example)) is None:
+            is_on_dtype = isinstance(error, AssertionError) or "dtype" in str(error)
+            raise ModelError(
+                f"The model failed on a batch of 3 draws with {type(error).__name__}: {error}\n"
+                + generator._advice()
+                + (HALF_PRECISION if is_on_dtype else "")
+            ) from error
+    assert placed is not None
     variables = placed.example_output
     if not isinstance(variables, Mapping) or not variables:
         raise ModelError(
@@ -146,6 +157,18 @@ def place(generator: Generator, placement: Placement) -> Placed[Variables]:
                 "Keep the leading axes of the inputs in every output."
             )
     return placed
+
+
+def _guarded(
+    generator: Generator, placement: Placement, example: Tensor
+) -> Placed[Variables] | None:
+    """`generator` with its guards active, if that gives at least one finite draw."""
+    with suppress(Exception):
+        placed = Placed[Variables](generator, placement, example, guards=True)
+        rows = [value.isfinite().reshape(3, -1).all(1) for value in placed.example_output.values()]
+        if torch.stack(rows).all(0).any():
+            return placed
+    return None
 
 
 def locate(generator: Generator, *hints: Tensor) -> Placement:
@@ -173,13 +196,11 @@ def locate(generator: Generator, *hints: Tensor) -> Placement:
 
 
 def _in_either_precision(generator: Generator, preferred: Placement) -> Placed[Variables]:
-    try:
-        return place(working_copy(generator, preferred), preferred)
-    except ModelError as error:
-        if (other := preferred.in_other_precision()) is not None:
-            with suppress(ModelError):
-                return place(working_copy(generator, other), other)
-        raise error
+    """A precision in which every draw works is better than one in which some give NaN."""
+    for placement in filter(None, (preferred, preferred.in_other_precision())):
+        with suppress(ModelError):
+            return place(working_copy(generator, placement), placement, strict=True)
+    return place(working_copy(generator, preferred), preferred)
 
 
 def as_shape(name: str, shape: Any) -> tuple[int, ...]:

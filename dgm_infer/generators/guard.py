@@ -4,7 +4,8 @@ A distribution validates its parameters and values, and a factorisation its matr
 strays would then stop them all, and a check that branches on values also prevents recording.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -34,26 +35,48 @@ class Guard(nn.Module):
     Attributes:
         is_active: False until a run sets it, so that a direct call raises as torch does.
         has_checks: Whether an active call has met any check.
+        factorises: Whether one of those was a factorisation's.
+        reports_factorisations: Whether a failed factorisation raises all the same.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.is_active = False
         self.has_checks = False
+        self.factorises = False
+        self.reports_factorisations = False
 
     def run(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """`function(*args, **kwargs)`, called inside the `vmap` over draws."""
         if not self.is_active:
             return function(*args, **kwargs)
-        with _Checks() as checks:
+        with _Checks(self.reports_factorisations) as checks:
             output = function(*args, **kwargs)
         if not checks.passed:
             return output
         self.has_checks = True
+        self.factorises |= checks.factorises
         if not all(_can_be_nan(each) for each in tree_leaves(output)):
             return function(*args, **kwargs)
         passed = reduce(torch.logical_and, (each.reshape(-1).all(0) for each in checks.passed))
         return tree_map_only(Tensor, lambda value: value.where(passed, torch.nan), output)
+
+
+def guards_in(module: nn.Module) -> list[Guard]:
+    """Those of a model."""
+    return [part for part in module.modules() if isinstance(part, Guard)]
+
+
+@contextmanager
+def reporting_factorisations(guards: Sequence[Guard]) -> Iterator[None]:
+    """While this lasts, a factorisation that fails raises as it would without `guards`."""
+    for guard in guards:
+        guard.reports_factorisations = True
+    try:
+        yield
+    finally:
+        for guard in guards:
+            guard.reports_factorisations = False
 
 
 def _can_be_nan(value: object) -> bool:
@@ -61,9 +84,11 @@ def _can_be_nan(value: object) -> bool:
 
 
 class _Checks(TorchFunctionMode):
-    def __init__(self) -> None:
+    def __init__(self, reports_factorisations: bool) -> None:
         super().__init__()
         self.passed: list[Tensor] = []
+        self.factorises = False
+        self._reports_factorisations = reports_factorisations
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -72,7 +97,8 @@ class _Checks(TorchFunctionMode):
         if getattr(func, "__name__", "") == VALIDATION:
             self.passed.append(args[0])
             return True
-        if func in REPORTING and "out" not in options:
+        if func in REPORTING and "out" not in options and not self._reports_factorisations:
+            self.factorises = True
             value, info = REPORTING[func](*args, **options)
             self.passed.append(info == 0)
             return value

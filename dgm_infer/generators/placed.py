@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.borrowing import StandIns
 from dgm_infer.generators.conversion import Conversion
-from dgm_infer.generators.guard import Guard
+from dgm_infer.generators.guard import guards_in
 from dgm_infer.generators.placement import Freezable, Placement, tensors_of
 from dgm_infer.generators.unused_branches import FiniteDerivatives
 
@@ -50,7 +50,7 @@ class Placed(Generic[Output]):
         self.module, self.placement = module, placement
         self._function: Callable[[Tensor], Output] = module
         self._loops = [part for part in module.modules() if isinstance(part, Freezable)]
-        self.stand_ins = StandIns(module)
+        self.stand_ins, self.guards = StandIns(module), guards_in(module)
         self.convert = self.masks_derivatives = False
         self.keeps_float64 = keeps_float64 and placement.widest() != placement
         self._narrowed: list[Tensor] = []
@@ -107,7 +107,7 @@ class Placed(Generic[Output]):
 
     def _guarded_call(self, example: Tensor) -> Conversion:
         """The first call. Only the guards that meet a check stay active, since they cost time."""
-        guards = [part for part in self.module.modules() if isinstance(part, Guard)]
+        guards = self.guards
         for guard in guards:
             guard.is_active = True
         try:

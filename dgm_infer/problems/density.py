@@ -11,6 +11,7 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, Variables, as_shape, probe_inputs
 from dgm_infer.generators.cost import measure
 from dgm_infer.generators.decoder import as_module
+from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import Placement, placement_of, tensors_of, working_copy
 from dgm_infer.problems.energies import Energies, Outline, exception_doubts, half_square
@@ -107,6 +108,10 @@ class Potential(Energies):
     @torch.no_grad()
     def behaviour(self) -> list[Tensor]:
         return [self.example, self.energy(self.example)]
+
+    @property
+    def guards(self) -> list[Guard]:
+        return self.log_prob.placed.guards
 
     def doubts(self) -> list[str]:
         return exception_doubts(self.log_prob.isolation.raised)

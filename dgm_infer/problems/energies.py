@@ -10,6 +10,7 @@ from torch import Tensor
 from dgm_infer.batch import in_chunks, padded
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.cost import Cost
+from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.placement import Placement
 from dgm_infer.kernels.fused import Fused
 from dgm_infer.problems.observation import Observation
@@ -82,6 +83,11 @@ class Energies:
         """Values at fixed points, by which to tell this model from another."""
         raise NotImplementedError
 
+    @property
+    def guards(self) -> list[Guard]:
+        """Those of the user's functions that turn a failed check into NaN."""
+        return []
+
     def doubts(self) -> list[str]:
         """What a user should hear of how the model behaved, once the run is over."""
         return []
@@ -128,7 +134,8 @@ def exception_doubts(*raised: str | None) -> list[str]:
     """The warning for exceptions that a model raised at likely points, if there were any."""
     return [
         f"The model raised at some points ({each}). They were given zero density, which cuts them "
-        "out of the posterior. If that is not meant, mend the model or narrow the prior."
+        "out of the posterior. If that is not meant, mend the model, narrow the prior, or "
+        "try `dtype=torch.float64`."
         for each in raised
         if each
     ]

@@ -16,7 +16,8 @@ from dgm_infer.generators.placement import Placement, working_copy
 
 FAILED = (
     "`likelihood` failed with {}: {}\nIt takes `(predicted, observed)`, each the known entries of "
-    "one draw, and returns log densities."
+    "one draw, and returns log densities. It runs under `vmap`, so it cannot branch on values; if "
+    "a distribution's own checks do, give that `validate_args=False`."
 )
 COMPLEX = "`{}` returned complex numbers. Return real ones, as `abs` and `real` give."
 

@@ -63,7 +63,7 @@ class PointFunction:
             f"Write it for `x` of shape (..., *{shape}), keeping the leading axes apart."
         )
         try:
-            self._placed = Placed[Any](
+            self.placed = Placed[Any](
                 working_copy(as_module(function), placement), placement, points
             )
             self._check(example)
@@ -77,20 +77,20 @@ class PointFunction:
         self._guard_checks(function, points)
         plausible = PLAUSIBLE * (1 + float(example.abs().max()))
         self.isolation = Isolation(self._call, example[:1], plausible=plausible)
-        mend_nan_gradients(self._call, _points_around(example), [self._placed])
+        mend_nan_gradients(self._call, _points_around(example), [self.placed])
 
     def __call__(self, flat: Tensor) -> Tensor:
         return self.isolation(flat)
 
     def _call(self, flat: Tensor) -> Tensor:
-        values = self._placed(flat.reshape(-1, *self._shape).clone())
+        values = self.placed(flat.reshape(-1, *self._shape).clone())
         if self._is_log_density:
             values = as_log_density(self._name, values, flat)
         return values.real.to(flat.dtype)
 
     @torch.no_grad()
     def _check(self, example: Tensor) -> None:
-        name, first = self._name, self._placed.example_output
+        name, first = self._name, self.placed.example_output
         if not isinstance(first, Tensor):
             raise ModelError(f"`{name}` returned a {type(first).__name__}. Return a tensor.")
         if first.is_complex() and (first.imag.abs() > 1e-4 * (1 + first.real.abs())).any():
@@ -113,13 +113,13 @@ class PointFunction:
 
     def _guard_checks(self, function: Function, points: Tensor) -> None:
         """Run point by point, if the function has checks that one chain might fail."""
-        placement, expected = self._placed.placement, self._placed.example_output
+        placement, expected = self.placed.placement, self.placed.example_output
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             module = working_copy(_Pointwise(function), placement)
             guarded = Placed[Any](module, placement, points, guards=True)
             if module.guard.is_active:
                 torch.testing.assert_close(guarded.example_output, expected, equal_nan=True)
-                self._placed = guarded
+                self.placed = guarded
 
 
 def _points_around(example: Tensor) -> Tensor:

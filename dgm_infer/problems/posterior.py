@@ -11,6 +11,7 @@ from torch.nn.functional import softplus
 from dgm_infer.batch import by_problem
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import measure
+from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.isolation import Isolation
 from dgm_infer.generators.placement import Placement
 from dgm_infer.priors.quantile_table import identifying_tensors
@@ -96,6 +97,10 @@ class Posterior(Energies):
         # Checkpoints know the model by its pruned form, whether or not the run uses that.
         model = self.predict if self.prunes else self.problem.predictor.placed(self.placement)
         return [*model(inputs).values(), own, *sums]
+
+    @property
+    def guards(self) -> list[Guard]:
+        return self.model.guards + (self.likelihood.placed.guards if self.likelihood else [])
 
     def doubts(self) -> list[str]:
         found = exception_doubts(self.predict.raised)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -58,6 +59,22 @@ def prior_spread(values: Tensor) -> Tensor:
     spread = deviation.kthvalue(math.ceil(0.68 * values.shape[-2]), dim=-2).values
     spread = torch.where(spread > 0, spread, deviation.amax(-2))
     return torch.where(spread > 0, spread, 1.0)
+
+
+def fails_to_factorise(posterior: Posterior) -> bool:
+    """Whether the model factorises a matrix, and is NaN at some prior draws."""
+    if not any(guard.factorises for guard in posterior.guards):
+        return False
+    count = FEW_PROBES if posterior.cost.is_heavy else PROBES
+    inputs = probe_inputs(count, posterior.input_dim, posterior.placement)
+    first = posterior.only(posterior.indices[:1])
+    return bool(first.evaluate(_trial_energy, inputs).isnan().any())
+
+
+def _trial_energy(posterior: Posterior, inputs: Tensor) -> Tensor:
+    """A number for each draw that depends on every observed value, exact or not."""
+    exact = posterior.residual(inputs)[0].sum(-1) if posterior.exact_count else 0.0
+    return posterior.misfit(inputs) + exact
 
 
 def resolves_float64(posterior: Posterior, probes: Probes) -> bool:
@@ -135,17 +152,13 @@ def _check_likelihood(posterior: Posterior, inputs: Tensor, mean: Tensor) -> Non
 
 
 def _mend_gradients(posterior: Posterior, inputs: Tensor) -> None:
-    def energy(points: Tensor) -> Tensor:
-        exact = posterior.residual(points)[0].sum(-1) if posterior.exact_count else 0.0
-        return posterior.misfit(points) + exact
-
     # Half are wider than the prior, since the data may pull the posterior out there.
     points = inputs[: max(2, posterior.chunk)].clone()
     points[1::2] *= WIDER
     models: list[Placed[Any]] = [posterior.model]
     if posterior.likelihood is not None:
         models.append(posterior.likelihood.placed)
-    mend_nan_gradients(energy, points, models)
+    mend_nan_gradients(partial(_trial_energy, posterior), points, models)
 
 
 def gradient_fault(posterior: Posterior, probes: Probes) -> str | None:

@@ -74,6 +74,9 @@ def disagreement(
         return "it gave other shapes than torch"
     if not (wrong := _wrong_rows(ours, expected, [], may_be_finite)).any():
         return None
+    # Otherwise a function that changes from call to call would pass for a sensitive one.
+    if _wrong_rows(tree_leaves(function(*arguments)), expected, [], False).any():
+        return "torch itself gave other values for the same inputs"
     nearby = []
     for sign in (1, -1):
         for alternating in (False, True):

@@ -37,7 +37,7 @@ def gathered(plan: Plan, run: Run, team: Team) -> tuple[Result, list[str]]:
         held = {k.removeprefix(CHOSEN): stats.pop(k) for k in list(stats) if k.startswith(CHOSEN)}
         variables = Variables(held, None, 0, list(held))
     notes, remarks, spent, counts, possible = zip(*chain(*reports), strict=True)
-    messages, made = list(dict.fromkeys(chain(*doubts))), stats["energy"].shape[-1]
+    messages, made = [*chain(*doubts)], stats["energy"].shape[-1]
     if by_index := {index: note for each in notes for index, note in each.items()}:
         messages.append(listed(by_index, outline.batch))
     if made < min(possible):
@@ -49,14 +49,14 @@ def gathered(plan: Plan, run: Run, team: Team) -> tuple[Result, list[str]]:
     simulations = {name: sum(each[name] for each in counts) for name in counts[0]}
     # The ranks may have fallen back for other reasons, and all must give the same result.
     fallbacks, faults = zip(*team.exchange((plan.ledger.remark, plan.ledger.warnings)), strict=True)
-    messages += dict.fromkeys(chain(*faults))
+    messages += chain(*faults)
     outline, reason = (
         outline._replace(refused=dict(refused)),
         plan.reason + remarks[0] + fallbacks[0],
     )
     result = Result(outline, variables, stats, plan.settings, reason, simulations, {})
     result._fits, impurity = criticise(plan, _draws_to_judge(plan, result, last_states))
-    return result, messages + impurity
+    return result, list(dict.fromkeys(messages + target.doubts() + impurity))
 
 
 def _last_states(plan: Plan, run: Run) -> dict[int, Tensor]:

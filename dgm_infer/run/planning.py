@@ -9,7 +9,7 @@ from dgm_infer.problems.conditioned import Conditioned, Refusals
 from dgm_infer.problems.density import Density
 from dgm_infer.problems.equation_probe import probe_equation
 from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.probe import Probes, probe, resolves_float64
+from dgm_infer.problems.probe import Probes, fails_to_factorise, probe, resolves_float64
 from dgm_infer.problems.routes import choose_derivatives
 from dgm_infer.problems.sparsity import may_have_structure
 from dgm_infer.replay.ledger import Ledger
@@ -88,8 +88,7 @@ def _plan_generator(posterior: Posterior, request: Request) -> Plan:
     dense = isinstance(likely, ConstrainedHMC) and not may_have_structure(posterior)
     sized(likely, dense * jacobian_width(posterior, None))
     wide = None
-    asks_for_float64 = posterior.likelihood is not None and posterior.likelihood.is_float64
-    if dtype is None and (asks_for_float64 or any(map(is_fine, posterior.observations))):
+    if dtype is None and _needs_float64(posterior):
         wide = _widened(posterior)
     posterior, probes = wide or (posterior, probe(posterior, tame_probes))
     settings, reason = choose_sampler(posterior, probes, sampler)
@@ -117,6 +116,12 @@ def _plan_blocks(posterior: Posterior, request: Request) -> Plan:
     warmup = PATHS.warmup_for(chains) if warmup is None else warmup
     settings = sampler or ConstrainedHMC()
     return Plan(posterior, settings, reason, chains, draws, warmup)
+
+
+def _needs_float64(posterior: Posterior) -> bool:
+    if posterior.likelihood is not None and posterior.likelihood.is_float64:
+        return True
+    return any(map(is_fine, posterior.observations)) or fails_to_factorise(posterior)
 
 
 def _widened(posterior: Posterior) -> tuple[Posterior, Probes] | None:

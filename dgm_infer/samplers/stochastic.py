@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from dgm_infer.adaptation.noisy_scale import NoisyScale
 from dgm_infer.batch import select
 from dgm_infer.problems.black_box import Simulated
 from dgm_infer.problems.energies import half_square
@@ -76,6 +75,16 @@ def misfit_gradient(
     return total * (0.5 / widths).where(widths > 0, 0.0)
 
 
+class Preconditioner(Protocol):
+    """A linear change of coordinates in which one step size suits every direction."""
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Moves in those coordinates, as moves of the inputs."""
+
+    def whitened(self, gradient: Tensor) -> Tensor:
+        """Gradients with respect to the inputs, as forces in those coordinates."""
+
+
 class Motion(NamedTuple):
     """Momenta `(chain, d)`, and the thermostat's friction `(chain, 1)`."""
 
@@ -124,7 +133,7 @@ def adjusted_step(
     dynamics: str,
     phase: Phase,
     evaluate: Callable[[Tensor], tuple[State, Tensor]],
-    scale: NoisyScale,
+    scale: Preconditioner,
     step: float,
     rng: torch.Generator,
 ) -> tuple[Phase, Tensor]:
