@@ -187,6 +187,17 @@ def test_format_1_keeps_its_draws_and_extends_them(tmp_path):
     assert_gaussian(result["z"], *linear_posterior(runs.MATRIX, runs.DATA, 0.4))
 
 
+@pytest.mark.parametrize("name", ["slice", "synthetic", "sgnht"])
+def test_format_2_keeps_its_draws_and_extends_them(name, tmp_path):
+    with zipfile.ZipFile(FIXTURES / "checkpoints-2.zip") as archive:
+        archive.extractall(tmp_path)
+    stored = dgm.load(tmp_path / f"{name}.safetensors").inputs
+    found = run(name, checkpoint=tmp_path / name, draws=20).inputs
+    assert torch.equal(found[:, :12], stored)
+    assert found[:, 12:].isfinite().all()
+    assert (found[:, -1] != found[:, 11]).any()
+
+
 def test_a_second_writer_is_refused_in_this_process_and_from_another(tmp_path, monkeypatch, eager):
     path, save, refusals = tmp_path / "run", Checkpoint.save, []
     (link := tmp_path / "link").symlink_to(path)

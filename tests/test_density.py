@@ -277,3 +277,16 @@ def test_the_manual():
     page, names = (Path(__file__).resolve().parents[1] / "docs" / "densities.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert_mean(names["result"]["x"][..., 0], 1 / np.tanh(5) - 1 / 5)
+
+
+def test_a_subclass_of_orthonormal_has_its_own_jacobian():
+    class Stretched(dgm.constraints.Orthonormal):
+        def forward(self, x):
+            return super().forward(x * torch.arange(1.0, 21)[:, None])
+
+    options = {"chains": 4, "draws": 3, "warmup": 0, "init": torch.eye(20, 4) / torch.arange(1, 5)}
+    found, expected = (
+        quietly(dgm.Density(lambda x: x[..., 0, 0], (20, 4), constraint=each), **options)["x"]
+        for each in (Stretched(), lambda x: Stretched()(x))
+    )
+    torch.testing.assert_close(found, expected)

@@ -91,6 +91,8 @@ def test_a_simulator_may_fail_on_some_of_its_first_draws():
     draws = model.simulate(100, seed=0)
     assert torch.equal(draws["x"].isnan(), draws["rho"].abs() >= 1)
     assert_mean(loudly(dgm.condition(model, 0.2, noise=0.1))["rho"], 0.2 / 1.01)
+    with pytest.warns(dgm.ConvergenceWarning, match="raised at some points"):
+        loudly(dgm.condition(model, 0.8, noise=0.1))
 
 
 def test_a_factorisation_that_fails_only_by_rounding_gets_float64():

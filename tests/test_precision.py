@@ -183,3 +183,9 @@ def test_a_likelihood_may_close_over_either_precision():
             model, 1.0, likelihood=lambda p, o, m=scale: -((m @ (p - o)) ** 2) / 2
         )
         assert_mean(loudly(problem)["z"], 0.5)
+
+
+@pytest.mark.parametrize("first", [83_240_525, 1234567.891, torch.tensor([83_240_525])], ids=str)
+def test_an_sdes_first_state_is_not_rounded(first):
+    model = dgm.SDE(torch.zeros_like, lambda x: torch.eye(1), params={}, initial=first, times=[1])
+    assert model.simulate(seed=0)["path"][0, 0].item() == first

@@ -42,6 +42,15 @@ def test_format_1_opens():
     torch.testing.assert_close(result["x"], result["z"] @ torch.tensor(runs.MATRIX).T)
     assert (result.completed() == torch.tensor(runs.DATA)).all()
     assert result.summary().labels == ["z[0]", "z[1]", "z[2]"]
+    assert result.fit is None
+
+
+def test_format_2_opens():
+    """A batch of two complex spectra, of which the model cannot explain the second."""
+    result = dgm.load(FIXTURE.with_name("result-2.safetensors"))
+    torch.testing.assert_close(result["x"], torch.fft.fft(result["a"]))
+    assert result.completed()[:, 0, 0, 1].tolist() == [1 + 1j, 30j]
+    assert [fit.ok for fit in result.fit] == [True, False]
 
 
 @settings(max_examples=30, derandomize=True, suppress_health_check=list(HealthCheck), deadline=None)

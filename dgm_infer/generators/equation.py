@@ -10,12 +10,15 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.priors import Priors
 from dgm_infer.generators.schemes import SCHEMES
 from dgm_infer.priors.maps import NormalMap, drawn_from, normal_map
+
+MOST_ROUNDING = 1e-4  # Of a first state that is given as plain numbers.
 
 
 class Equation(nn.Module):
@@ -111,7 +114,12 @@ def _as_state(initial: Any) -> Tensor:
         ) from error
     if np.ma.is_masked(initial) or not _real("initial", state).isfinite().all():
         raise ModelError("`initial` has missing or infinite values. Pass a finite state.")
-    return state.detach().clone() if state.is_floating_point() else state.float()
+    state = state.detach().clone() if state.is_floating_point() else state.float()
+    if isinstance(initial, Tensor) and initial.is_floating_point():
+        return state
+    # Python's numbers become float32, as is usual in torch, unless that would change them.
+    exact = as_numbers("initial", initial).to(state.device)
+    return exact if ((exact - state).abs() > MOST_ROUNDING).any() else state
 
 
 @contextmanager

@@ -82,3 +82,8 @@ class Isolation(Generic[Output]):
         # A model that squeezes its output cannot take a batch of one.
         doubled = self._function(*(torch.cat([x, x]) for x in arguments))
         return tree_map(lambda value: value[:1], doubled)
+
+
+def working_row(inputs: Tensor, outputs: Tensor) -> Tensor:
+    """The first row of `inputs` whose `outputs` are not NaN, or else the first, as `(1, ...)`."""
+    return inputs[outputs[..., None].isnan().flatten(1).any(1).to(torch.int8).argmin()][None]

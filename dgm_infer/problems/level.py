@@ -122,7 +122,11 @@ class OrthonormalLevel(Level):
 def level_for(density: Density, example: Tensor, has_mass: bool) -> Level:
     """The form that suits the constraint. A mass matrix needs the dense one."""
     constraint, shape = density.constraint, density.shape
-    if isinstance(constraint, Orthonormal) and len(shape) == 2 and not has_mass:
+    # That form has the Jacobian built in, which a subclass's own `forward` would not share.
+    is_plain = (
+        getattr(getattr(constraint, "forward", None), "__func__", None) is Orthonormal.forward
+    )
+    if isinstance(constraint, Orthonormal) and is_plain and len(shape) == 2 and not has_mass:
         is_tall = bool(constraint.blocks) or shape[0] >= shape[1]
         if is_tall and shape[0] * shape[1] ** 3 > FEW_ENTRIES:
             return OrthonormalLevel(density, example)

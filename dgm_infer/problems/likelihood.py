@@ -10,7 +10,7 @@ from torch.func import vmap
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.guard import Guard
-from dgm_infer.generators.isolation import Isolation
+from dgm_infer.generators.isolation import Isolation, working_row
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import Placement, working_copy
 
@@ -90,13 +90,14 @@ class UserLikelihood:
         placement = Placement(predicted.device, predicted.dtype)
         self._total = working_copy(_Total(function, sides), placement)
         usable = predicted.where(predicted.isfinite(), observed)
-        self._example = example = torch.stack([usable, observed.expand_as(usable)], dim=1)
+        example = torch.stack([usable, observed.expand_as(usable)], dim=1)
         try:
             self.placed = Placed[Tensor](
                 self._total, placement, example, guards=True, keeps_float64=True
             )
         except Exception as error:
             raise ModelError(FAILED.format(type(error).__name__, error)) from error
+        self._example = working_row(example, self.placed.example_output)
         self.is_float64 = self.placed.example_output.dtype == torch.float64
         self._by_problem = self.placed.running(self._total.by_problem)
         self.looks_like_a_test = False
@@ -114,7 +115,7 @@ class UserLikelihood:
             # Problems may differ in their number of entries, so the example is fitted to these.
             places = torch.arange(pairs.shape[-1], device=pairs.device) % self._example.shape[-1]
             isolation = Isolation(
-                lambda _, rows: self.placed(rows), inputs[:1], self._example[:1, :, places]
+                lambda _, rows: self.placed(rows), inputs[:1], self._example[..., places]
             )
             totals = isolation.recover(error, inputs, pairs.flatten(0, 1))
             self.raised = self.raised or isolation.raised

@@ -12,7 +12,7 @@ from dgm_infer.batch import by_problem
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import measure
 from dgm_infer.generators.guard import Guard
-from dgm_infer.generators.isolation import Isolation
+from dgm_infer.generators.isolation import Isolation, working_row
 from dgm_infer.generators.placement import Placement
 from dgm_infer.priors.quantile_table import identifying_tensors
 from dgm_infer.problems.conditioned import Conditioned
@@ -53,7 +53,9 @@ class Posterior(Energies):
         example = probe_inputs(3, self.input_dim, placement)
         self.cost = measure(self.model, example)
         self.model.repair_in_place(example[:2])
-        self.predict = Isolation(self.model, example[:1])
+        self.predict = Isolation(
+            self.model, working_row(example, self.model.example_output["mean"])
+        )
         self.chunk = self.cost.chunk(placement.device)
         self._tabulate(list(problem.observations))
         self.likelihood: UserLikelihood | None = None
