@@ -1,7 +1,6 @@
 """Read the numbers that users pass: tensors, arrays, data frames, and lists of any of them."""
 
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -87,8 +86,7 @@ def _from_items(items: Sequence[Any], depth: int) -> np.ndarray:
 
 
 def _is_missing(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # If it is not imported, this is none of its values.
-    return value is None or (pandas is not None and value is pandas.NA)
+    return value is None or type(value).__name__ == "NAType"  # pandas need not be installed.
 
 
 def _check_size(value: Any) -> None:

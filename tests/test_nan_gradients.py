@@ -90,6 +90,13 @@ def test_exact_conditioning_needs_the_true_jacobian_there():
     assert_moments(result["z"][..., 0], expected)
 
 
+def test_a_jacobian_that_cannot_be_mended_is_reported():
+    model = dgm.Decoder(lambda z: Opaque.apply(z[:, 0] - 0.5) + z[:, 1], 2)
+    with pytest.warns(dgm.ConvergenceWarning) as caught:
+        loudly(dgm.condition(model, 0.8), draws=30, init=[0.0, 1.3])
+    assert any("Jacobian is NaN" in str(each.message) for each in caught)
+
+
 @pytest.mark.parametrize("sampler", [None, dgm.HMC()], ids=["blocks", "hmc"])
 def test_the_drift_of_an_sde(sampler):
     model = dgm.SDE(

@@ -66,6 +66,6 @@ def test_numbers_that_are_drawn_and_discarded_do_no_harm():
 
 
 def test_a_wide_prior_does_not_hide_rows_that_affect_one_another():
-    model = dgm.Decoder(lambda z: 1000 * z + (z - z.mean(0)).sign() * 0.2 + z[-1:], 1)
+    model = dgm.Decoder(lambda z: 1000 * z + 0.3 * z[-1:], 1)
     with pytest.raises(dgm.ModelError, match="affect one another"):
         quietly(dgm.condition(model, 3.0, noise=0.1))

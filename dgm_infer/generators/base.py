@@ -70,7 +70,7 @@ class Generator(nn.Module):
         with plain_execution(), torch.no_grad():
             placement = locate(self)
             placed = place(working_copy(self, placement), placement)
-            each = self.input_dim * placement.dtype.itemsize
+            each = 2 * self.input_dim * placement.dtype.itemsize  # The model gets a copy.
             each += sum(value[0].nbytes for value in placed.example_output.values())
             if n * each > MAX_BYTES:
                 raise ModelError(

@@ -107,17 +107,20 @@ def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
     # A thousandth of what the inputs do to the outputs, but more than rounding.
     size = mean.abs().amax(-1, keepdim=True) + mean.abs().median()
     spread = (mean - mean.median(0).values).abs().amax(-1, keepdim=True)
-    allowed = 1e-3 * spread.clamp(0.02 * size, size)
-    if (noise := posterior.observations[0].noise) is not None and noise.all():
-        # A wide prior must not excuse a change that the likelihood would notice.
-        allowed = allowed.minimum((2e-5 * size).clamp(min=float(noise.min()) / 10))
+    allowed, first = 1e-3 * spread.clamp(0.02 * size, size), slice(1 + len(inputs) // 16)
 
-    def differs(other: Tensor) -> bool:
+    def differs(batch: Tensor, allowed: Tensor) -> bool:
         # Most rows must differ, since a chaotic model magnifies rounding in a few.
-        far = ((other - mean[: len(other)]).abs() > allowed[: len(other)]).any(-1)
-        return bool(far.float().mean() > 0.5)
+        change = (posterior.predict(batch)["mean"][first] - mean[first]).abs()
+        return bool((change > allowed[first]).any(-1).float().mean() > 0.5)
 
-    if differs(posterior.predict(inputs[: 1 + len(inputs) // 16])["mean"]):
+    is_coupled = differs(inputs[first], allowed)
+    if not is_coupled and (noise := posterior.observations[0].noise) is not None and noise.all():
+        # A wide prior must not excuse a change that the likelihood would notice. A batch of the
+        # same size rounds alike, so with other neighbours the rows can be held more tightly.
+        repeated = inputs[torch.arange(len(inputs), device=inputs.device) % first.stop]
+        is_coupled = differs(repeated, (2e-5 * size).clamp(min=float(noise.min()) / 10))
+    if is_coupled:
         raise ModelError(
             "The model's draws affect one another within a batch. It is run in eval mode, so "
             "look for BatchNorm without running statistics, attention without `batch_first=True`, "
@@ -146,7 +149,7 @@ def _check_likelihood(posterior: Posterior, inputs: Tensor, mean: Tensor) -> Non
         raise ModelError(FAILED.format(type(error).__name__, error)) from error
     if values.isnan().all():
         likelihood.explain(mean[0, posterior.data.columns[0]], posterior.data.values[0])
-    is_count = ((values <= 0) & (values % 1 == 0)).all()
+    is_count = ((-posterior.observed_count <= values) & (values <= 0) & (values % 1 == 0)).all()
     likelihood.looks_like_a_test = bool(is_count and values.min() < values.max())
     refuse_randomness("`likelihood`", posterior.misfit, inputs)
 

@@ -1,4 +1,4 @@
-"""Check the model at the posterior draws: that it explains the data, and is not random."""
+"""Check the model at the posterior draws: its fit, and faults that prior draws did not show."""
 
 import copy
 from dataclasses import replace
@@ -10,13 +10,20 @@ from dgm_infer.batch import take
 from dgm_infer.generators.guard import reporting_factorisations
 from dgm_infer.problems.energies import Energies
 from dgm_infer.problems.fit import Fit, judge_fit
+from dgm_infer.problems.nan_gradients import WILD
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.purity import RANDOM, is_random
 from dgm_infer.problems.residuals import Residuals
+from dgm_infer.problems.routes import Derivatives, plain_attention
 from dgm_infer.run.plan import Plan
 
 JUDGED, JUDGED_WHEN_HEAVY = 64, 16  # Draws of each problem.
 WIDER = 1.5  # Than the posterior, to reach past a wall that bounds it.
+NAN_JACOBIAN = (
+    "Beside the draws, the model is finite but its Jacobian is NaN. ConstrainedHMC cannot enter "
+    "there, so a part of the posterior may be missing. Look for a root or a logarithm in an unused "
+    "branch, or a custom `backward`; or give a positive `noise` and use `HMC()`."
+)
 
 
 def criticise(plan: Plan, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
@@ -39,13 +46,22 @@ def criticise(plan: Plan, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], lis
     fits = {index: residuals.fit(index, each) for index, each in draws.items()}
     # The probe saw only prior draws, and the posterior may lie on another branch of the model.
     index, points = next(iter(draws.items()))
-    points = target.placement.put(points[: max(2, min(8, target.chunk))])
-    one = decoding.only([index])
-    is_impure = is_random(lambda x: one.predict(x)["mean"], points) or (
-        one.likelihood is not None and is_random(one.misfit, points)
-    )
-    where = "These draws are wrong. Where the posterior lies, the model"
-    return fits, [RANDOM.format(where)] if is_impure else []
+    one, doubts = decoding.only([index]), []
+    some = target.placement.put(points[: max(2, min(8, target.chunk))])
+    if is_random(lambda x: one.predict(x)["mean"], some) or (
+        one.likelihood is not None and is_random(one.misfit, some)
+    ):
+        doubts.append(RANDOM.format("These draws are wrong. Where the posterior lies, the model"))
+    if plan.derivatives is not None and _has_nan_jacobians(one, plan.derivatives, points):
+        doubts.append(NAN_JACOBIAN)
+    return fits, doubts
+
+
+def _just_beyond(target: Energies, draws: Tensor) -> Tensor:
+    """Inputs that are spread more widely than `draws`, on both sides of their mean."""
+    inputs = draws[:, : target.input_dim]
+    shifts = WIDER * (inputs - inputs.mean(0))
+    return target.placement.put(inputs.mean(0) + torch.stack([shifts, -shifts], 1).flatten(0, 1))
 
 
 def _look_for_failed_factorisations(target: Energies, draws: dict[int, Tensor]) -> None:
@@ -57,7 +73,14 @@ def _look_for_failed_factorisations(target: Energies, draws: dict[int, Tensor]) 
         for index, points in draws.items():
             place = target.indices.index(index)
             one = target.given(*take(tuple(target.data), slice(place, place + 1)))
-            inputs = points[:, : target.input_dim]
-            shifts = WIDER * (inputs - inputs.mean(0))
-            wider = inputs.mean(0) + torch.cat([shifts, -shifts])
-            one.evaluate(type(one).misfit, target.placement.put(wider))
+            one.evaluate(type(one).misfit, _just_beyond(target, points))
+
+
+@torch.no_grad()
+def _has_nan_jacobians(one: Posterior, derivatives: Derivatives, draws: Tensor) -> bool:
+    """Whether the model is finite, and its Jacobian NaN, just beyond the posterior's draws."""
+    points = _just_beyond(one, draws)[: derivatives.chunk]
+    seeds = derivatives.structure.seeds if derivatives.structure else None
+    with plain_attention():
+        residual, jacobian, _ = derivatives.route.jacobian(one.residual, points, seeds)
+    return bool(((residual.abs() < WILD).all(1) & jacobian.isnan().flatten(1).any(1)).any())

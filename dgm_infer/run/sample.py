@@ -33,7 +33,7 @@ from dgm_infer.run.planning import Problem, make_plan
 from dgm_infer.run.result import Result
 from dgm_infer.run.start import read_init
 from dgm_infer.run.variables import chosen_columns
-from dgm_infer.samplers.described import rebuilt
+from dgm_infer.samplers.described import described, rebuilt
 from dgm_infer.samplers.gradient_free import FromPrior
 from dgm_infer.samplers.settings import Sampler
 from dgm_infer.storage import as_path
@@ -130,14 +130,14 @@ def sample(
 
 
 def _as_stored(problem: Problem, plan: Plan, identity: dict[str, Any]) -> Plan:
-    """`plan`, with a checkpoint's precision and default sampler where the call left them open.
+    """`plan`, with a checkpoint's precision and sampler where the call left them open.
 
     Another release may have chosen them differently.
     """
     request, changes = plan.request, dict[str, Any]()
     if request.dtype is None and identity["dtype"] != str(plan.posterior.placement.dtype):
         changes["dtype"] = torch.float32 if "32" in identity["dtype"] else torch.float64
-    if request.sampler is None and identity["sampler"]["class"] != type(plan.settings).__name__:
+    if request.sampler is None and identity["sampler"] != described(plan.settings):
         changes["sampler"] = rebuilt(identity["sampler"])
     if changes:
         with suppress(ModelError):  # It is another problem's checkpoint, which is refused later.
