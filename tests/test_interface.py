@@ -78,7 +78,7 @@ LAYERS = [
     {"errors"},
     {"storage", "arrays"},
     {"ranks", "batch", "randomness", "replay"},
-    {"kernels"},
+    {"kernels", "isolation"},
     {"priors"},
     {"generators"},
     {"geometry"},

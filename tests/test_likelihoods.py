@@ -11,7 +11,7 @@ from scipy import stats
 from torch import distributions as dist
 
 import dgm_infer as dgm
-from dgm_infer.generators.isolation import Isolation
+from dgm_infer.isolation import Isolation
 
 SUM = dgm.Simulator(lambda a, b: a + b, {"a": (), "b": ()})
 COUNTS = [3, 7, 4, 6, 5]
@@ -137,6 +137,20 @@ def test_an_exception_costs_one_proposal_and_is_reported(where):
             RAISING[where](), dgm.HMC(steps=3), chains=32, draws=120, warmup=20, init=[0.0]
         )
     assert_moments(result.inputs[..., 0], grid_moments(lambda x: -((x - 0.5) ** 2), -8, 2))
+
+
+def test_an_exception_in_the_drift_of_an_sde():
+    model = dgm.SDE(
+        lambda x: -looked_up(x),
+        lambda x: torch.eye(1),
+        params={},
+        initial=dist.Normal(0.0, 1.0),
+        times=[0.5],
+    )
+    with pytest.warns(dgm.ConvergenceWarning, match="raised at some points.*IndexError"):
+        result = loudly(dgm.condition(model, [1.0], noise=0.5), draws=120, chains=32, warmup=15)
+    expected = grid_moments(lambda x: -x * x / 2 - (1 - x / 2) ** 2 / 1.5, -8, 2)
+    assert_moments(result["path"][:, :, 0, 0], expected)
 
 
 @given(st.lists(st.floats(-3, 3) | st.just(float("nan")), min_size=1, max_size=20))

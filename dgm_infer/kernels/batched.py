@@ -1,5 +1,6 @@
 """A function of one draw, run on a batch in torch operations. It works on any device."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,8 +10,10 @@ from torch import Tensor
 from torch.func import vmap
 
 from dgm_infer.batch import MOST_PADDED
+from dgm_infer.isolation import Isolation
 from dgm_infer.kernels.lowering import Function, Lowered, lower
 from dgm_infer.kernels.program import INPUT, PRIMITIVES
+from dgm_infer.replay.ledger import current_ledger
 from dgm_infer.replay.record import Replayed
 
 LONGEST = 1500  # Steps, past which products of whole tensors take fewer calls.
@@ -26,9 +29,26 @@ def entrywise(function: Function, examples: Sequence[Tensor]) -> Function:
 
 
 def vectorised(function: Function, examples: Sequence[Tensor]) -> Function:
-    """`function` for the same arguments as `entrywise` takes, as it is written, under `vmap`."""
-    replayed = Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK))
-    return partial(_flattened, replayed, examples[0].ndim)
+    """`function` for the same arguments as `entrywise` takes, as it is written, under `vmap`.
+
+    It is NaN for a draw on which it raises, and the ledger keeps the exception.
+    """
+    replayed, ledger = (
+        Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK)),
+        current_ledger(),
+    )
+    isolation = Isolation(replayed.function, *(x[None] for x in examples), plausible=math.inf)
+
+    def isolated(*arguments: Tensor) -> Sequence[Tensor]:
+        try:
+            return replayed(*arguments)
+        except Exception as error:
+            outputs = isolation.recover(error, *arguments)
+            if isolation.raised is not None:
+                ledger.raised.add(isolation.raised)
+            return outputs
+
+    return partial(_flattened, isolated, examples[0].ndim)
 
 
 def _flattened(function: Function, own_axes: int, *arguments: Tensor) -> list[Tensor]:

@@ -14,7 +14,8 @@ from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import Placement, placement_of, tensors_of, working_copy
-from dgm_infer.problems.energies import Energies, Outline, exception_doubts, half_square
+from dgm_infer.isolation import exception_doubts
+from dgm_infer.problems.energies import Energies, Outline, half_square
 from dgm_infer.problems.point_function import Function, PointFunction
 
 

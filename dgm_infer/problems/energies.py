@@ -130,17 +130,6 @@ class Energies:
         return in_chunks(padded(call, min(least, chunk)) if is_long else call, chunk)
 
 
-def exception_doubts(*raised: str | None) -> list[str]:
-    """The warning for exceptions that a model raised at likely points, if there were any."""
-    return [
-        f"The model raised at some points ({each}). They were given zero density, which cuts them "
-        "out of the posterior. If that is not meant, mend the model, narrow the prior, or "
-        "try `dtype=torch.float64`."
-        for each in raised
-        if each
-    ]
-
-
 def half_square(vectors: Tensor) -> Tensor:
     """`|v|² / 2` along the last axis."""
     return (vectors * vectors).sum(-1) / 2

@@ -10,9 +10,9 @@ from torch.func import vmap
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.guard import Guard
-from dgm_infer.generators.isolation import Isolation, working_row
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import Placement, working_copy
+from dgm_infer.isolation import Isolation, working_row
 
 FAILED = (
     "`likelihood` failed with {}: {}\nIt takes `(predicted, observed)`, each the known entries of "

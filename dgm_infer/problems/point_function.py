@@ -13,9 +13,9 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.guard import Guard
-from dgm_infer.generators.isolation import Isolation
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import Placement, working_copy
+from dgm_infer.isolation import Isolation
 from dgm_infer.problems.likelihood import COMPLEX, as_log_density
 from dgm_infer.problems.nan_gradients import mend_nan_gradients
 from dgm_infer.problems.purity import RANDOM, is_random

@@ -12,14 +12,15 @@ from dgm_infer.batch import by_problem
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.cost import measure
 from dgm_infer.generators.guard import Guard
-from dgm_infer.generators.isolation import Isolation, working_row
 from dgm_infer.generators.placement import Placement
+from dgm_infer.isolation import Isolation, exception_doubts, working_row
 from dgm_infer.priors.quantile_table import identifying_tensors
 from dgm_infer.problems.conditioned import Conditioned
 from dgm_infer.problems.data import Data, tabulate
-from dgm_infer.problems.energies import Energies, exception_doubts, half_square
+from dgm_infer.problems.energies import Energies, half_square
 from dgm_infer.problems.likelihood import UserLikelihood
 from dgm_infer.problems.warp import warped_difference
+from dgm_infer.replay.ledger import current_ledger
 
 OVERFLOW = 1000.0
 FEWEST_ROUNDINGS = 4  # Of the data, in one standard deviation of the noise.
@@ -47,6 +48,7 @@ class Posterior(Energies):
 
     def __init__(self, problem: Conditioned, placement: Placement, prunes: bool = True) -> None:
         self.problem, self.placement, self.prunes = problem, placement, prunes
+        self._ledger = current_ledger()
         self.model = problem.predictor.placed(placement, prunes)
         self.generator, self.outline = problem.generator, problem.outline
         self.size = self.input_dim * problem.predictor.output_size
@@ -105,7 +107,7 @@ class Posterior(Energies):
         return self.model.guards + (self.likelihood.placed.guards if self.likelihood else [])
 
     def doubts(self) -> list[str]:
-        found = exception_doubts(self.predict.raised)
+        found = exception_doubts(self.predict.raised, min(self._ledger.raised, default=None))
         if self.likelihood is not None:
             found += exception_doubts(self.likelihood.raised)
         if self.likelihood is not None and self.likelihood.looks_like_a_test:

@@ -9,11 +9,11 @@ from torch.func import vmap
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, place, probe_inputs
 from dgm_infer.generators.decoder import Decoder, Function, as_module
-from dgm_infer.generators.isolation import Isolation
 from dgm_infer.generators.noise import WithNoise
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import CPU, Placement, working_copy
 from dgm_infer.generators.pruning import pruned
+from dgm_infer.isolation import Isolation
 from dgm_infer.problems.likelihood import Complexity
 from dgm_infer.problems.observation import same_layout, spread_over
 from dgm_infer.problems.reach import Reach

@@ -26,6 +26,7 @@ class Ledger:
         fallbacks: For each faster form that some function could not take, the first reason.
         faults: The faster forms that were in use, and then failed a comparison with torch.
         in_force: The faster forms that some function has taken.
+        raised: The exceptions for which a loop gave NaN to one of its lanes.
     """
 
     def __init__(self, compiles: bool | None = None, fuses_at_once: bool = False) -> None:
@@ -33,6 +34,7 @@ class Ledger:
         self.fallbacks: dict[str, str] = {}
         self.faults: dict[str, str] = {}
         self.in_force: set[str] = set()
+        self.raised: set[str] = set()
         self._calls: list[dict[str, int]] = []
         self._made = 0
 
@@ -46,6 +48,7 @@ class Ledger:
         """A ledger with no counts yet, which shares this one's record of forms and fallbacks."""
         other = Ledger(self.compiles, self.fuses_at_once or fuses_at_once)
         other.fallbacks, other.faults, other.in_force = self.fallbacks, self.faults, self.in_force
+        other.raised = self.raised
         return other
 
     def fall_back(self, form: str, cause: str | Exception, was_in_use: bool = False) -> None:

@@ -55,7 +55,7 @@ class Isolation(Generic[Output]):
         except Exception:
             raise error from None
         blank = tree_map(lambda value: value * torch.nan, working)
-        is_finite = arguments[0].isfinite().flatten(1).all(1)
+        is_finite = arguments[0][..., None].isfinite().flatten(1).all(1)
         finite, others = is_finite.nonzero()[:, 0], (~is_finite).nonzero()[:, 0]
         parts = self._bisected([x[finite] for x in arguments], blank) + [blank] * len(others)
         order = torch.cat([finite, others]).argsort()
@@ -70,7 +70,7 @@ class Isolation(Generic[Output]):
             raise
         except Exception as error:
             if count == 1:
-                if self.raised is None and arguments[0].abs().max() < self._plausible:
+                if self.raised is None and (arguments[0].abs() < self._plausible).all():
                     self.raised = f"{type(error).__name__}: {first_line(error)}"
                 return [blank]
         halves = slice(count // 2), slice(count // 2, None)
@@ -87,3 +87,14 @@ class Isolation(Generic[Output]):
 def working_row(inputs: Tensor, outputs: Tensor) -> Tensor:
     """The first row of `inputs` whose `outputs` are not NaN, or else the first, as `(1, ...)`."""
     return inputs[outputs[..., None].isnan().flatten(1).any(1).to(torch.int8).argmin()][None]
+
+
+def exception_doubts(*raised: str | None) -> list[str]:
+    """The warning for exceptions that a model raised at likely points, if there were any."""
+    return [
+        f"The model raised at some points ({each}). They were given zero density, which cuts them "
+        "out of the posterior. If that is not meant, mend the model, narrow the prior, or "
+        "try `dtype=torch.float64`."
+        for each in raised
+        if each
+    ]
