@@ -147,8 +147,9 @@ def test_an_exception_in_the_drift_of_an_sde():
         initial=dist.Normal(0.0, 1.0),
         times=[0.5],
     )
+    short = dgm.ConstrainedHMC(step_size=0.8, steps=2)  # A half turn would always meet the wall.
     with pytest.warns(dgm.ConvergenceWarning, match="raised at some points.*IndexError"):
-        result = loudly(dgm.condition(model, [1.0], noise=0.5), draws=120, chains=32, warmup=15)
+        result = loudly(dgm.condition(model, [1.0], noise=0.5), short, chains=32, warmup=0)
     expected = grid_moments(lambda x: -x * x / 2 - (1 - x / 2) ** 2 / 1.5, -8, 2)
     assert_moments(result["path"][:, :, 0, 0], expected)
 

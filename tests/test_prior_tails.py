@@ -263,7 +263,9 @@ def test_data_that_contradict_the_prior(prior, observed, noise, grid):
     x = torch.linspace(*grid, 4001, dtype=torch.float64)
     mean = (prior.log_prob(x) - ((x - observed) / noise) ** 2 / 2).softmax(0) @ x
     problem = dgm.condition(dgm.Simulator(lambda s: 1 * s, {"s": prior}), observed, noise=noise)
-    assert_mean(dgm.sample(problem, seed=0, progress=False)["s"], float(mean))
+    with pytest.warns(dgm.FitWarning, match="out in its prior's tail"):
+        result = dgm.sample(problem, seed=0, progress=False)
+    assert_mean(result["s"], float(mean))
 
 
 def black_box(prior, u):

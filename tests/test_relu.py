@@ -72,6 +72,7 @@ def decoder(request):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dgm_infer.FitWarning")  # These small models are crude.
 def test_both_samplers_mix_and_agree(decoder):
     image = dgm.operators.Downsample(2)(example_digit())
     problem = dgm.condition(decoder, image, mask=torch.arange(14)[:, None] < 7)

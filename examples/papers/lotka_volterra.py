@@ -1,5 +1,6 @@
 """Predators and prey: exact conditioning against ABC (Graham 2018, section 4.10.2)."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -66,6 +67,8 @@ def main() -> None:
         ("ABC-MCMC, ball 10", kernel("ball", 10), dgm.PseudoMarginal(), "not run"),
     ]
     header("Sampler", "R-hat", "ESS/s", "Sd of log rates", "R-hat in the thesis")
+    # The thesis's true rates lie up to five standard deviations out in its prior.
+    warnings.filterwarnings("ignore", ".*'rates' lies", dgm.FitWarning)
     draws = {}
     for name, problem, sampler, theirs in contenders:
         try:
