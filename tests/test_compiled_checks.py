@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from c_compiler import has_compiler
 from exact import assert_gaussian, linear_posterior, quietly
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,7 +11,7 @@ from torch import nn
 
 import dgm_infer as dgm
 from dgm_infer.kernels import batched, fused, native, source
-from dgm_infer.kernels.compiler import VECTORISED, has_compiler
+from dgm_infer.kernels.compiler import VECTORISED
 from dgm_infer.kernels.loop import Loop
 from dgm_infer.kernels.machine import Machine
 from dgm_infer.replay import record

@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 import torch
+from c_compiler import has_compiler
 from exact import assert_gaussian, linear_posterior, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,7 +14,7 @@ from torch.testing import assert_close
 
 import dgm_infer as dgm
 from dgm_infer.kernels import fused
-from dgm_infer.kernels.compiler import VECTORISED, has_compiler
+from dgm_infer.kernels.compiler import VECTORISED
 from dgm_infer.kernels.machine import Machine
 from dgm_infer.replay.ledger import Ledger
 from dgm_infer.samplers.leapfrog import Leapfrog, differentiated

@@ -3,6 +3,7 @@
 import diffusions
 import pytest
 import torch
+from c_compiler import has_compiler
 from exact import small_network
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,7 +15,6 @@ from torch.testing import assert_close
 
 import dgm_infer as dgm
 from dgm_infer.kernels.batched import entrywise
-from dgm_infer.kernels.compiler import has_compiler
 from dgm_infer.kernels.loop import Loop, Map
 from dgm_infer.problems.blocks import partitions
 from dgm_infer.problems.bridges import Bridges, Path

@@ -73,7 +73,7 @@ def prepare(path: Path, observed: Path | Tensor) -> Prepared:
             f"upright picture of one digit, or {UNPREPARED}."
         )
     if found.is_partial and picture.size == SHAPE:
-        part = _visible_part(picture, mask)
+        part = _visible_part(brightness(picture), mask)
         if is_clean(part):
             return _prepared(part, mask, f"The observed part of {path} was left unchanged.")
     if found.is_partial:
@@ -129,17 +129,17 @@ def _already_framed(picture: Image.Image, mask: np.ndarray) -> np.ndarray | None
     """The picture at 28×28, if it is an MNIST digit, perhaps enlarged or blank where hidden."""
     if max(picture.size) > WORKING_SIDES[1]:
         picture = _working_copy(picture, (0, 0, *picture.size))
-    digit = scaled_digit(brightness(picture), SHAPE)
+    grey = brightness(picture)
+    digit = scaled_digit(grey, SHAPE)
     if not is_mnist(digit):
-        part = _visible_part(picture, mask)
-        shades = resized(brightness(picture), SHAPE)[ndimage.binary_erosion(~mask, border_value=1)]
+        part = _visible_part(grey, mask)
+        shades = resized(grey, SHAPE)[ndimage.binary_erosion(~mask, border_value=1)]
         is_blanked = shades.size > 0 and np.ptp(shades) < 0.02
         is_at_mask = (ndimage.binary_dilation(~mask) & (part > 0.5)).any()
         if not (is_blanked and is_at_mask and is_clean(part) and _is_part_of_mnist(part, mask)):
             return None
         digit = part
     # A thin pen fades when it is scaled down, as an enlarged MNIST digit does not.
-    grey = brightness(picture)
     reduced = Image.fromarray(grey).resize(SHAPE, Image.Resampling.BOX)
     return digit if np.ptp(np.asarray(reduced)) > 0.8 * np.ptp(grey) else None
 
@@ -153,9 +153,8 @@ def _is_part_of_mnist(part: np.ndarray, mask: np.ndarray) -> bool:
     return bool(is_inside) and extent(possible) >= BOX - 2
 
 
-def _visible_part(picture: Image.Image, mask: np.ndarray) -> np.ndarray:
+def _visible_part(grey: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The whole picture as white on black at 28×28, with the hidden pixels taken for paper."""
-    grey = brightness(picture)
     if grey.shape[0] != grey.shape[1] or not mask.any():
         return np.zeros(SHAPE, np.float32)
     grey = resized(grey, SHAPE)

@@ -33,15 +33,6 @@ def build(source: str, *choices: str) -> ctypes.CDLL:
     return built
 
 
-def has_compiler(flags: str = PLAIN) -> bool:
-    """Whether a library can be built and loaded here."""
-    try:
-        build(EMPTY, flags)
-    except Unsupported:
-        return False
-    return True
-
-
 @functools.lru_cache(maxsize=256)
 def _built(source: str, command: str, choices: tuple[str, ...]) -> ctypes.CDLL | str:
     """The library, or why there is none."""

@@ -114,10 +114,8 @@ class Loop:
                 varied=len(part),
                 may_be_finite=True,
             )
-            if fault:
-                self._ledger.fall_back(form, fault, was_in_use=self._uses > 0)
+            if not self._ledger.admits(form, fault, self._uses):
                 return False
-            self._ledger.in_force.add(form)
         self._uses += 1
         return True
 

@@ -24,10 +24,14 @@ class Bounds(NamedTuple):
     last: Bound = None
     direction: Tensor | float = 1.0
 
+    @property
+    def is_positive(self) -> bool:
+        """Whether the lower end is known to be zero."""
+        return is_number(self.first, 0) and is_number(self.direction, 1)
+
     def after(self, transform: dist.Transform) -> "Bounds":
         """The bounds of the transformed values."""
         kind = kind_of(transform)
-        is_positive = is_number(self.first, 0) and is_number(self.direction, 1)
         if isinstance(transform, dist.AffineTransform) and kind:
             loc, scale = transform.loc, transform.scale
             first, last = (None if end is None else loc + scale * end for end in self[:2])
@@ -35,9 +39,9 @@ class Bounds(NamedTuple):
             if not isinstance(direction, Tensor):
                 direction = math.copysign(1, direction)
             return Bounds(first, last, direction)
-        if kind == "exp" and is_positive:
+        if kind == "exp" and self.is_positive:
             return Bounds(1.0)
-        if kind in ("exp", "softplus") or (kind == "power" and is_positive):
+        if kind in ("exp", "softplus") or (kind == "power" and self.is_positive):
             return POSITIVE
         return {"sigmoid": UNIT, "tanh": Bounds(-1.0, 1.0)}.get(kind or "", Bounds())
 
@@ -50,7 +54,7 @@ class Bounds(NamedTuple):
 
     def inside(self, x: Tensor) -> Tensor:
         """`x`, with values that have rounded onto a bound moved to the next number."""
-        if is_number(self.first, 0) and is_number(self.direction, 1):
+        if self.is_positive:
             if self.last is None:
                 return positive(x)
             if is_number(self.last, 1):

@@ -29,6 +29,11 @@ class Complexity(NamedTuple):
     observed: bool = False
 
 
+def imaginary_rounding(values: Tensor) -> Tensor:
+    """The largest imaginary parts with which complex `values` still count as real."""
+    return 1e-4 * (1 + values.real.abs())
+
+
 def as_log_density(name: str, values: object, like: Tensor) -> Tensor:
     """What the user's function `name` returned, as real log densities.
 
@@ -40,7 +45,7 @@ def as_log_density(name: str, values: object, like: Tensor) -> Tensor:
         return torch.zeros_like(values, dtype=like.dtype).where(values, -torch.inf)
     if values.is_complex():
         # A product with a conjugate is real but for rounding. Anything else has no density.
-        return values.real.where(values.imag.abs() <= 1e-4 * (1 + values.real.abs()), torch.nan)
+        return values.real.where(values.imag.abs() <= imaginary_rounding(values), torch.nan)
     return values if values.is_floating_point() else values.to(like.dtype)
 
 

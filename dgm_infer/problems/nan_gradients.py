@@ -36,4 +36,9 @@ def _count(function: Callable[[Tensor], Tensor], points: Tensor) -> int | None:
             (gradient,) = torch.autograd.grad(values.sum(), points)
     except Exception:  # Choosing the sampler explains a model that cannot be differentiated.
         return None
-    return int(((values.abs() < WILD).all(1) & gradient.isnan().flatten(1).any(1)).sum())
+    return count_nan_derivatives(values, gradient)
+
+
+def count_nan_derivatives(values: Tensor, derivatives: Tensor) -> int:
+    """How many rows have moderate `values` `(n, m)` and a NaN among `derivatives` `(n, ...)`."""
+    return int(((values.abs() < WILD).all(1) & derivatives.isnan().flatten(1).any(1)).sum())

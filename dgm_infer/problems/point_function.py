@@ -16,7 +16,7 @@ from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.placed import Placed
 from dgm_infer.generators.placement import Placement, working_copy
 from dgm_infer.isolation import Isolation
-from dgm_infer.problems.likelihood import COMPLEX, as_log_density
+from dgm_infer.problems.likelihood import COMPLEX, as_log_density, imaginary_rounding
 from dgm_infer.problems.nan_gradients import mend_nan_gradients
 from dgm_infer.problems.purity import RANDOM, is_random
 
@@ -93,7 +93,7 @@ class PointFunction:
         name, first = self._name, self.placed.example_output
         if not isinstance(first, Tensor):
             raise ModelError(f"`{name}` returned a {type(first).__name__}. Return a tensor.")
-        if first.is_complex() and (first.imag.abs() > 1e-4 * (1 + first.real.abs())).any():
+        if first.is_complex() and (first.imag.abs() > imaginary_rounding(first)).any():
             raise ModelError(COMPLEX.format(name))
         whole, part = self._call(example), self._call(example[1:])
         is_scalar = whole.numel() == 3 or not self._is_log_density

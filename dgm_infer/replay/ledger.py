@@ -58,6 +58,14 @@ class Ledger:
         if was_in_use:
             self.faults.setdefault(form, reason)
 
+    def admits(self, form: str, fault: str | None, uses: int) -> bool:
+        """Keep the outcome of comparing `form` with torch after `uses` uses. True if it passed."""
+        if fault:
+            self.fall_back(form, fault, was_in_use=uses > 0)
+        else:
+            self.in_force.add(form)
+        return not fault
+
     @property
     def remark(self) -> str:
         """The fallbacks, as clauses to add to a result's `reason`."""

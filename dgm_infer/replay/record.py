@@ -79,11 +79,10 @@ class Replayed(Generic[Output]):
         if is_watched():
             return True
         if is_check_due((uses := self._uses[key]) + 1):
-            if fault := compare(faster, self.function, arguments, is_first=not uses):
-                self._ledger.fall_back(form, fault, was_in_use=uses > 0)
+            fault = compare(faster, self.function, arguments, is_first=not uses)
+            if not self._ledger.admits(form, fault, uses):
                 self._calls[key] = GIVEN_UP
                 return False
-            self._ledger.in_force.add(form)
         self._uses[key] += 1
         return True
 

@@ -10,7 +10,7 @@ from dgm_infer.batch import take
 from dgm_infer.generators.guard import reporting_factorisations
 from dgm_infer.problems.energies import Energies
 from dgm_infer.problems.fit import Fit, judge_fit
-from dgm_infer.problems.nan_gradients import WILD
+from dgm_infer.problems.nan_gradients import count_nan_derivatives
 from dgm_infer.problems.posterior import Posterior
 from dgm_infer.problems.purity import RANDOM, is_random
 from dgm_infer.problems.residuals import Residuals
@@ -83,4 +83,4 @@ def _has_nan_jacobians(one: Posterior, derivatives: Derivatives, draws: Tensor) 
     seeds = derivatives.structure.seeds if derivatives.structure else None
     with plain_attention():
         residual, jacobian, _ = derivatives.route.jacobian(one.residual, points, seeds)
-    return bool(((residual.abs() < WILD).all(1) & jacobian.isnan().flatten(1).any(1)).any())
+    return count_nan_derivatives(residual, jacobian) > 0
