@@ -14,7 +14,7 @@ import torch
 from task import DEVICE, record
 
 import dgm_infer as dgm
-from dgm_infer.samplers.geodesic import Geodesic
+from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples" / "papers"))
 MODELS, PREY = map(importlib.import_module, ("diffusions", "lotka_volterra"))
@@ -62,7 +62,7 @@ def posterior(options: argparse.Namespace) -> None:
 def steps(options: argparse.Namespace) -> None:
     """Saves, in place of draws, a step's seconds and the most bytes of tensors that it holds."""
     model, data, _ = task("fitzhugh-nagumo", options.count, options.substeps)
-    step, seconds, peaks = Geodesic.step, [], []
+    step, seconds, peaks = ConstrainedLeapfrog.step, [], []
 
     def timed(*arguments: Any) -> Any:
         begin, phase = time.perf_counter(), step(*arguments)
@@ -85,7 +85,7 @@ def steps(options: argparse.Namespace) -> None:
 
     def run() -> np.ndarray:
         for wrapper, draws in ((timed, 8), (weighed, 1)):
-            with patch.object(Geodesic, "step", wrapper):
+            with patch.object(ConstrainedLeapfrog, "step", wrapper):
                 sample(draws)
         return np.array([[np.median(seconds), max(peaks)]])
 

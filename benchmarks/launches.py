@@ -17,11 +17,11 @@ from task import DEVICE, LATENTS, NOISE, OBSERVED, digit
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dgm_infer as dgm
+from dgm_infer.inference.plan import Request
+from dgm_infer.jit.state import JitState
 from dgm_infer.randomness import make_rng
-from dgm_infer.replay.ledger import Ledger
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.kinds import start_chains
-from dgm_infer.run.plan import Request
 from dgm_infer.run.planning import make_plan
 
 SYNCS = {torch.ops.aten._local_scalar_dense.default, torch.ops.aten.nonzero.default}
@@ -62,7 +62,7 @@ def warmed_up(sampler: Any, compiles: bool | None) -> Chains:
     vae, mask = dgm.pretrained("mnist-vae"), np.arange(784) < OBSERVED
     problem = dgm.condition(vae, digit(3), mask=mask, noise=NOISE)
     plan = make_plan(problem, Request(sampler, device=DEVICE))
-    with Ledger(compiles).in_use():
+    with JitState(compiles).in_use():
         rng = make_rng(0, plan.posterior.placement.device)
         (chains,), _ = start_chains(plan, None, rng, False)
     for iteration in range(plan.warmup):

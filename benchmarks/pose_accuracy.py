@@ -14,9 +14,9 @@ from task import DEVICE
 from torch import Tensor
 
 import dgm_infer as dgm
+from dgm_infer.mcmc.leapfrog import differentiated
 from dgm_infer.pose.scene import Scene
-from dgm_infer.problems.posterior import Posterior
-from dgm_infer.samplers.leapfrog import differentiated
+from dgm_infer.targets.conditioned.posterior import Posterior
 
 MILLIMETRES = 10.0
 STARTS, ITERATIONS = 32, 800

@@ -21,7 +21,7 @@ from pose_scenes import SCORED, SETUPS, held_out_frames, joint_error, shoot
 from task import DEVICE
 
 import dgm_infer as dgm
-from dgm_infer.run.trace import Trace
+from dgm_infer.results.trace import Trace
 
 LEVELS = (20.0, 5.0, 1.0)  # Millimetres at the body.
 CHAINS: dict[dgm.HMC | dgm.ConstrainedHMC, int] = {dgm.HMC(): 64, dgm.ConstrainedHMC(): 16}

@@ -14,7 +14,7 @@ from task import DEVICE
 
 import dgm_infer as dgm
 from dgm_infer.models.skeleton import LEVELS
-from dgm_infer.problems.conditioned import Conditioned
+from dgm_infer.targets.conditioned.condition import Conditioned
 
 MILLIMETRES = 20.0
 

@@ -15,7 +15,7 @@ from contest import MAX_GAP, MAX_R_HAT, Run, disagreement, run_peer
 from task import DEVICE
 
 import dgm_infer as dgm
-from dgm_infer.samplers.geodesic import Geodesic
+from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
 
 TARGET = 5.0
 QUIET: dict[str, Any] = {"seed": 0, "progress": False, "device": DEVICE}
@@ -39,7 +39,7 @@ def against_mici(peer: dict[str, Any]) -> bool:
 
 def step_seconds(problem: Any, init: Any, chains: int) -> float:
     """The median of the later steps, by when they are replayed."""
-    step, seconds = Geodesic.step, []
+    step, seconds = ConstrainedLeapfrog.step, []
 
     def timed(*arguments: Any) -> Any:
         begin, phase = time.perf_counter(), step(*arguments)
@@ -47,7 +47,7 @@ def step_seconds(problem: Any, init: Any, chains: int) -> float:
         return phase
 
     sampler = dgm.ConstrainedHMC(step_size=0.3, steps=1, projection="newton")
-    with patch.object(Geodesic, "step", timed):
+    with patch.object(ConstrainedLeapfrog, "step", timed):
         dgm.sample(problem, sampler, chains=chains, draws=45, warmup=0, init=init, **QUIET)
     return float(np.median(seconds[25:]))
 

@@ -7,18 +7,14 @@ from dgm_infer import constraints, operators
 from dgm_infer.errors import ConvergenceWarning, FitWarning, ModelError
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.decoder import Decoder
-from dgm_infer.generators.sde import SDE
 from dgm_infer.generators.simulator import Simulator
+from dgm_infer.inference.check import check
+from dgm_infer.inference.evidence import Evidence, evidence
+from dgm_infer.inference.sample import sample
 from dgm_infer.models.pretrained import pretrained
 from dgm_infer.plotting import plot
 from dgm_infer.pose.inference import Pose, infer_pose
-from dgm_infer.problems.black_box import BlackBox
-from dgm_infer.problems.conditioned import condition
-from dgm_infer.problems.density import Density
-from dgm_infer.run.check import check
-from dgm_infer.run.evidence import Evidence, evidence
-from dgm_infer.run.result import Result, load
-from dgm_infer.run.sample import sample
+from dgm_infer.results.result import Result, load
 from dgm_infer.samplers.gradient_free import (
     ABCImportance,
     ABCRejection,
@@ -37,6 +33,10 @@ from dgm_infer.samplers.settings import (
     ConstrainedMetropolis,
 )
 from dgm_infer.samplers.tempering import AIS, GibbsTempering, SimulatedTempering, TemperedHMC
+from dgm_infer.sde.model import SDE
+from dgm_infer.targets.black_box.black_box import BlackBox
+from dgm_infer.targets.conditioned.condition import condition
+from dgm_infer.targets.density.density import Density
 
 __version__ = "0.1.0"
 __all__ = [

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.generators.base import as_shape
-from dgm_infer.generators.placement import CPU
+from dgm_infer.generators.copies.placement import CPU
 from dgm_infer.randomness import make_rng, normal
 
 __all__ = ["Blur", "Downsample", "Greyscale", "RandomProjection"]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError
-from dgm_infer.run.result import Result
+from dgm_infer.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,14 +26,14 @@ def plot(result: Result) -> "Figure":
 
     For other plots, use ArviZ on `result.to_arviz()`.
     """
-    outline = result._outline
-    if outline.batch:
+    metadata = result._metadata
+    if metadata.batch:
         raise ModelError("This is a batch. Plot one problem, `result.problem(index)`.")
-    known = outline.known.get(0)
-    if known is not None and outline.times is not None and "path" in result:
-        is_data = outline.output == "x" and not outline.is_measured and "x" in result
-        is_data = is_data and not outline.is_complex
-        return _path_figure(result, *outline.times, known.filled(math.nan) if is_data else None)
+    known = metadata.known.get(0)
+    if known is not None and metadata.times is not None and "path" in result:
+        is_data = metadata.output == "x" and not metadata.is_measured and "x" in result
+        is_data = is_data and not metadata.is_complex
+        return _path_figure(result, *metadata.times, known.filled(math.nan) if is_data else None)
     pictures = None if known is None else result.completed()
     if pictures is not None and pictures.is_complex():
         raise ModelError(
@@ -57,12 +57,12 @@ def plot(result: Result) -> "Figure":
         )
     mask = torch.zeros(pictures.shape[2:], dtype=torch.bool, device="cpu")
     image = pictures.mean((0, 1))
-    if not outline.is_measured:
+    if not metadata.is_measured:
         mask.view(-1)[known.rows], image = True, known.data.reshape(mask.shape).nan_to_num()
     if pictures.min() < -0.5:  # The model works from -1 to 1.
         image, pictures = (image + 1) / 2, (pictures + 1) / 2
     return inpainting_figure(
-        image, mask, pictures, repr(result).strip("<>"), not outline.is_measured
+        image, mask, pictures, repr(result).strip("<>"), not metadata.is_measured
     )
 
 

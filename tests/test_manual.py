@@ -10,19 +10,12 @@ import numpy as np
 import pytest
 import torch
 from exact import assert_mean
+from manual import ROOT, run
 
 from dgm_infer.models.pretrained import shipped_file
 from dgm_infer.pose.layouts import LAYOUTS, canonical
 
-ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def run(page):
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL):
-        exec(code, names)
-    return names
 
 
 def test_evidence():

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dgm_infer.ranks import total
+from dgm_infer.distributed import total
 
 LARGEST_DENSE = 512
 UNEVEN = 4.0

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select
-from dgm_infer.problems.black_box import Simulated
-from dgm_infer.problems.energies import half_square
+from dgm_infer.mcmc.likelihood import ChainState
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.reseeding import linearised, reseeded, reseeding_cost
 from dgm_infer.samplers.stochastic import evaluated
-from dgm_infer.samplers.target import State
+from dgm_infer.targets.base import half_square
+from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 MOST_FAILED = 1e-3  # The share of the simulations that may fail without a remedy.
 # Seeds stick below these rates of acceptance: when proposed alone, and with new parameters.
@@ -68,7 +68,7 @@ class Remedies:
         *("_made", "_failed", "_rows", "_basis", "_spread", "_tried", "_attempts"),
     )
 
-    def __init__(self, box: Simulated, annealed: list[Tensor]) -> None:
+    def __init__(self, box: BlackBoxTarget, annealed: list[Tensor]) -> None:
         self._box, self._particles = box, annealed[0] if annealed else None
         self.seeds, self.meets_failures, self.has_stuck = SeedTally(), False, False
         self._made = self._failed = self._tried = self._attempts = 0
@@ -96,7 +96,7 @@ class Remedies:
         self._made, self._failed = self._made + made, self._failed + failed
         self.meets_failures |= self._failed > MOST_FAILED * self._made
 
-    def move(self, state: State, rng: torch.Generator) -> State:
+    def move(self, state: ChainState, rng: torch.Generator) -> ChainState:
         """A long step. Then, if seeds stick, a proposal of new seeds and parameters together."""
         state = self._leapt(state, False, rng)
         if self._rows:
@@ -109,15 +109,15 @@ class Remedies:
             self.seeds.reseeded += int((state.position != before).any(1).sum())
         return state
 
-    def _shift(self, state: State, rng: torch.Generator) -> Tensor:
+    def _shift(self, state: ChainState, rng: torch.Generator) -> Tensor:
         """A symmetric move of one parameter or all, from the posterior's size to the prior's."""
-        count, size, dtype = len(state.misfit), len(self._spread), self._spread.dtype
+        count, size, dtype = len(state.neg_log_likelihood), len(self._spread), self._spread.dtype
         power, choice = uniform((2, count, 1), dtype, rng)
         is_chosen = torch.arange(size, device="cpu") == (2 * size * choice).floor()
         weights = torch.where(choice < 0.5, is_chosen.to(dtype), 1 / math.sqrt(size))
         return 2 * weights * self._spread ** power.sqrt() * normal((count, size), dtype, rng)
 
-    def _leapt(self, state: State, with_seeds: bool, rng: torch.Generator) -> State:
+    def _leapt(self, state: ChainState, with_seeds: bool, rng: torch.Generator) -> ChainState:
         """A long Metropolis step. The difference of two particles leads from part to part."""
         box, shift = self._box, self._shift(state, rng)
         choice, level = uniform((2, len(shift)), shift.dtype, rng)
@@ -127,7 +127,7 @@ class Remedies:
         inputs, seeds = state.position.split([box.input_dim, box.replicates], dim=1)
         seeds = normal(seeds.shape, seeds.dtype, rng) if with_seeds else seeds
         proposal = evaluated(box, torch.cat([inputs + shift, seeds], dim=1))
-        gain = state.misfit.nan_to_num(math.inf, math.inf) - proposal.misfit
+        gain = state.neg_log_likelihood.nan_to_num(math.inf, math.inf) - proposal.neg_log_likelihood
         log_ratio = gain + half_square(inputs) - half_square(inputs + shift)
         return select(level.log() < log_ratio, proposal, state)
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import torch
 
-from dgm_infer.problems.constraint import ManifoldPoint
-from dgm_infer.problems.manifold import Manifold
-from dgm_infer.samplers.geodesic import Geodesic
-from dgm_infer.samplers.projection import NEWTON, QUASI_NEWTON, Projector
-from dgm_infer.samplers.transition import transition
+from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
+from dgm_infer.manifolds.system import ManifoldPoint
+from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
+from dgm_infer.mcmc.transition import transition
+from dgm_infer.targets.conditioned.manifold import Manifold
 
 # The fixed cost of an iteration, in evaluations of one chain, for a small model and a large one.
 OVERHEAD = {True: 1000.0, False: 64.0}
@@ -20,8 +20,11 @@ TRIAL_STEPS = 3
 
 
 def cheaper_solver(
-    dynamics: Geodesic, point: ManifoldPoint, step_size: Sequence[float], rng: torch.Generator
-) -> Geodesic:
+    dynamics: ConstrainedLeapfrog,
+    point: ManifoldPoint,
+    step_size: Sequence[float],
+    rng: torch.Generator,
+) -> ConstrainedLeapfrog:
     """`dynamics` with the cheaper solver. The fallback lets both take the same step size."""
     manifold = dynamics.manifold
     assert isinstance(manifold, Manifold)

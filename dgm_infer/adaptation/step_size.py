@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
-from dgm_infer.ranks import averages
+from dgm_infer.distributed import averages
 
 SMALLEST = 1e-12
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem, take
-from dgm_infer.ranks import average, averages
-from dgm_infer.samplers.transition import MEAN_STEP
+from dgm_infer.distributed import average, averages
+from dgm_infer.mcmc.transition import MEAN_STEP
 
 MAX_STEPS = 512
 GOLDEN = (math.sqrt(5) - 1) / 2

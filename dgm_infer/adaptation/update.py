@@ -9,8 +9,10 @@ from torch import Tensor
 
 from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.batch import for_each_chain
-from dgm_infer.ranks import average, total
-from dgm_infer.samplers import slice as slices
+from dgm_infer.distributed import average, total
+from dgm_infer.mcmc import slice as slices
+from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
+from dgm_infer.mcmc.metropolis import random_walk, towards_prior
 from dgm_infer.samplers.gradient_free import (
     EllipticalSlice,
     Independence,
@@ -19,10 +21,8 @@ from dgm_infer.samplers.gradient_free import (
     RandomWalk,
     Sweeping,
 )
-from dgm_infer.samplers.metropolis import random_walk, towards_prior
-from dgm_infer.samplers.target import State, Target
 
-Kernel = Callable[..., tuple[State, Tensor]]
+Kernel = Callable[..., tuple[ChainState, Tensor]]
 LARGEST_DENSE = 128
 MEMORY = 0.1  # The share of the last covariance that is kept, in case the draws are degenerate.
 
@@ -55,8 +55,12 @@ class Update:
         self.scale = torch.ones(problems, len(block), device=block.device, dtype=torch.float32)
         self._covariance: Tensor | None = None
 
-    def __call__(self, target: Target, state: State, rng: torch.Generator) -> tuple[State, Tensor]:
-        size = for_each_chain([each.value for each in self.sizes], state.misfit)[:, None]
+    def __call__(
+        self, target: BatchedLikelihood, state: ChainState, rng: torch.Generator
+    ) -> tuple[ChainState, Tensor]:
+        size = for_each_chain([each.value for each in self.sizes], state.neg_log_likelihood)[
+            :, None
+        ]
         return self.kernel(target, state, self.block, size, self.scale.to(size), rng)
 
     def tune(self, rate: Tensor) -> None:

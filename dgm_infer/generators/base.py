@@ -11,10 +11,9 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError, whole_number
-from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
-from dgm_infer.generators.modes import plain_execution
-from dgm_infer.generators.placed import Placed
-from dgm_infer.generators.placement import (
+from dgm_infer.generators.copies.ambient_settings import plain_execution
+from dgm_infer.generators.copies.placed import Placed
+from dgm_infer.generators.copies.placement import (
     CPU,
     WIDE,
     Placement,
@@ -22,6 +21,7 @@ from dgm_infer.generators.placement import (
     tensors_of,
     working_copy,
 )
+from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
 from dgm_infer.randomness import make_rng, normal
 
 Variables = dict[str, Tensor]
@@ -188,7 +188,7 @@ def locate(generator: Generator, *hints: Tensor) -> Placement:
     if placed.placement != first:
         return home._replace(dtype=placed.placement.dtype)
     has_parameters = any(
-        True for each in (generator, *placed.stand_ins.modules) for _ in each.parameters()
+        True for each in (generator, *placed.captured.modules) for _ in each.parameters()
     )
     if not has_parameters and any(x.dtype in WIDE for x in placed.example_output.values()):
         home = home.widest()

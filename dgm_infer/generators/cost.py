@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from dgm_infer.replay.trace import Watching
+from dgm_infer.jit.trace import Watching
 
 MAX_BYTES = 8 * 2**30  # The most that a run, or any one result, may take.
 CPU_BUDGET = 2**28  # Larger chunks are no faster there.

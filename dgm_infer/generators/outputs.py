@@ -8,8 +8,8 @@ from torch import Tensor
 from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
+from dgm_infer.jit.trace import is_watched
 from dgm_infer.priors.overrides import DENSITY, described, layers, overridden, torch_class
-from dgm_infer.replay.trace import is_watched
 
 # The first of these that is present is the output `x`.
 MEANS = (

@@ -10,8 +10,8 @@ from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, Variables, check_inputs
+from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.decoder import as_module
-from dgm_infer.generators.guard import Guard
 from dgm_infer.generators.priors import Priors
 
 NOT_BATCHED = (

@@ -19,7 +19,7 @@ Linear = Callable[[Tensor], Tensor]
 RETAINED, RECOMPUTED, DIFFERENCES = "retained", "recomputed", "differences"
 
 
-class Route(NamedTuple):
+class DifferentiationMode(NamedTuple):
     """One way to differentiate a model twice.
 
     Attributes:

@@ -8,8 +8,8 @@ from safetensors.torch import load_file
 
 from dgm_infer.errors import ModelError, one_of
 from dgm_infer.generators.base import Generator
+from dgm_infer.generators.copies.placement import Module
 from dgm_infer.generators.decoder import Decoder
-from dgm_infer.generators.placement import Module
 from dgm_infer.models.mnist import GAN_WIDTHS, VAE_NOISE, VAE_WIDTHS, Encoder, image_network
 from dgm_infer.models.pose import Body, PoseModel
 

@@ -10,12 +10,12 @@ import numpy as np
 from torch import Tensor
 
 from dgm_infer.errors import ConvergenceWarning, ModelError
+from dgm_infer.inference.sample import sample
 from dgm_infer.models.skeleton import NAMES, PARENTS
 from dgm_infer.pose.keypoints import Source, read_keypoints
 from dgm_infer.pose.report import assess
 from dgm_infer.pose.scene import Scene, build_scene
-from dgm_infer.run.result import Result
-from dgm_infer.run.sample import sample
+from dgm_infer.results.result import Result
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC
 from dgm_infer.storage import write_whole
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from dgm_infer.models.skeleton import JOINTS, NAMES, PARENTS
-from dgm_infer.run.diagnostics import MAX_R_HAT, MIN_ESS
-from dgm_infer.run.summary import FEWEST_DRAWS, diagnose
+from dgm_infer.results.diagnostics import MAX_R_HAT, MIN_ESS
+from dgm_infer.results.summary import FEWEST_DRAWS, diagnose
 
 MIXED, MODES, UNMIXED = "mixed", "separate modes", "not mixed"
 STRANDED = 3.0  # How far a chain's mean χ² may exceed the best chains', in sds of a χ².

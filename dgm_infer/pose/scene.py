@@ -13,7 +13,7 @@ from dgm_infer.models.pose import PoseModel
 from dgm_infer.models.pretrained import pose_body
 from dgm_infer.models.skeleton import NAMES
 from dgm_infer.pose.keypoints import Keypoints
-from dgm_infer.problems.conditioned import Conditioned, condition
+from dgm_infer.targets.conditioned.condition import Conditioned, condition
 
 NOISE = 0.02  # Metres at the body: the error of a keypoint with full confidence.
 DISTANCES = (0.7, 1e4)  # Metres, that a given focal length may imply.

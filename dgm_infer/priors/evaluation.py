@@ -13,10 +13,10 @@ from torch import distributions as dist
 from torch.distributions import constraints
 
 from dgm_infer.priors.integers import LARGEST, MOST_VALUES
-from dgm_infer.priors.quadrature import Untabulable
-from dgm_infer.priors.quantile_table import Array
-from dgm_infer.priors.survey import probes
-from dgm_infer.priors.tabulation import ScalarDensity
+from dgm_infer.priors.tables.quadrature import Untabulable
+from dgm_infer.priors.tables.quantile_table import Array
+from dgm_infer.priors.tables.survey import probes
+from dgm_infer.priors.tables.tabulation import ScalarDensity
 
 MOST_ENTRIES = 2**22  # In one call of `log_prob`.
 INTERVALS = (

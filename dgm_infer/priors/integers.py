@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from dgm_infer.priors.quadrature import Untabulable
-from dgm_infer.priors.quantile_table import Array
+from dgm_infer.priors.tables.quadrature import Untabulable
+from dgm_infer.priors.tables.quantile_table import Array
 
 MOST_VALUES = 10**6
 LARGEST = 2.0**53  # Past this, float64 skips integers.

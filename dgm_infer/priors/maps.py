@@ -16,10 +16,10 @@ from dgm_infer.errors import ModelError
 from dgm_infer.priors import formulas, subclasses
 from dgm_infer.priors.bounds import NEGATIVE, POSITIVE, UNIT, Bounds
 from dgm_infer.priors.evaluation import Entries, typical_tensor, widened
-from dgm_infer.priors.gamma_beta import log_gamma_table, logit_beta_table
 from dgm_infer.priors.overrides import SAMPLING, described, layers, overridden, torch_class
-from dgm_infer.priors.quantile_table import Array, QuantileTable
-from dgm_infer.priors.tabulation import tabulated
+from dgm_infer.priors.tables.gamma_beta import log_gamma_table, logit_beta_table
+from dgm_infer.priors.tables.quantile_table import Array, QuantileTable
+from dgm_infer.priors.tables.tabulation import tabulated
 from dgm_infer.priors.tails import Number, Odds, plain
 from dgm_infer.priors.transforms import MAGNIFYING, flattened, is_reflection, kind_of, step_for
 

@@ -12,8 +12,8 @@ from scipy import special, stats
 
 from dgm_infer.errors import ModelError
 from dgm_infer.priors.integers import IntegerTable, integer_table
-from dgm_infer.priors.quantile_table import Array
-from dgm_infer.priors.tabulation import ScalarDensity, tabulated
+from dgm_infer.priors.tables.quantile_table import Array
+from dgm_infer.priors.tables.tabulation import ScalarDensity, tabulated
 
 # Many an `isf` is `ppf(1 - p)`, which has lost seven digits of p at this input.
 TRUSTED = 6.0

@@ -14,8 +14,8 @@ from torch import distributions as dist
 from dgm_infer.errors import ModelError
 from dgm_infer.priors.evaluation import Entries, bounds_of, draws, is_interval, widened
 from dgm_infer.priors.overrides import CUMULATIVE, SAMPLING, described, overridden, torch_class
-from dgm_infer.priors.quadrature import Untabulable
-from dgm_infer.priors.quantile_table import Array
+from dgm_infer.priors.tables.quadrature import Untabulable
+from dgm_infer.priors.tables.quantile_table import Array
 
 # From inputs `(n,)` to the quantiles at Φ(u) of each entry, `(n, entry)`.
 QuantileFunction = Callable[[Array], Array]

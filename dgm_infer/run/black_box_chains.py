@@ -9,6 +9,7 @@ from dgm_infer.adaptation.noisy_scale import NoisyScale
 from dgm_infer.adaptation.step_size import StepSize
 from dgm_infer.adaptation.update import update_for
 from dgm_infer.batch import select
+from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
 from dgm_infer.randomness import make_rng, normal
 from dgm_infer.run.black_box_plan import directions_for
 from dgm_infer.run.simulation_chains import SimulationChains
@@ -21,11 +22,10 @@ from dgm_infer.samplers.stochastic import (
     Phase,
     adjusted_step,
     evaluated,
-    misfit_gradient,
+    neg_log_likelihood_gradient,
     stochastic_step,
     with_new_seeds,
 )
-from dgm_infer.samplers.target import State, Target
 
 TARGET_RATE, FEWEST_TUNED = 0.6, 50  # Of `HamiltonianABC`'s accept step; iterations.
 
@@ -72,7 +72,9 @@ class GradientChains(SimulationChains):
         self, position: Tensor, centre: Tensor | None = None, rng: torch.Generator | None = None
     ) -> Tensor:
         box, widths = self.posterior, self._scale.widths
-        slope = misfit_gradient(box, position, widths, self._directions, rng or self.rng, centre)
+        slope = neg_log_likelihood_gradient(
+            box, position, widths, self._directions, rng or self.rng, centre
+        )
         return (slope + position[:, : box.input_dim]) * (widths > 0)
 
     def _move(self, is_remedied: bool) -> Tensor:
@@ -97,7 +99,9 @@ class GradientChains(SimulationChains):
         stay = self.state.position, self._gradient, motion._replace(momentum=-motion.momentum)
         position, self._gradient, self._motion = select(fine, (position, gradient, onward), stay)
         # No simulation is made at the point itself, so its energy is not known.
-        self.state = self.state._replace(position=position, misfit=self.state.misfit * math.nan)
+        self.state = self.state._replace(
+            position=position, neg_log_likelihood=self.state.neg_log_likelihood * math.nan
+        )
         return fine.double()
 
     def _jumped(self, position: Tensor) -> Tensor:
@@ -110,26 +114,26 @@ class GradientChains(SimulationChains):
         self._failed = self._failed.index_copy(0, due, failed)
         return position.index_copy(0, due, self._with_integers_moved(state).position)
 
-    def _with_integers_moved(self, state: State) -> State:
+    def _with_integers_moved(self, state: ChainState) -> ChainState:
         for walk in self._walks:
-            state, self._integer_rate = walk(Target(self._watched, ()), state, self.rng)
+            state, self._integer_rate = walk(BatchedLikelihood(self._watched, ()), state, self.rng)
         return state
 
     def _adjusted_move(self) -> Tensor:
         before = self.state.position
-        is_known = bool(self.state.misfit.isfinite().all())
+        is_known = bool(self.state.neg_log_likelihood.isfinite().all())
         state = self.state if is_known else evaluated(self.posterior, before)
         state = self._with_integers_moved(self._refreshed(state, self._chosen())[0])
         state = self._remedies.move(state, self.rng)
         stale = ((state.position != before).any(1) | (not is_known)).nonzero()[:, 0]
         gradient = self._gradient
         if len(stale):
-            found = self._gradient_at(state.position[stale], state.misfit[stale])
+            found = self._gradient_at(state.position[stale], state.neg_log_likelihood[stale])
             gradient = gradient.index_copy(0, stale, found)
 
-        def evaluate(position: Tensor) -> tuple[State, Tensor]:
+        def evaluate(position: Tensor) -> tuple[ChainState, Tensor]:
             proposal = self._watched(position)
-            return proposal, self._gradient_at(position, proposal.misfit)
+            return proposal, self._gradient_at(position, proposal.neg_log_likelihood)
 
         phase, step = Phase(state, gradient, self._motion.momentum), self._adjusted_step
         (self.state, self._gradient, momentum), rate = adjusted_step(

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.adaptation.remedies import Remedies, SeedTally
-from dgm_infer.problems.black_box import Simulated
+from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 FEWEST_SETS, FEWEST_EACH = 100, 5  # Independent sets of seeds: in all, and for each chain.
 RARELY, OFTEN = 0.05, 0.3  # New sets of seeds for each iteration of a chain.
@@ -19,7 +19,7 @@ class Checks:
 
     saved = ("_iterations", "_means", "_squares", "_forces", "_misfits")
 
-    def __init__(self, box: Simulated, chains: int) -> None:
+    def __init__(self, box: BlackBoxTarget, chains: int) -> None:
         self._box, self._iterations = box, 0
         self._means = torch.zeros(chains, box.input_dim, dtype=torch.float64, device="cpu")
         self._squares = torch.zeros_like(self._means)

@@ -4,11 +4,11 @@ import torch
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
-from dgm_infer.problems.black_box import BlackBox, Simulated
+from dgm_infer.inference.plan import Plan, Request
 from dgm_infer.run.memory import check_parts, estimate_plainly
-from dgm_infer.run.plan import Plan, Request
-from dgm_infer.run.start import read_init
 from dgm_infer.samplers.likelihood_free import HamiltonianABC, LikelihoodFree
+from dgm_infer.smc.start import read_init
+from dgm_infer.targets.black_box.black_box import BlackBox, BlackBoxTarget
 
 CHAINS, WARMUP, DRAWS = 8, 200, 1000
 PROBES, MOST_DIFFERENCES, FEWEST_ITERATIONS = 100, 8, 40
@@ -17,14 +17,14 @@ APPROXIMATE = (
 )
 
 
-def directions_for(settings: HamiltonianABC, box: Simulated) -> int | None:
+def directions_for(settings: HamiltonianABC, box: BlackBoxTarget) -> int | None:
     """SPSA's number of directions, or `None` for finite differences."""
     is_small = int((~box.prior.is_whole).sum()) <= MOST_DIFFERENCES
     by_axes = settings.gradient == "finite-difference" or (settings.gradient == "auto" and is_small)
     return None if by_axes else settings.perturbations
 
 
-def iteration_cost(settings: LikelihoodFree, box: Simulated) -> int:
+def iteration_cost(settings: LikelihoodFree, box: BlackBoxTarget) -> int:
     """The most simulations that one chain takes in one iteration."""
     if not isinstance(settings, HamiltonianABC):
         return 2 * box.replicates
@@ -43,7 +43,11 @@ def plan_black_box(problem: BlackBox, request: Request) -> Plan:
         )
     if str(device or "cpu") != "cpu" or dtype not in (None, torch.float64):
         raise ModelError("A `BlackBox` runs on the CPU in float64. Leave `device` and `dtype` out.")
-    box, chains, draws = Simulated(problem, settings.likelihood), chains or CHAINS, draws or DRAWS
+    box, chains, draws = (
+        BlackBoxTarget(problem, settings.likelihood),
+        chains or CHAINS,
+        draws or DRAWS,
+    )
     cost, budget = chains * iteration_cost(settings, box), settings.budget
     entries = cost // chains * (box.input_dim + box.cost.bytes // 8)
     check_parts(box, estimate_plainly(box, entries, chains, request.held(draws)))

@@ -7,10 +7,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import chains_of
-from dgm_infer.problems.energies import Energies
-from dgm_infer.run.plan import Plan
-from dgm_infer.run.start import Start
-from dgm_infer.samplers.transition import Info
+from dgm_infer.inference.plan import Plan
+from dgm_infer.mcmc.transition import Info
+from dgm_infer.smc.start import Start
+from dgm_infer.targets.base import Target
 
 
 class Chains:
@@ -29,7 +29,7 @@ class Chains:
     saved: tuple[str, ...] = ()
     saved_in_warm_up: tuple[str, ...] = ()
 
-    def __init__(self, plan: Plan, posterior: Energies, rng: torch.Generator) -> None:
+    def __init__(self, plan: Plan, posterior: Target, rng: torch.Generator) -> None:
         self.plan, self.settings, self.posterior, self.rng = plan, plan.settings, posterior, rng
         self.indices, self.refused, self.draws = posterior.indices, dict[int, str](), plan.draws
         self.warnings, self.remark = dict[int, str](), ""

@@ -5,13 +5,9 @@ from typing import NamedTuple
 import torch
 
 from dgm_infer.errors import ModelError
+from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.decoder import Decoder
-from dgm_infer.generators.placement import Placement
-from dgm_infer.problems.conditioned import Conditioned
-from dgm_infer.problems.energies import Energies
-from dgm_infer.problems.observation import Observation
-from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.probe import Probes, gradient_fault
+from dgm_infer.probing.probe import Probes, gradient_fault
 from dgm_infer.samplers.gradient_free import ABCRejection, Blocks, FromPrior, Sweeping
 from dgm_infer.samplers.settings import (
     HMC,
@@ -21,6 +17,10 @@ from dgm_infer.samplers.settings import (
     Sampler,
 )
 from dgm_infer.samplers.tempering import Tempering
+from dgm_infer.targets.base import Target
+from dgm_infer.targets.conditioned.condition import Conditioned
+from dgm_infer.targets.conditioned.posterior import Posterior
+from dgm_infer.targets.observation import Observation
 
 TINY_NOISE = 0.02  # As a share of the output's spread under the prior.
 FEWEST_CHAINS, ENOUGH_TO_TUNE = 4, 16
@@ -33,11 +33,11 @@ class Defaults(NamedTuple):
     warmup: int
     draws: int
 
-    def chains_for(self, posterior: Energies) -> int:
+    def chains_for(self, posterior: Target) -> int:
         """For each problem."""
         size = 0 if posterior.is_small else 1 if posterior.size <= 2**16 else 2
         total = self.chains[3 if posterior.cost.is_heavy else size]
-        return max(FEWEST_CHAINS, total // posterior.outline.problems)
+        return max(FEWEST_CHAINS, total // posterior.metadata.problems)
 
     def warmup_for(self, chains: int) -> int:
         """Longer with few chains, which tell less in each iteration."""

@@ -9,14 +9,12 @@ from torch import Tensor
 from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
+from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.cost import MAX_BYTES, as_size
-from dgm_infer.generators.placement import Placement
-from dgm_infer.problems.density import Density, Potential, has_gradient, home_of
-from dgm_infer.problems.level import Level, level_for
+from dgm_infer.inference.plan import Plan, Request
 from dgm_infer.run.choice import Defaults, choose_placement, defaults_for, needs_gradient
 from dgm_infer.run.landing import land_anywhere, land_given
 from dgm_infer.run.memory import check_parts, estimate_plainly
-from dgm_infer.run.plan import Plan, Request
 from dgm_infer.samplers.gradient_free import FromPrior, RandomWalk
 from dgm_infer.samplers.settings import (
     HMC,
@@ -25,6 +23,11 @@ from dgm_infer.samplers.settings import (
     ConstrainedMetropolis,
     Sampler,
 )
+from dgm_infer.targets.density.constraint_function import (
+    ConstraintFunction,
+    constraint_function_for,
+)
+from dgm_infer.targets.density.density import Density, DensityTarget, has_gradient, home_of
 
 # With no prior to set the scale, tuning takes longer than for a generator.
 SURFACES = Defaults((256, 32, 8, 4), 60, 200)
@@ -49,7 +52,7 @@ def plan_density(density: Density, request: Request) -> Plan:
             raise error from error.__cause__
     if level is None and potential.cost.is_heavy:
         with suppress(ModelError):  # Or it may insist on float64.
-            potential = Potential(density, home.put(potential.example))
+            potential = DensityTarget(density, home.put(potential.example))
     settings, reason = _choose(potential, sampler)
     defaults, entries = defaults_for(settings), 0
     if level is not None:
@@ -65,16 +68,18 @@ def plan_density(density: Density, request: Request) -> Plan:
 
 def _placed(
     density: Density, request: Request, placement: Placement
-) -> tuple[Potential, Level | None]:
+) -> tuple[DensityTarget, ConstraintFunction | None]:
     """The energy at `placement`, and the constraint where the sampler needs one."""
     sampler, example, level = request.sampler, _example(density, request.init, placement), None
     if density.constraint is not None or isinstance(sampler, ConstrainedHMC):
-        level = level_for(density, example, getattr(sampler, "mass", None) is not None)
+        level = constraint_function_for(
+            density, example, getattr(sampler, "mass", None) is not None
+        )
         if request.init is None:
             example = land_anywhere(level, probe_inputs(PROBES, example.shape[1], placement))[:3]
         else:
             example = land_given(level, example)
-    return Potential(density, example), level
+    return DensityTarget(density, example), level
 
 
 def _check(density: Density, sampler: Sampler | None) -> None:
@@ -109,7 +114,7 @@ def _example(density: Density, init: Any, placement: Placement) -> Tensor:
     return placement.put(points.reshape(-1, size)[:3].repeat(3, 1)[:3])
 
 
-def _choose(potential: Potential, wish: Sampler | None) -> tuple[Sampler, str]:
+def _choose(potential: DensityTarget, wish: Sampler | None) -> tuple[Sampler, str]:
     is_free = isinstance(wish, ConstrainedMetropolis) or getattr(wish, "guidance", None)
     if wish is not None and (is_free or not needs_gradient(wish)):
         return wish, "it was asked for"

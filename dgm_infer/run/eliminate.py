@@ -15,13 +15,13 @@ from tqdm.auto import tqdm
 from dgm_infer.adaptation.update import update_for
 from dgm_infer.batch import by_problem, take
 from dgm_infer.geometry.structure import Structure, determinant, inverse, product
-from dgm_infer.problems.energies import half_square
-from dgm_infer.problems.manifold import Manifold
+from dgm_infer.mcmc.likelihood import Tables
 from dgm_infer.randomness import normal
-from dgm_infer.run.anneal import anneal, follow
-from dgm_infer.run.movers import MetropolisMover
 from dgm_infer.samplers.gradient_free import RandomWalk
-from dgm_infer.samplers.target import Tables
+from dgm_infer.smc.annealing import anneal, follow
+from dgm_infer.smc.mutation import MetropolisMover
+from dgm_infer.targets.base import half_square
+from dgm_infer.targets.conditioned.manifold import Manifold
 
 MOST_SHARED = 32
 ITERATIONS = 25

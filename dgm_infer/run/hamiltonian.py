@@ -16,16 +16,12 @@ from dgm_infer.adaptation.trajectory import JumpProfile, jittered
 from dgm_infer.adaptation.windows import moment
 from dgm_infer.batch import by_problem
 from dgm_infer.geometry.independent import Independent
-from dgm_infer.problems.diffusion import is_diffusion
-from dgm_infer.problems.manifold import Manifold
-from dgm_infer.problems.posterior import Posterior
+from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
+from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
+from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
+from dgm_infer.mcmc.nuts import MOST_STEPS, no_u_turn
+from dgm_infer.mcmc.transition import Info, Integrator, transition
 from dgm_infer.run.chains import Chains
-from dgm_infer.run.path_start import inputs_on_paths
-from dgm_infer.run.start import land_near, start_at, start_in_input_space, start_on_manifold
-from dgm_infer.samplers.geodesic import Geodesic
-from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
-from dgm_infer.samplers.nuts import MOST_STEPS, no_u_turn
-from dgm_infer.samplers.projection import NEWTON, QUASI_NEWTON, Projector
 from dgm_infer.samplers.settings import (
     HMC,
     ConstrainedHMC,
@@ -33,7 +29,11 @@ from dgm_infer.samplers.settings import (
     acceptance_for,
     splitting_for,
 )
-from dgm_infer.samplers.transition import Dynamics, Info, transition
+from dgm_infer.sde.blocks.conditioned import is_diffusion
+from dgm_infer.sde.blocks.initial_paths import inputs_on_paths
+from dgm_infer.smc.start import land_near, start_at, start_in_input_space, start_on_manifold
+from dgm_infer.targets.conditioned.manifold import Manifold
+from dgm_infer.targets.conditioned.posterior import Posterior
 
 WINDOWS = 10
 SHORTEST_WINDOW = 5
@@ -47,7 +47,7 @@ class HamiltonianChains(Chains):
     slow_length: float
     tunes_on_first_step = False
     settings: Hamiltonian
-    dynamics: Dynamics[Any]
+    dynamics: Integrator[Any]
     point: Any
     step_sizes: list[StepSize]
 
@@ -182,7 +182,7 @@ class ManifoldChains(HamiltonianChains):
     slow_length = 4.5  # Shorter, because each step may fail to project.
     settings: ConstrainedHMC
     posterior: Posterior
-    dynamics: Geodesic
+    dynamics: ConstrainedLeapfrog
 
     def start(self, init: Tensor | None, bar: tqdm) -> None:
         plan, settings = self.plan, self.settings
@@ -199,7 +199,7 @@ class ManifoldChains(HamiltonianChains):
         method = settings.projection
         if method == "auto":  # Independent observations make a Jacobian cheap.
             method = NEWTON if isinstance(manifold.structure, Independent) else QUASI_NEWTON
-        self.dynamics = Geodesic(
+        self.dynamics = ConstrainedLeapfrog(
             manifold.for_problems(kept),
             splitting_for(settings, "gaussian"),
             Projector(method),

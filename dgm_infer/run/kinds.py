@@ -5,12 +5,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.conditioned import Refusals
+from dgm_infer.inference.plan import Plan
 from dgm_infer.run.black_box_chains import GradientChains
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.hamiltonian import InputChains, ManifoldChains
 from dgm_infer.run.path_chains import PathChains
-from dgm_infer.run.plan import Plan
 from dgm_infer.run.pool import PoolChains
 from dgm_infer.run.simulation_chains import SimulationChains
 from dgm_infer.run.surface_chains import SurfaceChains
@@ -20,6 +19,7 @@ from dgm_infer.samplers.gradient_free import FromPrior, Sweeping
 from dgm_infer.samplers.likelihood_free import HamiltonianABC, SyntheticMCMC
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
 from dgm_infer.samplers.tempering import AIS, GibbsTempering, SimulatedTempering, TemperedHMC
+from dgm_infer.targets.conditioned.condition import Refusals
 
 CHAINS: dict[type[Sampler], type[Chains]] = {
     HMC: InputChains,
@@ -40,7 +40,7 @@ def start_chains(
     """The chains of each group of problems, and why some problems have none."""
     if isinstance(plan.settings, AIS):
         raise ModelError("AIS is for `evidence`. To draw samples, use `GibbsTempering()`.")
-    problem = plan.posterior.outline
+    problem = plan.posterior.metadata
     special = PathChains if plan.in_blocks else SurfaceChains if plan.level else None
     kind = special or next(v for k, v in CHAINS.items() if isinstance(plan.settings, k))
     groups = [kind(plan, posterior, rng) for posterior in plan.groups()]

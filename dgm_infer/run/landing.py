@@ -5,14 +5,14 @@ from torch import Tensor
 
 from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.density import Potential
-from dgm_infer.problems.energies import half_square
-from dgm_infer.problems.level import Level, OrthonormalLevel
-from dgm_infer.problems.surface import Energy, Surface
-from dgm_infer.run.settle import approach, is_regular
-from dgm_infer.samplers.geodesic import Geodesic, StormerVerlet, Unforced
-from dgm_infer.samplers.projection import NEWTON, Projector
-from dgm_infer.samplers.transition import transition
+from dgm_infer.manifolds.initial_projection import is_regular, project_by_gauss_newton
+from dgm_infer.manifolds.projection import NEWTON, Projector
+from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog, StormerVerlet, Unforced
+from dgm_infer.mcmc.transition import transition
+from dgm_infer.targets.base import half_square
+from dgm_infer.targets.density.constraint_function import ConstraintFunction, OrthonormalConstraint
+from dgm_infer.targets.density.density import DensityTarget
+from dgm_infer.targets.density.surface import Energy, Surface
 
 SCALES = (1.0, 10.0, 0.1, 1000.0)
 MOVES, STEPS = 2, 3
@@ -20,36 +20,36 @@ LARGEST_STEP = 1e9
 
 
 @torch.no_grad()
-def _land(level: Level, points: Tensor) -> tuple[Tensor, Tensor]:
-    points, landed = approach(level, points)
-    if level.count and not isinstance(level, OrthonormalLevel):
-        landed = landed & is_regular(lambda x: level.linearise(x)[1], points)
-    return points, landed
+def _land(level: ConstraintFunction, points: Tensor) -> tuple[Tensor, Tensor]:
+    points, converged = project_by_gauss_newton(level, points)
+    if level.count and not isinstance(level, OrthonormalConstraint):
+        converged = converged & is_regular(lambda x: level.linearise(x)[1], points)
+    return points, converged
 
 
-def land_anywhere(level: Level, normals: Tensor) -> Tensor:
+def land_anywhere(level: ConstraintFunction, normals: Tensor) -> Tensor:
     """As many points as `normals`, from the first multiple of them that reaches the manifold."""
     nearest = []
     for scale in SCALES:
-        points, landed = _land(level, scale * normals)
-        if len(found := points[landed]):
+        points, converged = _land(level, scale * normals)
+        if len(found := points[converged]):
             return found[torch.arange(len(normals), device=found.device) % len(found)]
         nearest.append(points)
     raise ModelError(f"{_cause(level, torch.cat(nearest))} If there is one, pass it as `init`.")
 
 
-def land_given(level: Level, init: Tensor) -> Tensor:
+def land_given(level: ConstraintFunction, init: Tensor) -> Tensor:
     """The points of the manifold that are nearest to the user's."""
-    points, landed = _land(level, init)
-    if not landed.all():
-        raise ModelError(f"{_cause(level, points[~landed])} Change `init`, or leave it out.")
+    points, converged = _land(level, init)
+    if not converged.all():
+        raise ModelError(f"{_cause(level, points[~converged])} Change `init`, or leave it out.")
     return points
 
 
 @torch.no_grad()
-def _cause(level: Level, points: Tensor) -> str:
+def _cause(level: ConstraintFunction, points: Tensor) -> str:
     gap = float(level.constraint(points).abs().amax(-1).nan_to_num(torch.inf).min())
-    is_dense = not isinstance(level, OrthonormalLevel)
+    is_dense = not isinstance(level, OrthonormalConstraint)
     singular = is_dense and not is_regular(lambda x: level.linearise(x)[1], points).any()
     return (
         f"No regular point of the manifold was found: the nearest is off by {gap:.3g}."
@@ -64,7 +64,11 @@ class SurfaceMover:
     problems = 1
 
     def __init__(
-        self, potential: Potential, level: Level, particles: Tensor, has_force: bool
+        self,
+        potential: DensityTarget,
+        level: ConstraintFunction,
+        particles: Tensor,
+        has_force: bool,
     ) -> None:
         centre = particles.mean(0)
         width = (particles - centre).square().mean().sqrt()
@@ -80,13 +84,13 @@ class SurfaceMover:
         self._lengths = [STEPS] * MOVES if has_force else [1] * (MOVES * STEPS)
         self.step_size = StepSize(0.25, LARGEST_STEP, 0.7 if has_force else 0.35)
 
-    def misfits(self) -> Tensor:
-        energy = self._potential.evaluate(Potential.energy, self.particles)
+    def neg_log_likelihoods(self) -> Tensor:
+        energy = self._potential.evaluate(DensityTarget.energy, self.particles)
         return energy - self._base(self.particles)
 
     def move(self, chosen: Tensor, beta: Tensor, running: Tensor, rng: torch.Generator) -> None:
         surface = self._surface.replaced(weight=beta[:, None].to(self.particles))
-        dynamics = Geodesic(surface, self._splitting, Projector(NEWTON), 1)
+        dynamics = ConstrainedLeapfrog(surface, self._splitting, Projector(NEWTON), 1)
         point = surface.point(self.particles[chosen])
         for steps in self._lengths:
             point, info = transition(dynamics, point, [self.step_size.value], [steps], rng)

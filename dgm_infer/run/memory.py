@@ -4,14 +4,14 @@ import torch
 
 from dgm_infer.adaptation.metric import LARGEST_DENSE
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.anchored import sde_in
+from dgm_infer.generators.copies.placement import tensors_of
 from dgm_infer.generators.cost import MAX_BYTES, as_size, working_memory
-from dgm_infer.generators.placement import tensors_of
 from dgm_infer.geometry.structure import Structure
-from dgm_infer.problems.energies import Energies
-from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.routes import PASS_BYTES
-from dgm_infer.run.population import particle_count
+from dgm_infer.probing.differentiation import PASS_BYTES
+from dgm_infer.sde.anchored import sde_in
+from dgm_infer.smc.abc import particle_count
+from dgm_infer.targets.base import Target
+from dgm_infer.targets.conditioned.posterior import Posterior
 
 REMEDIES = {
     "draws": "Use fewer chains or fewer draws, with `thin`; or keep only some `variables`.",
@@ -63,7 +63,7 @@ def estimate(posterior: Posterior, width: int, chains: int, draws: int) -> dict[
     return parts
 
 
-def estimate_plainly(posterior: Energies, entries: int, chains: int, draws: int) -> dict[str, int]:
+def estimate_plainly(posterior: Target, entries: int, chains: int, draws: int) -> dict[str, int]:
     """The same for a problem without a generator, whose geometry has `entries` for each chain."""
     inputs, size = posterior.input_dim, posterior.placement.dtype.itemsize
     return {
@@ -78,7 +78,7 @@ def check_size(posterior: Posterior, width: int, chains: int, draws: int) -> Non
     check_parts(posterior, estimate(posterior, width, chains, draws))
 
 
-def check_parts(posterior: Energies, parts: dict[str, int]) -> None:
+def check_parts(posterior: Target, parts: dict[str, int]) -> None:
     """The same, given an estimate."""
     limit, device = MAX_BYTES, posterior.placement.device
     if device.type == "cuda":
@@ -89,5 +89,5 @@ def check_parts(posterior: Energies, parts: dict[str, int]) -> None:
             f"The run would take about {as_size(total)}, past the limit of {as_size(limit)}, with "
             f"{as_size(parts[largest])} for {largest}. {REMEDIES[largest]}"
             + " Or split the batch."
-            * posterior.outline.batch
+            * posterior.metadata.batch
         )

@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.adaptation.block_length import choose_length
 from dgm_infer.adaptation.step_size import StepSize
 from dgm_infer.adaptation.trajectory import JumpProfile
 from dgm_infer.batch import chains_of, select, take
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.blocking import MOST_ROWS, fits
-from dgm_infer.problems.blocks import partitions
-from dgm_infer.problems.bridges import Bridges
-from dgm_infer.problems.diffusion import Diffusion
-from dgm_infer.problems.posterior import Posterior
+from dgm_infer.manifolds.projection import NEWTON, Projector
+from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
+from dgm_infer.mcmc.transition import Info
 from dgm_infer.run.hamiltonian import HamiltonianChains
-from dgm_infer.run.path_start import paths_near, start_paths
-from dgm_infer.samplers.geodesic import Geodesic
-from dgm_infer.samplers.projection import NEWTON, Projector
 from dgm_infer.samplers.settings import ConstrainedHMC, acceptance_for, splitting_for
-from dgm_infer.samplers.transition import Info
+from dgm_infer.sde.blocks.block_length import choose_length
+from dgm_infer.sde.blocks.blocking import MOST_ROWS, fits
+from dgm_infer.sde.blocks.bridges import Bridges
+from dgm_infer.sde.blocks.conditioned import ConditionedSDE
+from dgm_infer.sde.blocks.constraints import partitions
+from dgm_infer.sde.blocks.initial_paths import paths_near, start_paths
+from dgm_infer.targets.conditioned.posterior import Posterior
 
 WATCHED = 4  # The fewest entries, for a model with few parameters or none.
 
@@ -39,7 +39,7 @@ class PathChains(HamiltonianChains):
 
     @property
     def inputs(self) -> Tensor:
-        return self.diffusion.joined(self.path.shared, self.path.shocks)
+        return self.model.joined(self.path.shared, self.path.shocks)
 
     @property
     def draw(self) -> Tensor:
@@ -47,15 +47,15 @@ class PathChains(HamiltonianChains):
 
     @property
     def watched(self) -> Tensor:
-        return self.point.position[:, : max(self.diffusion.shared, WATCHED)]
+        return self.point.position[:, : max(self.model.shared, WATCHED)]
 
     def start(self, init: Tensor | None, bar: tqdm) -> None:
-        diffusion = self.diffusion = Diffusion(self.posterior)
-        series, chains = diffusion.series(self.posterior), self.plan.chains
+        model = self.model = ConditionedSDE(self.posterior)
+        series, chains = model.series(self.posterior), self.plan.chains
         path, self._blocking, refused = (
-            start_paths(diffusion, series, chains, self.rng, bar)
+            start_paths(model, series, chains, self.rng, bar)
             if init is None
-            else paths_near(diffusion, series, init)
+            else paths_near(model, series, init)
         )
         kept = self._drop(refused)
         if not self.indices:
@@ -79,33 +79,31 @@ class PathChains(HamiltonianChains):
             self._cut()
 
     def _cut(self) -> None:
-        diffusion, series, blocking = self.diffusion, self._series, self._blocking
+        model, series, blocking = self.model, self._series, self._blocking
         if (length := self.settings.block_length) is None:
-            length = choose_length(diffusion, series, blocking, self.path, self.rng)
+            length = choose_length(model, series, blocking, self.path, self.rng)
         else:
-            self._check(length := min(length, diffusion.count))
+            self._check(length := min(length, model.count))
         self._length, self._turn = length, 0
         self.resumed()
 
     def resumed(self) -> None:
-        diffusion, length = self.diffusion, self._length
-        self._partitions = partitions(diffusion, self._series, self._blocking.pinned, length)
+        model, length = self.model, self._length
+        self._partitions = partitions(model, self._series, self._blocking.pinned, length)
         # Anchors make every input look slow, and a half turn would only mirror the others.
         self.slow_length = 3.0 if len(self._partitions) > 1 else 4.5
-        self.remark = (
-            f"; blocks of {length} interval(s)" if length < diffusion.count else "; one block"
-        )
+        self.remark = f"; blocks of {length} interval(s)" if length < model.count else "; one block"
 
     def _check(self, length: int) -> None:
-        diffusion, series, blocking = self.diffusion, self._series, self._blocking
-        if (rows := int(series.known.any(0).sum()) * length // diffusion.count) > MOST_ROWS:
+        model, series, blocking = self.model, self._series, self._blocking
+        if (rows := int(series.known.any(0).sum()) * length // model.count) > MOST_ROWS:
             raise ModelError(
                 f"A block would hold {rows:,} observed values, past the limit of {MOST_ROWS:,}. "
                 "Pass a smaller `block_length`, or leave it out."
             )
-        if length < diffusion.count and (
-            blocking.shortest == diffusion.count
-            or not fits(diffusion, series, blocking.pinned, length, self.path)
+        if length < model.count and (
+            blocking.shortest == model.count
+            or not fits(model, series, blocking.pinned, length, self.path)
         ):
             raise ModelError(
                 f"With `block_length={length}`, the states that join the blocks could never move, "
@@ -116,6 +114,6 @@ class PathChains(HamiltonianChains):
         settings, self._turn = self.settings, (self._turn + 1) % len(self._partitions)
         self._bridges, position = Bridges.at(self._partitions[self._turn], self.path, self.rng)
         self.point = self._bridges.point(position)
-        self.dynamics = Geodesic(
+        self.dynamics = ConstrainedLeapfrog(
             self._bridges, splitting_for(settings, "gaussian"), self._project, settings.inner_steps
         )

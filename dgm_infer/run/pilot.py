@@ -10,17 +10,17 @@ from tqdm.auto import tqdm
 
 from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.batch import take
-from dgm_infer.problems.density import Potential
-from dgm_infer.problems.energies import Energies
-from dgm_infer.problems.rebased import Base, Rebased, given_base
+from dgm_infer.inference.loop import Run
+from dgm_infer.inference.plan import Plan
+from dgm_infer.mcmc.leapfrog import differentiated, evaluator
+from dgm_infer.mcmc.transition import transition
 from dgm_infer.run.chains import Chains
 from dgm_infer.run.hamiltonian import InputChains
-from dgm_infer.run.loop import Run
-from dgm_infer.run.plan import Plan
 from dgm_infer.samplers.heat import Heat, at_beta
-from dgm_infer.samplers.leapfrog import differentiated, evaluator
 from dgm_infer.samplers.settings import HMC
-from dgm_infer.samplers.transition import transition
+from dgm_infer.targets.base import Target
+from dgm_infer.targets.density.density import DensityTarget
+from dgm_infer.targets.whitened import GaussianBase, WhitenedTarget, given_base
 
 WARMUP, DRAWS, FEWEST_CHAINS = 35, 25, 16
 WIDTH = 8.0  # A density has no prior, so its modes are sought from a Gaussian this wide.
@@ -31,7 +31,7 @@ TUNING, CHANCE = 10, 2.0
 class Bridge(NamedTuple):
     """From a base to each of some problems."""
 
-    rebased: Rebased
+    whitened: WhitenedTarget
     heat: Heat
     step_sizes: list[float]
 
@@ -43,11 +43,11 @@ class Bridge(NamedTuple):
 
     def for_problems(self, places: list[int]) -> "Bridge":
         heat = self.heat.for_problems(torch.tensor(places, device=self.heat.stiffness.device))
-        return Bridge(self.rebased.given(*heat.tables), heat, [self.step_sizes[k] for k in places])
+        return Bridge(self.whitened.given(*heat.tables), heat, [self.step_sizes[k] for k in places])
 
 
 def fit_bridge(
-    plan: Plan, target: Energies, base: Any, init: Tensor | None, rng: torch.Generator, bar: tqdm
+    plan: Plan, target: Target, base: Any, init: Tensor | None, rng: torch.Generator, bar: tqdm
 ) -> tuple[Bridge | None, dict[int, str]]:
     """The bridges of the problems that have a start, and by place why the others have none.
 
@@ -56,10 +56,10 @@ def fit_bridge(
     is_fitted = isinstance(base, str) and base == "fitted"
     chosen = None if is_fitted else given_base(base, target, target.indices)
     width, searched = 1.0, target
-    if isinstance(target, Potential):
+    if isinstance(target, DensityTarget):
         width = max(WIDTH, 0.0 if init is None else float(init.abs().max()))
         ones = target.example.new_ones(1, target.input_dim)
-        searched = Rebased(target, Base(0 * ones, width * ones))
+        searched = WhitenedTarget(target, GaussianBase(0 * ones, width * ones))
     chains = max(plan.chains, FEWEST_CHAINS)
     plan = plan._replace(settings=HMC(), chains=chains, warmup=WARMUP, draws=DRAWS)
     pilot = InputChains(plan, searched, rng)
@@ -85,18 +85,23 @@ def fit_bridge(
         found, stiffness = _aligned(take(chosen, kept), metric)
     put = target.placement.put
     survivors = target.given(*take(tuple(target.data), kept.to(rng.device)))
-    rebased = Rebased(survivors, Base(*map(put, found)))
-    misfit = differentiated(lambda y, *tables: rebased.given(*tables).misfit(y))
-    heat = Heat(evaluator(misfit, rebased.chunk), rebased.data, put(stiffness))
-    bridge = Bridge(rebased, heat, pilot.largest_steps)
-    return _tuned(bridge, rebased.base.y(width * pilot.inputs), rng), refused
+    whitened = WhitenedTarget(survivors, GaussianBase(*map(put, found)))
+    neg_log_likelihood = differentiated(
+        lambda y, *tables: whitened.given(*tables).neg_log_likelihood(y)
+    )
+    heat = Heat(evaluator(neg_log_likelihood, whitened.chunk), whitened.data, put(stiffness))
+    bridge = Bridge(whitened, heat, pilot.largest_steps)
+    return _tuned(bridge, whitened.base.y(width * pilot.inputs), rng), refused
 
 
 def _tuned(bridge: Bridge, y: Tensor, rng: torch.Generator) -> Bridge:
     """With step sizes that suit the posterior draws `y`."""
     heat, sizes = bridge.heat, [StepSize(each, LARGEST_STEP, 0.85) for each in bridge.step_sizes]
     dynamics: Any = heat.fixed(torch.ones_like(heat.stiffness[:, :1]))
-    point, steps = at_beta(heat.misfit(y, heat.tables), torch.ones_like(y[:, 0])), [3] * len(sizes)
+    point, steps = (
+        at_beta(heat.neg_log_likelihood(y, heat.tables), torch.ones_like(y[:, 0])),
+        [3] * len(sizes),
+    )
     for _ in range(TUNING):
         point, info = transition(dynamics, point, [each.value for each in sizes], steps, rng)
         update_all(sizes, info.acceptance_rate, steps)
@@ -105,23 +110,25 @@ def _tuned(bridge: Bridge, y: Tensor, rng: torch.Generator) -> Bridge:
     return bridge._replace(step_sizes=[each.value for each in sizes])
 
 
-def _fitted(draws: Tensor, metric: Tensor) -> Base:
+def _fitted(draws: Tensor, metric: Tensor) -> GaussianBase:
     """The moments of `(problem, n, d)`, shrunk towards the metric (Graham 2018, section 5.5)."""
     mean, (_, count, size) = draws.mean(1), draws.shape
     centred = draws - mean[:, None]
     if metric.ndim == 2:
-        return Base(mean, ((centred.square().sum(1) + metric**2) / (count + 1)).sqrt())
+        return GaussianBase(mean, ((centred.square().sum(1) + metric**2) / (count + 1)).sqrt())
     values, vectors = torch.linalg.eigh(
         (centred.mT @ centred + size * metric @ metric) / (count + size)
     )
-    return Base(mean, (vectors * values.clamp(min=1e-14 * values[:, -1:]).sqrt()[:, None]).mT)
+    return GaussianBase(
+        mean, (vectors * values.clamp(min=1e-14 * values[:, -1:]).sqrt()[:, None]).mT
+    )
 
 
-def _aligned(base: Base, metric: Tensor) -> tuple[Base, Tensor]:
+def _aligned(base: GaussianBase, metric: Tensor) -> tuple[GaussianBase, Tensor]:
     """The same Gaussian, turned so that the metric is diagonal in `y`; and that diagonal."""
     mean, root = base
     if root.ndim == metric.ndim == 2:
         return base, (root / metric) ** 2
     root, metric = (each if each.ndim == 3 else each.diag_embed() for each in (root, metric))
     axes, ratios, _ = torch.linalg.svd(root @ torch.stack([each.inverse() for each in metric]))
-    return Base(mean, axes.mT @ root), ratios**2
+    return GaussianBase(mean, axes.mT @ root), ratios**2

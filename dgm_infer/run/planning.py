@@ -4,15 +4,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from dgm_infer.errors import ModelError, whole_number
-from dgm_infer.problems.black_box import BlackBox
-from dgm_infer.problems.conditioned import Conditioned, Refusals
-from dgm_infer.problems.density import Density
-from dgm_infer.problems.equation_probe import probe_equation
-from dgm_infer.problems.posterior import Posterior
-from dgm_infer.problems.probe import Probes, fails_to_factorise, probe, resolves_float64
-from dgm_infer.problems.routes import choose_derivatives
-from dgm_infer.problems.sparsity import may_have_structure
-from dgm_infer.replay.ledger import Ledger
+from dgm_infer.inference.plan import Plan, Request, in_blocks
+from dgm_infer.jit.state import JitState
+from dgm_infer.probing.differentiation import choose_derivatives
+from dgm_infer.probing.probe import Probes, fails_to_factorise, probe, resolves_float64
+from dgm_infer.probing.sparsity import may_have_structure
 from dgm_infer.run.black_box_plan import plan_black_box
 from dgm_infer.run.choice import (
     PATHS,
@@ -28,11 +24,15 @@ from dgm_infer.run.choice import (
 )
 from dgm_infer.run.density_plan import plan_density
 from dgm_infer.run.memory import check_size, jacobian_width, path_width
-from dgm_infer.run.plan import Plan, Request, in_blocks
-from dgm_infer.run.population import tame_probes
 from dgm_infer.samplers.gradient_free import FromPrior
 from dgm_infer.samplers.likelihood_free import LikelihoodFree
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC, Sampler
+from dgm_infer.sde.probe import probe_equation
+from dgm_infer.smc.abc import tame_probes
+from dgm_infer.targets.black_box.black_box import BlackBox
+from dgm_infer.targets.conditioned.condition import Conditioned, Refusals
+from dgm_infer.targets.conditioned.posterior import Posterior
+from dgm_infer.targets.density.density import Density
 
 Problem = Conditioned | Density | BlackBox
 
@@ -45,8 +45,8 @@ def make_plan(problem: Problem, request: Request) -> Plan:
     )
     compile = None if request.compile is None else bool(request.compile)
     request = request._replace(chains=chains, draws=draws, warmup=warmup, compile=compile)
-    with (ledger := Ledger(compile)).in_use():
-        return _plan(problem, request)._replace(request=request, ledger=ledger)
+    with (jit_state := JitState(compile)).in_use():
+        return _plan(problem, request)._replace(request=request, jit_state=jit_state)
 
 
 def _plan(problem: Problem, request: Request) -> Plan:

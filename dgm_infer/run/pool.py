@@ -7,14 +7,14 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.energies import half_square
-from dgm_infer.problems.posterior import Posterior
+from dgm_infer.mcmc.transition import Info
 from dgm_infer.randomness import normal, uniform
-from dgm_infer.run.anneal import resample
 from dgm_infer.run.chains import Chains
-from dgm_infer.run.population import too_tight
 from dgm_infer.samplers.gradient_free import ABCRejection, FromPrior
-from dgm_infer.samplers.transition import Info
+from dgm_infer.smc.abc import too_tight
+from dgm_infer.smc.annealing import resample
+from dgm_infer.targets.base import half_square
+from dgm_infer.targets.conditioned.posterior import Posterior
 
 BUDGET, BUDGET_BYTES = 10**7, 2**34
 LARGEST_BATCH = 2**14
@@ -43,7 +43,7 @@ class PoolChains(Chains):
             raise ModelError(f"{type(self.settings).__name__} has no start. Leave `init` out.")
         chains, posterior = self.plan.chains, self.posterior
         wanted, rejects = chains * self.draws, isinstance(self.settings, ABCRejection)
-        inputs, misfit, weights, ess = self._simulate(wanted, rejects, bar)
+        inputs, neg_log_likelihood, weights, ess = self._simulate(wanted, rejects, bar)
         attempt = f"Its budget of {self._made:,} simulations"
         if ess < wanted:
             found = f"{ess:.0f} of the {wanted} {'' if rejects else 'effective '}draws asked for"
@@ -61,7 +61,7 @@ class PoolChains(Chains):
         else:
             rows = resample(weights[None], wanted, self.rng)
         self._dealt, self._next = inputs[rows].unflatten(0, (chains, -1)), 0
-        self._energy = half_square(self._dealt) + misfit[rows].view(chains, -1)
+        self._energy = half_square(self._dealt) + neg_log_likelihood[rows].view(chains, -1)
         self._rate = ess / self._made
 
     def _simulate(
@@ -74,10 +74,10 @@ class PoolChains(Chains):
         """
         posterior, budget = self.posterior, budget_for(self.settings, self.posterior)
         dtype, size = posterior.placement.dtype, posterior.input_dim
-        evaluate = posterior.fast(lambda x, *data: posterior.given(*data).misfit(x))
-        self._remoteness = posterior.fast(lambda x, *data: posterior.given(*data).remoteness(x))
+        evaluate = posterior.fast(lambda x, *data: posterior.given(*data).neg_log_likelihood(x))
+        self._remoteness = posterior.fast(lambda x, *data: posterior.given(*data).log_distance(x))
         inputs, self._made, ess = normal((0, size), dtype, self.rng), 0, 0.0
-        misfit, log_weight = inputs[:, 0], inputs[:, 0].cpu().double()
+        neg_log_likelihood, log_weight = inputs[:, 0], inputs[:, 0].cpu().double()
         self._nearest, batch = log_weight, min(posterior.chunk, LARGEST_BATCH)
         while self._made < budget and ess < wanted:
             new = normal((min(batch, budget - self._made), size), dtype, self.rng)
@@ -92,17 +92,22 @@ class PoolChains(Chains):
             chance = uniform(log_weight.shape, dtype, self.rng).cpu().double()
             kept = (chance < (log_weight - threshold).exp()).nonzero()[:, 0]
             log_weight, kept = log_weight[kept].clamp(min=threshold), kept.to(new.device)
-            inputs, misfit = torch.cat([inputs, new])[kept], torch.cat([misfit, found])[kept]
+            inputs, neg_log_likelihood = (
+                torch.cat([inputs, new])[kept],
+                torch.cat([neg_log_likelihood, found])[kept],
+            )
             ess = round(1 / float(log_weight.softmax(0).square().sum()), 3) if len(kept) else 0.0
             bar.set_postfix_str(f"{ess:.0f} from {self._made:,} simulations", refresh=False)
             bar.update()
-        return inputs, misfit, log_weight.softmax(0), ess
+        return inputs, neg_log_likelihood, log_weight.softmax(0), ess
 
     @torch.no_grad()
-    def _note_nearest(self, inputs: Tensor, misfit: Tensor, ess: float) -> None:
+    def _note_nearest(self, inputs: Tensor, neg_log_likelihood: Tensor, ess: float) -> None:
         """For the message, while the run may still need one."""
         if self.posterior.problem.batch or ess < max(self.plan.chains, LEAST_WEIGHT_ESS):
-            missed = self._remoteness(inputs, self.posterior.data).where(misfit > 0, math.inf)
+            missed = self._remoteness(inputs, self.posterior.data).where(
+                neg_log_likelihood > 0, math.inf
+            )
             self._nearest = torch.cat([self._nearest, missed.cpu().double()]).sort().values[:8]
 
     def advance(self, iteration: int) -> Info:

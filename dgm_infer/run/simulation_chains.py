@@ -9,8 +9,8 @@ from dgm_infer.adaptation.remedies import Remedies
 from dgm_infer.adaptation.update import Update, update_for
 from dgm_infer.adaptation.windows import moment
 from dgm_infer.batch import select
-from dgm_infer.problems.black_box import Simulated
-from dgm_infer.problems.energies import half_square
+from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
+from dgm_infer.mcmc.transition import Failure, Info
 from dgm_infer.randomness import make_rng, normal, uniform
 from dgm_infer.run.black_box_checks import Checks
 from dgm_infer.run.black_box_plan import iteration_cost
@@ -23,8 +23,8 @@ from dgm_infer.samplers.stochastic import (
     refreshed,
     with_new_seeds,
 )
-from dgm_infer.samplers.target import State, Target
-from dgm_infer.samplers.transition import Failure, Info
+from dgm_infer.targets.base import half_square
+from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 WINDOWS, SHORTEST_WINDOW = 8, 10
 CHECK_EVERY = 25  # Iterations.
@@ -36,7 +36,7 @@ class SimulationChains(Chains):
     saved: tuple[str, ...] = ("state", "_walks", "_calls", "_remedies", "_checks")
     saved_in_warm_up = ("_history",)
     settings: LikelihoodFree
-    posterior: Simulated
+    posterior: BlackBoxTarget
 
     @property
     def inputs(self) -> Tensor:
@@ -95,9 +95,9 @@ class SimulationChains(Chains):
             allowed, cost = allowed / 2, cost + (self._warm_up_left - 1) * self._cost(False)
         return self._calls.made + self.plan.chains * cost <= allowed
 
-    def _watched(self, position: Tensor, tables: object = None) -> State:
+    def _watched(self, position: Tensor, tables: object = None) -> ChainState:
         state = evaluated(self.posterior, position)
-        self._failed = self._failed | state.misfit.isnan()
+        self._failed = self._failed | state.neg_log_likelihood.isnan()
         return state
 
     def _prepare(self) -> None:
@@ -110,8 +110,10 @@ class SimulationChains(Chains):
         """Returns the rates of acceptance."""
         if self._is_marginal:
             fresh = self._watched(with_new_seeds(self.posterior, self.inputs, self.rng))
-            self.state = select(fresh.misfit.isfinite(), fresh, self.state)
-        self.state, rate = self._walks[0](Target(self._watched, ()), self.state, self.rng)
+            self.state = select(fresh.neg_log_likelihood.isfinite(), fresh, self.state)
+        self.state, rate = self._walks[0](
+            BatchedLikelihood(self._watched, ()), self.state, self.rng
+        )
         if self._keeps_seeds:
             self.state, failed = self._refreshed(self.state, self._chosen())
             self._failed = self._failed | failed
@@ -125,7 +127,7 @@ class SimulationChains(Chains):
         shape = self.plan.chains, self.posterior.replicates
         return uniform(shape, torch.float64, self.rng) < self._chance
 
-    def _refreshed(self, state: State, chosen: Tensor) -> tuple[State, Tensor]:
+    def _refreshed(self, state: ChainState, chosen: Tensor) -> tuple[ChainState, Tensor]:
         """Also returns where the new seeds failed."""
         shares = (self.posterior.shares_of(state.terms) * chosen).sum(1)
         state, chance = refreshed(self.posterior, state, chosen, self.rng)
@@ -138,7 +140,9 @@ class SimulationChains(Chains):
         rate = self._move(self._remedies.are_needed and self._affords(self._cost(True)))
         self._remedies.count(self._calls.made - made, self._calls.failed - failed)
         moved = (self.inputs != before).any(-1)
-        info = Info.without_steps(rate, moved, half_square(self.inputs) + self.state.misfit, 1)
+        info = Info.without_steps(
+            rate, moved, half_square(self.inputs) + self.state.neg_log_likelihood, 1
+        )
         return info._replace(failure=info.failure.masked_fill(self._failed, Failure.NON_FINITE))
 
     def advance(self, iteration: int) -> Info:
@@ -156,7 +160,10 @@ class SimulationChains(Chains):
         box = self.posterior
         box.require_repeatable(self.inputs, normal((self.plan.chains, 1), torch.float64, rng))
         if self._is_marginal:
-            pair = [evaluated(box, with_new_seeds(box, self.inputs, rng)).misfit for _ in range(2)]
+            pair = [
+                evaluated(box, with_new_seeds(box, self.inputs, rng)).neg_log_likelihood
+                for _ in range(2)
+            ]
             self._checks.record_misfits(*pair)
 
     def _report(self) -> None:

@@ -9,27 +9,27 @@ from tqdm.auto import tqdm
 from dgm_infer.adaptation.metric import uneven_scale
 from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.arrays import as_numbers
+from dgm_infer.distributed import average, total
 from dgm_infer.errors import ModelError
-from dgm_infer.problems.density import Potential, has_gradient
-from dgm_infer.problems.level import Level
-from dgm_infer.problems.point_function import PointFunction
-from dgm_infer.problems.surface import Energy, Surface, VaryingMass, is_positive
+from dgm_infer.manifolds.projection import NEWTON, Projector
+from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
+from dgm_infer.mcmc.rattle import Rattle
+from dgm_infer.mcmc.transition import transition
 from dgm_infer.randomness import normal
-from dgm_infer.ranks import average, total
-from dgm_infer.run.anneal import anneal, follow, thinned
 from dgm_infer.run.hamiltonian import HamiltonianChains
 from dgm_infer.run.landing import LARGEST_STEP, SurfaceMover, land_anywhere, land_given
-from dgm_infer.run.start import Start, never_left, start_at
-from dgm_infer.samplers.geodesic import Geodesic
-from dgm_infer.samplers.projection import NEWTON, Projector
-from dgm_infer.samplers.rattle import Rattle
 from dgm_infer.samplers.settings import (
     ConstrainedHMC,
     ConstrainedMetropolis,
     acceptance_for,
     splitting_for,
 )
-from dgm_infer.samplers.transition import transition
+from dgm_infer.smc.annealing import anneal, follow, thinned
+from dgm_infer.smc.start import Start, never_left, start_at
+from dgm_infer.targets.density.constraint_function import ConstraintFunction
+from dgm_infer.targets.density.density import DensityTarget, has_gradient
+from dgm_infer.targets.density.point_function import PointFunction
+from dgm_infer.targets.density.surface import Energy, Surface, VaryingMass, is_positive
 
 SEARCHES = 20  # Single steps, to find the scale of the step before warm-up begins.
 SPREADING = 3  # Rounds of moves that spread the first particles over the manifold.
@@ -43,7 +43,7 @@ class SurfaceChains(HamiltonianChains):
 
     slow_length = 3.0
     settings: ConstrainedHMC
-    posterior: Potential
+    posterior: DensityTarget
     dynamics: Any
 
     @property
@@ -76,10 +76,10 @@ class SurfaceChains(HamiltonianChains):
         # Under guidance the error depends on a trajectory's length, and no smaller step cures it.
         self.tunes_on_first_step = settings.guidance is not None
         is_forced = not isinstance(settings, ConstrainedMetropolis)
-        self._scales = settings.mass is None and is_forced and type(level) is Level
+        self._scales = settings.mass is None and is_forced and type(level) is ConstraintFunction
         self._search(0.1)
 
-    def _dynamics(self, level: Level) -> Geodesic | Rattle:
+    def _dynamics(self, level: ConstraintFunction) -> ConstrainedLeapfrog | Rattle:
         potential, settings = self.posterior, self.settings
         shape, example = potential.density.shape, potential.example
 
@@ -101,11 +101,11 @@ class SurfaceChains(HamiltonianChains):
             return Rattle(VaryingMass(potential, level, energy, mass))
         surface = Surface(potential, level, energy, _root(settings.mass, potential))
         project = Projector(settings.projection.replace("auto", NEWTON))
-        return Geodesic(
+        return ConstrainedLeapfrog(
             surface, splitting_for(settings, "stormer-verlet"), project, settings.inner_steps
         )
 
-    def _annealed(self, level: Level, bar: tqdm) -> Start:
+    def _annealed(self, level: ConstraintFunction, bar: tqdm) -> Start:
         potential, chains, rng = self.posterior, self.plan.chains, self.rng
         count = max(chains, min(4 * chains, 2**18 // potential.size), 2**14 // potential.size, 8)
         normals = normal((count, potential.input_dim), potential.placement.dtype, rng)
@@ -158,7 +158,7 @@ class SurfaceChains(HamiltonianChains):
             self._search(0.3)
 
 
-def _root(mass: Any, potential: Potential) -> Tensor:
+def _root(mass: Any, potential: DensityTarget) -> Tensor:
     """The symmetric root of the inverse of a constant mass. See `Surface`."""
     size = potential.input_dim
     if mass is None:

@@ -11,15 +11,15 @@ from dgm_infer.adaptation.windows import moment
 from dgm_infer.batch import by_problem, chains_of, take
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator
-from dgm_infer.problems.energies import half_square
+from dgm_infer.mcmc.leapfrog import Leapfrog
+from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
+from dgm_infer.mcmc.transition import Info, transition
 from dgm_infer.run.chains import Chains
-from dgm_infer.run.population import parameters_and_noise
-from dgm_infer.run.start import start_at, start_without_gradients
 from dgm_infer.samplers.gradient_free import Blocks, EllipticalSlice, PseudoMarginal, Sweeping
-from dgm_infer.samplers.leapfrog import Leapfrog
 from dgm_infer.samplers.settings import HMC
-from dgm_infer.samplers.target import State, Target
-from dgm_infer.samplers.transition import Info, transition
+from dgm_infer.smc.abc import parameters_and_noise
+from dgm_infer.smc.start import start_at, start_without_gradients
+from dgm_infer.targets.base import half_square
 
 WINDOWS = 5
 MAX_HISTORY = 2**22  # Numbers kept for the covariance.
@@ -81,12 +81,14 @@ class SweepChains(Chains):
         if not self.indices:
             return
 
-        def evaluate(inputs: Tensor, *data: Tensor) -> State:
+        def evaluate(inputs: Tensor, *data: Tensor) -> ChainState:
             with torch.no_grad():
-                return State(inputs, posterior.given(*data).misfit(inputs), inputs[:, :0])
+                return ChainState(
+                    inputs, posterior.given(*data).neg_log_likelihood(inputs), inputs[:, :0]
+                )
 
         data = take(posterior.data, kept)
-        self.target = Target(posterior.fast(evaluate), data, posterior.cost.free_rows)
+        self.target = BatchedLikelihood(posterior.fast(evaluate), data, posterior.cost.free_rows)
         self.state, self._history = self.target(position), list[Tensor]()
         self.updates = [self._update(settings, block) for settings, block in parts]
         if init is None:
@@ -116,7 +118,7 @@ class SweepChains(Chains):
         before = self.inputs
         rate = torch.stack(self._sweep()).mean(0)
         moved = (self.inputs != before).any(-1)
-        energy = half_square(self.inputs) + self.state.misfit
+        energy = half_square(self.inputs) + self.state.neg_log_likelihood
         return Info.without_steps(rate, moved, energy, len(self.updates))
 
     def tune(self, iteration: int) -> float:
@@ -138,13 +140,13 @@ class SweepChains(Chains):
 def _hamiltonian(
     dynamics: Leapfrog,
     steps: int,
-    target: Target,
-    state: State,
+    target: BatchedLikelihood,
+    state: ChainState,
     block: Tensor,
     size: Tensor,
     scale: Tensor,
     rng: torch.Generator,
-) -> tuple[State, Tensor]:
+) -> tuple[ChainState, Tensor]:
     problems = len(dynamics.scale)
     sized = dynamics._replace(scale=dynamics.scale * by_problem(size, problems)[:, 0])
     start = sized.point(state.position)

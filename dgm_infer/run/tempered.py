@@ -13,15 +13,15 @@ from dgm_infer.adaptation.step_size import StepSize
 from dgm_infer.adaptation.trajectory import JumpProfile
 from dgm_infer.batch import by_problem, chains_of, take
 from dgm_infer.errors import ModelError
+from dgm_infer.mcmc.transition import Info
 from dgm_infer.randomness import uniform
-from dgm_infer.run.anneal import resample
 from dgm_infer.run.hamiltonian import HamiltonianChains
 from dgm_infer.run.importance import Particles, first_schedule, sweep
 from dgm_infer.run.pilot import fit_bridge
 from dgm_infer.samplers.heat import HeatedPoint, at_beta, at_logit, draw_beta, log_density_at_one
 from dgm_infer.samplers.settings import HMC
 from dgm_infer.samplers.tempering import Tempering
-from dgm_infer.samplers.transition import Info
+from dgm_infer.smc.annealing import resample
 
 FEWEST_PARTICLES, MOST_STEPS = 32, 32
 LARGEST_CHANGE = 5.0  # Of log ζ in one window, which may have seen only one end.
@@ -44,11 +44,11 @@ class GibbsChains(HamiltonianChains):
 
     @property
     def inputs(self) -> Tensor:
-        return self.bridge.rebased.base.x(self.point.misfit.position)
+        return self.bridge.whitened.base.x(self.point.neg_log_likelihood.position)
 
     @property
     def watched(self) -> Tensor:
-        return self.point.misfit.position
+        return self.point.neg_log_likelihood.position
 
     @property
     def beta(self) -> Tensor:
@@ -76,11 +76,13 @@ class GibbsChains(HamiltonianChains):
         run = sweep(mover, schedule.spaced(4 * schedule.first_count), self.rng, bar)
         if not run.log_means[:, -1].isfinite().all():
             raise ModelError("The posterior is zero wherever the base has mass. Leave `base` out.")
-        misfit = take(mover.state, resample(run.log_weights.softmax(1), chains, self.rng))
+        neg_log_likelihood = take(
+            mover.state, resample(run.log_weights.softmax(1), chains, self.rng)
+        )
         if init is not None:
-            y = bridge.rebased.base.y(init[chains_of(kept, chains)])
-            misfit = bridge.heat.misfit(y, bridge.heat.tables)
-            if not misfit.energy.isfinite().all():
+            y = bridge.whitened.base.y(init[chains_of(kept, chains)])
+            neg_log_likelihood = bridge.heat.neg_log_likelihood(y, bridge.heat.tables)
+            if not neg_log_likelihood.energy.isfinite().all():
                 raise ModelError(
                     "The model is NaN or infinite at `init`. Change it or leave it out."
                 )
@@ -88,18 +90,21 @@ class GibbsChains(HamiltonianChains):
         known = zip(betas, run.schedule.betas, run.log_means, strict=True)
         log_zeta = torch.stack([torch.from_numpy(np.interp(*row)) for row in known])
         self.bridge = bridge
-        self._betas = betas.to(misfit.energy)
-        self.log_zeta = log_zeta.to(misfit.energy)
+        self._betas = betas.to(neg_log_likelihood.energy)
+        self.log_zeta = log_zeta.to(neg_log_likelihood.energy)
         self.step_sizes = [StepSize(each, 1.5, 0.8) for each in bridge.step_sizes]
         self.steps, self._seen = bridge.steps, torch.full_like(self.log_zeta, -math.inf)
-        self._place(misfit, torch.full_like(misfit.energy, 0.99))
+        self._place(neg_log_likelihood, torch.full_like(neg_log_likelihood.energy, 0.99))
 
-    def _place(self, misfit: Any, beta: Tensor) -> None:
-        self.point = at_beta(misfit, beta)
+    def _place(self, neg_log_likelihood: Any, beta: Tensor) -> None:
+        self.point = at_beta(neg_log_likelihood, beta)
         self.dynamics = self.bridge.heat.fixed(by_problem(beta, len(self.indices)))
 
     def _delta(self) -> Tensor:
-        return by_problem(self.point.misfit.energy, len(self.indices)) + self.log_zeta[:, -1:]
+        return (
+            by_problem(self.point.neg_log_likelihood.energy, len(self.indices))
+            + self.log_zeta[:, -1:]
+        )
 
     def _log_densities(self) -> Tensor:
         """Of each temperature of `log_zeta`, given the inputs: `(problem, chain, k)`."""
@@ -108,7 +113,8 @@ class GibbsChains(HamiltonianChains):
     def _reheat(self) -> None:
         delta = self._delta().flatten()
         self._place(
-            self.point.misfit, draw_beta(delta, uniform(delta.shape, delta.dtype, self.rng))
+            self.point.neg_log_likelihood,
+            draw_beta(delta, uniform(delta.shape, delta.dtype, self.rng)),
         )
 
     def advance(self, iteration: int, profile: JumpProfile | None = None) -> Info:
@@ -128,7 +134,7 @@ class GibbsChains(HamiltonianChains):
         self.steps = [min(max(median_high(self.steps), self.fewest_steps), MOST_STEPS)] * len(
             self.steps
         )
-        self._place(self.point.misfit, self.beta)
+        self._place(self.point.neg_log_likelihood, self.beta)
 
     def log_factor(self) -> tuple[Tensor, Tensor]:
         """For each problem, `log Z` less that of the ratio of the weights; and its variance.
@@ -137,13 +143,15 @@ class GibbsChains(HamiltonianChains):
         """
         inside, total = torch.zeros_like(self.log_zeta[:, 0], device="cpu"), 0
         for _ in range(SUPPORT_ROUNDS):
-            misfits = Particles(self.bridge, max(self.plan.chains, 256), self.rng).misfits()
-            finite = by_problem(misfits.isfinite().cpu().double(), len(self.indices))
+            neg_log_likelihoods = Particles(
+                self.bridge, max(self.plan.chains, 256), self.rng
+            ).neg_log_likelihoods()
+            finite = by_problem(neg_log_likelihoods.isfinite().cpu().double(), len(self.indices))
             inside, total = finite.sum(1) + inside, total + finite.shape[1]
             if finite.all():
                 break
         share = inside / total
-        scale = self.bridge.rebased.log_constant + self.log_zeta[:, -1].cpu()
+        scale = self.bridge.whitened.log_constant + self.log_zeta[:, -1].cpu()
         return scale + share.log(), (1 - share) / share / total
 
 
@@ -151,13 +159,15 @@ class LadderChains(GibbsChains):
     """`SimulatedTempering`."""
 
     def _log_densities(self) -> Tensor:
-        misfit = by_problem(self.point.misfit.energy, len(self.indices))
-        return (-misfit[..., None] * self._betas[:, None] - self.log_zeta[:, None]).log_softmax(-1)
+        neg_log_likelihood = by_problem(self.point.neg_log_likelihood.energy, len(self.indices))
+        return (
+            -neg_log_likelihood[..., None] * self._betas[:, None] - self.log_zeta[:, None]
+        ).log_softmax(-1)
 
     def _reheat(self) -> None:
         edges = self._log_densities().exp().cumsum(-1)[..., :-1]
         rungs = (edges < uniform((*edges.shape[:2], 1), edges.dtype, self.rng)).sum(-1)
-        self._place(self.point.misfit, self._betas.gather(1, rungs).flatten())
+        self._place(self.point.neg_log_likelihood, self._betas.gather(1, rungs).flatten())
 
 
 class JointChains(GibbsChains):
@@ -173,8 +183,8 @@ class JointChains(GibbsChains):
     def beta(self) -> Tensor:
         return self.point.position[:, -1].sigmoid()
 
-    def _place(self, misfit: Any, beta: Tensor) -> None:
-        self.point = at_logit(misfit, beta.logit(1e-6), self.log_zeta[:, -1:])
+    def _place(self, neg_log_likelihood: Any, beta: Tensor) -> None:
+        self.point = at_logit(neg_log_likelihood, beta.logit(1e-6), self.log_zeta[:, -1:])
         self.resumed()
 
     def resumed(self) -> None:

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from dgm_infer.batch import by_problem, take
-from dgm_infer.problems.energies import half_square
-from dgm_infer.samplers.leapfrog import InputPoint, Leapfrog
-from dgm_infer.samplers.target import Tables
+from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
+from dgm_infer.mcmc.likelihood import Tables
+from dgm_infer.targets.base import half_square
 
 
 class HeatedPoint(NamedTuple):
@@ -23,25 +23,25 @@ class HeatedPoint(NamedTuple):
     position: Tensor
     energy: Tensor
     gradient: Tensor
-    misfit: InputPoint
+    neg_log_likelihood: InputPoint
 
 
-def at_beta(misfit: InputPoint, beta: Tensor) -> HeatedPoint:
+def at_beta(neg_log_likelihood: InputPoint, beta: Tensor) -> HeatedPoint:
     """For `beta` `(chain,)`."""
-    y, value, slope = misfit
+    y, value, slope = neg_log_likelihood
     gradient = pad(y.addcmul(beta[:, None], slope), (0, 1))
     position = torch.cat([y, beta[:, None]], dim=1)
-    return HeatedPoint(position, half_square(y) + beta * value, gradient, misfit)
+    return HeatedPoint(position, half_square(y) + beta * value, gradient, neg_log_likelihood)
 
 
-def at_logit(misfit: InputPoint, logit: Tensor, log_zeta: Tensor) -> HeatedPoint:
+def at_logit(neg_log_likelihood: InputPoint, logit: Tensor, log_zeta: Tensor) -> HeatedPoint:
     """Equation 5.23, with `log_zeta` `(problem, 1)`."""
-    (y, value, slope), beta = misfit, logit.sigmoid()
+    (y, value, slope), beta = neg_log_likelihood, logit.sigmoid()
     delta = (by_problem(value, len(log_zeta)) + log_zeta).flatten()
     energy = half_square(y) + beta * delta + logit + 2 * softplus(-logit)
     last = beta * (1 - beta) * delta + 2 * beta - 1
     gradient = torch.cat([y.addcmul(beta[:, None], slope), last[:, None]], dim=1)
-    return HeatedPoint(torch.cat([y, logit[:, None]], dim=1), energy, gradient, misfit)
+    return HeatedPoint(torch.cat([y, logit[:, None]], dim=1), energy, gradient, neg_log_likelihood)
 
 
 def log_density_at_one(delta: Tensor) -> Tensor:
@@ -69,12 +69,12 @@ class Heat(NamedTuple):
     follows the line from the base's to that, so that one step size suits every β.
     """
 
-    misfit: Callable[[Tensor, Tables], InputPoint]
+    neg_log_likelihood: Callable[[Tensor, Tables], InputPoint]
     tables: Tables
     stiffness: Tensor
 
     def for_problems(self, problems: Tensor) -> "Heat":
-        return Heat(self.misfit, *take((self.tables, self.stiffness), problems))
+        return Heat(self.neg_log_likelihood, *take((self.tables, self.stiffness), problems))
 
     def fixed(self, beta: Tensor) -> Leapfrog:
         """At `beta` `(problem, 1)` or `(problem, chain)`. All must take as many steps."""
@@ -85,10 +85,12 @@ class Heat(NamedTuple):
         """With the logit of β moving too."""
         size = self.stiffness.shape[1]
         scale = pad(self.stiffness.clamp(min=1).rsqrt(), (0, 1), value=1.5 / (1 + size / 16) ** 0.5)
-        return self._leapfrog(lambda misfit, logit: at_logit(misfit, logit, log_zeta), scale)
+        return self._leapfrog(
+            lambda neg_log_likelihood, logit: at_logit(neg_log_likelihood, logit, log_zeta), scale
+        )
 
     def _leapfrog(self, heated: Callable[[InputPoint, Tensor], Any], scale: Tensor) -> Leapfrog:
         def evaluate(position: Tensor, tables: Tables) -> Any:
-            return heated(self.misfit(position[:, :-1], tables), position[:, -1])
+            return heated(self.neg_log_likelihood(position[:, :-1], tables), position[:, -1])
 
         return Leapfrog(evaluate, self.tables, scale)

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select, times
-from dgm_infer.problems.black_box import Simulated
-from dgm_infer.problems.energies import half_square
+from dgm_infer.mcmc.likelihood import ChainState
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.stochastic import evaluated
-from dgm_infer.samplers.target import State
+from dgm_infer.targets.base import half_square
+from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 ITERATIONS, TOLERANCE = 10, 0.01  # The tolerance is in units of ε.
 WIDTH, LONGEST_STEP = 1e-5, 1.5  # Of a difference and of Newton's method, in the inputs.
@@ -34,7 +34,7 @@ class Root(NamedTuple):
 
 
 def linearised(
-    box: Simulated, inputs: Tensor, seeds: Tensor, basis: Tensor
+    box: BlackBoxTarget, inputs: Tensor, seeds: Tensor, basis: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The gaps `(n, m)` for `seeds` `(n, 1)`, and their slopes `(n, m, k)` along `(n, d, k)`."""
     points = torch.cat([inputs[:, None], inputs[:, None] + WIDTH * basis.mT], dim=1)
@@ -44,7 +44,7 @@ def linearised(
 
 
 def _solve(
-    box: Simulated,
+    box: BlackBoxTarget,
     start: Tensor,
     seeds: Tensor,
     basis: Tensor,
@@ -72,14 +72,19 @@ def _solve(
     return Root(inputs, gaps, jacobian, found)
 
 
-def reseeding_cost(box: Simulated, statistics: int) -> int:
+def reseeding_cost(box: BlackBoxTarget, statistics: int) -> int:
     """The most simulations that `reseeded` takes for one chain."""
     return 2 * ITERATIONS * (statistics + 1) + box.replicates
 
 
 def reseeded(
-    box: Simulated, state: State, rows: Tensor, basis: Tensor, shift: Tensor, rng: torch.Generator
-) -> tuple[State, Tensor]:
+    box: BlackBoxTarget,
+    state: ChainState,
+    rows: Tensor,
+    basis: Tensor,
+    shift: Tensor,
+    rng: torch.Generator,
+) -> tuple[ChainState, Tensor]:
     """Replace one seed of each chain, under the kernel likelihood. Also returns who accepted.
 
     The seed is chosen by its share of the likelihood. Given that choice, the others have no weight.
@@ -120,6 +125,6 @@ def reseeded(
     terms = new.gaps[:, None].repeat(1, box.replicates, 1)
     if box.replicates > 1 and accepted.any():
         terms[accepted] = evaluated(box, position[accepted]).terms
-    misfit = box.misfit_of(terms)
-    accepted = accepted & misfit.isfinite()
-    return select(accepted, State(position, misfit, terms), state), accepted
+    neg_log_likelihood = box.neg_log_likelihood_of(terms)
+    accepted = accepted & neg_log_likelihood.isfinite()
+    return select(accepted, ChainState(position, neg_log_likelihood, terms), state), accepted

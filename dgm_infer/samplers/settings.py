@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from dgm_infer.errors import ModelError, one_of, whole_number
-from dgm_infer.samplers.geodesic import SPLITTINGS, Splitting, Unforced
+from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, Splitting, Unforced
 
 
 def positive_or_none(name: str, value: object) -> None:

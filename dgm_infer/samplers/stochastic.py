@@ -8,30 +8,34 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select
-from dgm_infer.problems.black_box import Simulated
-from dgm_infer.problems.energies import half_square
+from dgm_infer.mcmc.likelihood import ChainState
 from dgm_infer.randomness import normal, uniform
-from dgm_infer.samplers.target import State
+from dgm_infer.targets.base import half_square
+from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 FRICTION, THERMOSTAT_RATE = 1.0, 0.25
 MOMENTUM_KEPT = 0.95
 STEPS = {"sgld": 0.7, "sghmc": 0.5, "sgnht": 0.4}  # Where the gradient's mean square is 1.
 
 
-def evaluated(box: Simulated, position: Tensor) -> State:
+def evaluated(box: BlackBoxTarget, position: Tensor) -> ChainState:
     """Its `terms` are the statistics of every replicate."""
     gaps = box.simulate(position[:, : box.input_dim], position[:, box.input_dim :])
-    return State(position, box.misfit_of(gaps), gaps)
+    return ChainState(position, box.neg_log_likelihood_of(gaps), gaps)
 
 
-def with_new_seeds(box: Simulated, inputs: Tensor, rng: torch.Generator) -> Tensor:
+def with_new_seeds(box: BlackBoxTarget, inputs: Tensor, rng: torch.Generator) -> Tensor:
     """A position for each row of `inputs`."""
     return torch.cat([inputs, normal((len(inputs), box.replicates), inputs.dtype, rng)], dim=1)
 
 
 def refreshed(
-    box: Simulated, state: State, chosen: Tensor, rng: torch.Generator, beta: Tensor | float = 1.0
-) -> tuple[State, Tensor]:
+    box: BlackBoxTarget,
+    state: ChainState,
+    chosen: Tensor,
+    rng: torch.Generator,
+    beta: Tensor | float = 1.0,
+) -> tuple[ChainState, Tensor]:
     """Propose new seeds where `chosen` `(chain, replicate)`, and simulate only those (section 4.4).
 
     Also returns the chance of acceptance, which is NaN where every replicate failed.
@@ -39,15 +43,23 @@ def refreshed(
     inputs, seeds = state.position.split([box.input_dim, box.replicates], dim=1)
     seeds, gaps = normal(seeds.shape, seeds.dtype, rng).where(chosen, seeds), state.terms.clone()
     gaps[chosen] = box.simulate(inputs[chosen.nonzero()[:, 0]], seeds[chosen][:, None])[:, 0]
-    proposal = State(torch.cat([inputs, seeds], dim=1), box.misfit_of(gaps), gaps)
+    proposal = ChainState(torch.cat([inputs, seeds], dim=1), box.neg_log_likelihood_of(gaps), gaps)
     chance = (
-        (beta * (state.misfit.nan_to_num(math.inf, math.inf) - proposal.misfit)).clamp(max=0).exp()
+        (
+            beta
+            * (
+                state.neg_log_likelihood.nan_to_num(math.inf, math.inf)
+                - proposal.neg_log_likelihood
+            )
+        )
+        .clamp(max=0)
+        .exp()
     )
     return select(uniform(chance.shape, chance.dtype, rng) < chance, proposal, state), chance
 
 
-def misfit_gradient(
-    box: Simulated,
+def neg_log_likelihood_gradient(
+    box: BlackBoxTarget,
     position: Tensor,
     widths: Tensor,
     directions: int | None,
@@ -66,7 +78,7 @@ def misfit_gradient(
         signs = (uniform((len(inputs), directions, len(widths)), inputs.dtype, rng) - 0.5).sign()
     points = inputs[:, None] + torch.cat([signs, -signs], dim=1) * widths
     gaps = box.simulate(points.flatten(0, 1), seeds.repeat_interleave(points.shape[1], dim=0))
-    above, below = box.misfit_of(gaps).view(len(inputs), 2, signs.shape[1]).unbind(1)
+    above, below = box.neg_log_likelihood_of(gaps).view(len(inputs), 2, signs.shape[1]).unbind(1)
     rise = above - below
     if centre is not None:
         one_sided = (above - centre[:, None]).where(above.isfinite(), centre[:, None] - below)
@@ -124,7 +136,7 @@ def stochastic_step(
 class Phase(NamedTuple):
     """A state, its energy's gradient `(chain, d)`, and its whitened momentum."""
 
-    state: State
+    state: ChainState
     gradient: Tensor
     momentum: Tensor
 
@@ -132,7 +144,7 @@ class Phase(NamedTuple):
 def adjusted_step(
     dynamics: str,
     phase: Phase,
-    evaluate: Callable[[Tensor], tuple[State, Tensor]],
+    evaluate: Callable[[Tensor], tuple[ChainState, Tensor]],
     scale: Preconditioner,
     step: float,
     rng: torch.Generator,
@@ -154,12 +166,14 @@ def adjusted_step(
     last = onward.momentum - step * scale.whitened(slope) / 2
     # The friction leaves the momentum's distribution as it is, so only the kicks count.
     log_ratio = (
-        (state.misfit - proposal.misfit)
+        (state.neg_log_likelihood - proposal.neg_log_likelihood)
         + (half_square(inputs) - half_square(proposal.position[:, :size]))
         + (half_square(momentum) - half_square(momentum - step * force))
         + (half_square(onward.momentum) - half_square(last))
     )
     chance = log_ratio.clamp(max=0).exp().nan_to_num(0.0)
     # A chain that had no accept step until now may lie where simulations fail. It walks out.
-    accepted = (uniform(chance.shape, chance.dtype, rng) < chance) | ~state.misfit.isfinite()
+    accepted = (
+        uniform(chance.shape, chance.dtype, rng) < chance
+    ) | ~state.neg_log_likelihood.isfinite()
     return select(accepted, Phase(proposal, slope, last), Phase(state, gradient, -momentum)), chance

@@ -13,8 +13,8 @@ from scipy import stats
 from torch.distributions import Gamma
 
 import dgm_infer as dgm
-from dgm_infer.problems.black_box import Simulated
-from dgm_infer.samplers.stochastic import misfit_gradient
+from dgm_infer.samplers.stochastic import neg_log_likelihood_gradient
+from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 COUNT, OBSERVED, EPSILON = 20, 7.74, 0.37
 EXACT, EDGES = stats.gamma(1 + COUNT, scale=1 / (1 + COUNT * OBSERVED)), np.arange(41) / 100
@@ -35,12 +35,14 @@ def distance(draws: np.ndarray) -> float:
 
 def gradients(likelihood: str, replicates: int, count: int) -> np.ndarray:
     """Of the energy with respect to θ, at the exact mode."""
-    box, rng = Simulated(problem(replicates), likelihood), torch.Generator().manual_seed(0)
+    box, rng = BlackBoxTarget(problem(replicates), likelihood), torch.Generator().manual_seed(0)
     position = torch.randn(count, 1 + replicates, generator=rng, dtype=torch.float64)
     mode = box.prior.inputs_for(position.new_tensor([[COUNT / (1 + COUNT * OBSERVED)]]))
     position[:, 0], width = mode[0], position.new_tensor([1e-4])
     slope = (box.prior(mode + width) - box.prior(mode - width)) / (2 * width)
-    return (misfit_gradient(box, position, width, None, rng) / slope + 1).numpy().ravel()
+    return (
+        (neg_log_likelihood_gradient(box, position, width, None, rng) / slope + 1).numpy().ravel()
+    )
 
 
 def main() -> None:

@@ -57,8 +57,8 @@ class Scene:
 
     def energy(self, x: Tensor, seen: Tensor, noise: float) -> Tensor:
         centred = (x - self.mean).flatten(-2)
-        misfit = ((project(x) - seen) / noise).square().sum((-1, -2))
-        return (misfit + (centred @ self.precision * centred).sum(-1)) / 2
+        neg_log_likelihood = ((project(x) - seen) / noise).square().sum((-1, -2))
+        return (neg_log_likelihood + (centred @ self.precision * centred).sum(-1)) / 2
 
     def mass(self, x: Tensor, noise: float) -> Tensor:
         """The Gauss–Newton Hessian."""

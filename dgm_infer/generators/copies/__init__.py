@@ -1,0 +1,1 @@
+"""Working copies of a user's model, which run on a chosen device and dtype."""

@@ -1,0 +1,174 @@
+"""Run a model on a chosen device and dtype, whatever it closes over or casts to."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.copies.captured_modules import CapturedModules
+from dgm_infer.generators.copies.conversion import Conversion
+from dgm_infer.generators.copies.guard import guards_in
+from dgm_infer.generators.copies.placement import Freezable, Placement, tensors_of
+from dgm_infer.generators.copies.unused_branches import FiniteDerivatives
+
+Output = TypeVar("Output")
+MAX_SEARCHES = 32
+
+
+class Placed(Generic[Output]):
+    """A working copy, made to run at `placement`.
+
+    Modules that it closes over are replaced by copies. If the first call shows bare tensors to be
+    elsewhere, or casts to a narrower dtype, they are converted operation by operation.
+
+    Args:
+        guards: Whether each `Guard` in it gives NaN for a draw that fails one of torch's checks.
+        keeps_float64: Whether to leave float64 tensors as they are in a float32 run. A model that
+            casts to float64 gets that anyway.
+
+    Attributes:
+        foreign: The tensors that it closes over and that may be elsewhere.
+        convert: Whether each operation is converted.
+        masks_derivatives: Whether it runs under `FiniteDerivatives`.
+    """
+
+    example_output: Output
+
+    def __init__(
+        self,
+        module: nn.Module,
+        placement: Placement,
+        example: Tensor,
+        *,
+        guards: bool = False,
+        keeps_float64: bool = False,
+    ) -> None:
+        self.module, self.placement = module, placement
+        self._function: Callable[[Tensor], Output] = module
+        self._loops = [part for part in module.modules() if isinstance(part, Freezable)]
+        self.captured, self.guards = CapturedModules(module), guards_in(module)
+        self.convert = self.masks_derivatives = False
+        self.keeps_float64 = keeps_float64 and placement.widest() != placement
+        self._narrowed: list[Tensor] = []
+        with torch.no_grad():
+            watcher = self._guarded_call(example) if guards else self._first_call(example)
+            borrowed = [tensor for each in self.captured.modules for tensor in tensors_of(each)]
+            self.foreign = self._narrowed + watcher.foreign + borrowed
+            try:
+                alike = _alike(self(example.clone()), self.example_output)
+            except Exception:  # It ran when converted, so conversion is what it lacks.
+                alike = False
+        # A compiled loop has the converted tensors built in, so its second call proves nothing.
+        hidden = bool(self._loops) and watcher.has_moved
+        self.convert = watcher.saw_inference or hidden or not alike
+
+    def __call__(self, inputs: Tensor) -> Output:
+        if not (self.convert or self.masks_derivatives or self.captured.modules):
+            return self._function(inputs)
+        return self.running(self._function)(inputs)
+
+    def running(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A part of the module, made to run as the whole does."""
+
+        def call(*arguments: Tensor) -> Any:
+            with self.captured.in_place(), ExitStack() as modes:
+                if self.masks_derivatives:
+                    modes.enter_context(FiniteDerivatives())
+                if self.convert:
+                    modes.enter_context(Conversion(self.placement, self.keeps_float64))
+                return function(*arguments)
+
+        return call
+
+    def repair_in_place(self, example: Tensor) -> None:
+        """Run in-place operations out of place, if they overwrite what autograd needs.
+
+        A model that was trained can still have such steps after its last layer.
+        """
+        inputs = example.clone().requires_grad_()
+        try:
+            torch.autograd.grad(tree_leaves(self(inputs))[0].sum(), inputs)
+        except Exception as error:  # Any other failure is the probe's to explain.
+            if "inplace operation" in str(error):
+                self._function = torch.func.functionalize(self.module)
+
+    def mask_derivatives(self, is_on: bool = True) -> None:
+        """From now on, keep the NaN of an unused branch out of the derivatives; or stop that."""
+        self.masks_derivatives = is_on
+        self._freeze()
+
+    def _freeze(self) -> None:
+        for part in self._loops:
+            part.freeze(self.running)
+
+    def _guarded_call(self, example: Tensor) -> Conversion:
+        """The first call. Only the guards that meet a check stay active, since they cost time."""
+        guards = self.guards
+        for guard in guards:
+            guard.is_active = True
+        try:
+            watcher = self._first_call(example)
+        except Exception:  # A check inside the model's own `vmap` cannot be collected.
+            if not any(guard.has_checks for guard in guards):
+                raise
+            for guard in guards:
+                guard.is_active = False
+            return self._first_call(example)
+        for guard in guards:
+            guard.is_active = guard.has_checks
+        return watcher
+
+    def _first_call(self, example: Tensor) -> Conversion:
+        """Borrow until the call succeeds: a module in the wrong dtype hides those after it."""
+        for _ in range(MAX_SEARCHES):
+            found: list[nn.Module] = []
+            succeeded = False
+            try:
+                with self.captured.search(found):
+                    watcher, succeeded = self._watched(example), True
+            except Exception:
+                if not found:
+                    raise
+            if not found:
+                return watcher
+            for module in found:
+                self.captured.borrow(module, self.placement)
+            if succeeded:
+                break
+        return self._watched(example)
+
+    def _watched(self, example: Tensor) -> Conversion:
+        """Call the module under conversion, and again if that undid its own float64."""
+        self._freeze()
+        watcher = Conversion(self.placement, self.keeps_float64)
+        try:
+            with self.captured.in_place(), watcher:
+                self.example_output = self.module(example.clone())
+        except Exception:
+            if not self._has_narrowed(watcher):
+                raise
+        if not self._has_narrowed(watcher):
+            return watcher
+        if self.placement.widest() == self.placement:
+            raise ModelError(
+                f"The model asks for float64, which the device {self.placement.device} does not "
+                "have. Run it on the CPU, or remove its casts to float64."
+            )
+        self.keeps_float64, self._narrowed = True, watcher.foreign
+        return self._watched(example)
+
+    def _has_narrowed(self, watcher: Conversion) -> bool:
+        is_narrow = self.placement.dtype != torch.float64 and not self.keeps_float64
+        return is_narrow and watcher.asks_for_float64
+
+
+def _alike(a: Any, b: Any) -> bool:
+    if isinstance(a, dict):
+        return all(_alike(a[key], b[key]) for key in a)
+    if isinstance(a, Tensor):
+        return a.dtype == b.dtype and torch.equal(a.nan_to_num(), b.nan_to_num())
+    return True

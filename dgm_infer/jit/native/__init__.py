@@ -1,0 +1,1 @@
+"""Lower torch functions to programs on single numbers, and run those in C."""

@@ -1,0 +1,172 @@
+"""Lay a lowered function out as instructions for `machine.py`.
+
+An instruction is its number, a count, and then its operands. Values live in numbered slots. Steps
+of one kind that do not wait for one another share an instruction, so a layer's activation is one
+short loop.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from dgm_infer.jit.native.lowering import Lowered
+from dgm_infer.jit.native.program import (
+    CONSTANT,
+    ENTRY,
+    GATHER,
+    INPUT,
+    PRIMITIVES,
+    PRODUCT,
+    SCATTER,
+    Scalar,
+)
+
+EXPRESSIONS = {name: each.expression for name, each in PRIMITIVES.items()} | {"fma": "a * b + c"}
+INSTRUCTIONS = ["end", "load", "store", "carry", CONSTANT, PRODUCT, GATHER, SCATTER, *EXPRESSIONS]
+JUMPS = ("lt", "le", "eq", "floor")
+SPARE = 0  # The slot for results that nothing reads.
+
+
+class Step(NamedTuple):
+    operation: str
+    result: Scalar
+    arguments: Sequence[Scalar]
+
+
+class Schedule:
+    """The instructions for `lowered`, in four parts that each finish with `end`.
+
+    The parts load the inputs, compute, carry the first outputs back to the first inputs, and store.
+
+    Args:
+        carried: How many outputs are carried.
+        columns: How many of a matrix's columns the machine multiplies at once.
+
+    Attributes:
+        numbers: The constants, and each matrix in blocks of `columns`.
+        slots: How many there are for values. The machine stages operands in `staged` more.
+    """
+
+    def __init__(self, lowered: Lowered, carried: int, columns: int, dtype: torch.dtype) -> None:
+        inputs, outputs, steps = lowered
+        self._columns, self._needed = columns, set(steps)
+        self._words, self._numbers = list[int](), list[Tensor]()
+        self._slots, self._free = dict[Scalar, int](), list[int]()
+        self.slots, self.staged, self.starts, self.weights = 1, 0, [0], 0
+        carry = [
+            pair
+            for given, found in zip(inputs[:carried], outputs, strict=False)
+            for pair in zip(given.flat, found.flat, strict=True)
+        ]
+        results = {scalar for output in outputs for scalar in output.flat}
+        self._kept = results | {x for x in steps if x.operation in (INPUT, CONSTANT)}
+
+        for index, array in enumerate(inputs):
+            used = [(k, self._place(x)) for k, x in enumerate(array.flat) if x in self]
+            self._emit("load", used, index)
+        constants = [x for x in steps if x.operation == CONSTANT]
+        values = torch.tensor([x.value for x in constants], dtype=dtype, device="cpu")
+        self._emit(CONSTANT, [(self._place(x),) for x in constants], self._hold(values))
+        self._end()
+        self._compute(_groups(_with_fma(steps, results)))
+        self._end()
+        moves = [(self._slots[a], self._slots[b]) for a, b in carry if a in self]
+        self._emit("carry", moves)
+        self.staged = max(self.staged, len(moves))
+        self._end()
+        for index, array in enumerate(outputs, len(inputs)):
+            self._emit("store", [(k, self._slots[x]) for k, x in enumerate(array.flat)], index)
+        self._end()
+        self.code = torch.tensor(self._words, dtype=torch.int32, device="cpu")
+        self.numbers = torch.cat(self._numbers)
+
+    def __contains__(self, scalar: Scalar) -> bool:
+        return scalar in self._needed
+
+    def _compute(self, groups: list[list[Step]]) -> None:
+        readers = Counter(x for group in groups for step in group for x in step.arguments)
+
+        def read(step: Step) -> list[int]:
+            """The slots of its arguments, which are free again after their last reader."""
+            for each in step.arguments:
+                readers[each] -= 1
+                if not readers[each] and each not in self._kept:
+                    self._free.append(self._slots[each])
+            return [self._slots[each] for each in step.arguments]
+
+        for group in groups:
+            rows = []
+            for step in group:
+                sources = read(step)
+                if step.operation in EXPRESSIONS:
+                    rows.append((self._place(step.result), *sources))
+                else:
+                    self._whole(step.result, sources)
+            self._emit(group[0].operation, rows)
+
+    def _whole(self, whole: Scalar, sources: list[int]) -> None:
+        entries, offset, spare = whole.program.entries[whole], 0, 0
+        if (matrix := whole.program.matrices.get(whole)) is not None:
+            # Only the columns that are read, which cuts a last layer to its observed outputs.
+            wanted = [k for k, entry in enumerate(entries) if entry in self]
+            entries, spare = [entries[k] for k in wanted], -len(wanted) % self._columns
+            blocks = pad(matrix[:, wanted], (0, spare)).unflatten(1, (-1, self._columns))
+            offset = self._hold(blocks.transpose(0, 1).flatten())
+            self.weights += blocks.numel()
+        targets = [self._place(x) if x in self else SPARE for x in entries] + [SPARE] * spare
+        self._emit(whole.operation, [(slot,) for slot in sources], len(targets), offset)
+        self._words += targets
+        self.staged = max(self.staged, len(sources))
+
+    def _place(self, scalar: Scalar) -> int:
+        if not self._free:
+            self._free.append(self.slots)
+            self.slots += 1
+        self._slots[scalar] = self._free.pop()
+        return self._slots[scalar]
+
+    def _hold(self, values: Tensor) -> int:
+        self._numbers.append(values)
+        return sum(map(len, self._numbers[:-1]))
+
+    def _emit(self, instruction: str, rows: Sequence[Sequence[int]], *options: int) -> None:
+        if rows:
+            self._words += [INSTRUCTIONS.index(instruction), len(rows), *options]
+            self._words += [word for row in rows for word in row]
+
+    def _end(self) -> None:
+        self._words += [INSTRUCTIONS.index("end"), 0]
+        self.starts.append(len(self._words))
+
+
+def _with_fma(scalars: list[Scalar], results: set[Scalar]) -> list[Step]:
+    """The steps, where a product that is only added to something is one step with that sum.
+
+    That rounds differently, so it is not done where a comparison of counts might be a tie.
+    """
+    may_tie = any(scalar.operation in JUMPS for scalar in scalars)
+    readers = Counter([*(x for scalar in scalars for x in scalar.arguments), *results])
+    steps: dict[Scalar, Step] = {}
+    for scalar in scalars:
+        if scalar.arguments:
+            steps[scalar] = Step(scalar.operation, scalar, scalar.arguments)
+        if scalar.operation == "add" and not may_tie:
+            for term, other in (scalar.arguments[::-1], scalar.arguments):
+                if term.operation == "mul" and readers[term] == 1:
+                    steps[scalar] = Step("fma", scalar, [*steps.pop(term).arguments, other])
+                    break
+    return list(steps.values())
+
+
+def _groups(steps: list[Step]) -> list[list[Step]]:
+    """Steps of one kind and depth, in order of depth."""
+    depths, groups = defaultdict[Scalar, int](int), defaultdict[tuple[int, str], list[Step]](list)
+    for step in steps:
+        depth = depths[step.result] = 1 + max(depths[each] for each in step.arguments)
+        if step.operation != ENTRY:
+            groups[depth, step.operation].append(step)
+    return [groups[key] for key in sorted(groups)]

@@ -1,0 +1,139 @@
+"""Shorten a recorded graph that has fixed shapes and no in-place operations."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor, fx
+
+from dgm_infer.jit.stacking import stack_selections
+from dgm_infer.jit.trace import Recording, has_effect
+
+aten = torch.ops.aten
+COPIES = {
+    aten.alias.default, aten.detach.default, aten.clone.default, aten.view.default,
+    aten._unsafe_view.default, aten.expand.default, aten.slice.Tensor,
+}  # fmt: skip
+# These read only the shape, dtype and device of their argument.
+FILLS = {
+    aten.ones_like.default, aten.zeros_like.default, aten.full_like.default,
+    aten.new_ones.default, aten.new_zeros.default, aten.new_full.default,
+}  # fmt: skip
+SMALLEST_PACKED = 2**19  # Multiplications in a product.
+# Rough seconds: what fusing saves of each operation and each byte, and what compiling takes.
+SAVED_BY_CALL, SAVED_BY_BYTE, COMPILING = 2e-6, 5e-11, 25.0
+
+
+class Replay(NamedTuple):
+    """A function, and the calls after which compiling it would have repaid its cost."""
+
+    function: Callable[..., Any]
+    repaid: float
+
+
+def simplify(recording: Recording, arguments: tuple[Tensor, ...], compiled: bool = False) -> Replay:
+    """`recording` without constant, repeated, idle or unused operations; perhaps `compiled`."""
+    rewriter = _Rewriter(packs=not compiled)
+    recording.run(*arguments, visit=rewriter.visit)
+    stack_selections(rewriter.new)
+    rewriter.new.eliminate_dead_code(has_effect)
+    nodes = rewriter.new.find_nodes(op="get_attr")
+    used = {str(node.target): rewriter.held[str(node.target)] for node in nodes}
+    if compiled:
+        # Imported here because it takes seconds. It keeps its own cache on disk.
+        from torch._inductor import compile as by_inductor
+
+        inputs: Any = [each.clone() for each in arguments]
+        return Replay(cast(Any, by_inductor(fx.GraphModule(used, rewriter.new), inputs)), math.inf)
+    code = rewriter.new.python_code("self")
+    # Constants as plain attributes: a module looks each one up through three dictionaries.
+    namespace = dict(code.globals)
+    exec(code.src, namespace)
+    sizes = [
+        rewriter.bytes.get(node, 0) for node in rewriter.new.nodes if node.op == "call_function"
+    ]
+    saving = len(sizes) * SAVED_BY_CALL + sum(sizes) * SAVED_BY_BYTE
+    cost = COMPILING * (1 + len(sizes) / 200) ** 2
+    return Replay(partial(namespace["forward"], SimpleNamespace(**used)), cost / (saving or 1e-9))
+
+
+class _Rewriter:
+    """Watches the old graph run on an example, and writes the new one as it goes."""
+
+    def __init__(self, packs: bool) -> None:
+        self._packs = packs
+        self._layouts: dict[fx.Node, object] = {}
+        self._new_layouts: dict[fx.Node | None, object] = {}
+        self.bytes: dict[fx.Node, int] = {}
+        self.new = fx.Graph()
+        self.held: dict[str, Any] = {}
+        self._renamed: dict[fx.Node, fx.Node] = {}
+        self._seen: dict[str, fx.Node] = {}
+
+    def visit(self, node: fx.Node, value: Any) -> None:
+        self._layouts[node] = (
+            (value.shape, value.stride(), value.dtype) if isinstance(value, Tensor) else None
+        )
+        self._renamed[node] = self._rewrite(node, value)
+
+    def _rewrite(self, node: fx.Node, value: Any) -> fx.Node:
+        if node.op in ("placeholder", "output"):
+            return self.new.node_copy(node, self._renamed.__getitem__)
+        sources = [self._renamed[source] for source in node.all_input_nodes]
+        if node.target in FILLS or all(source.op == "get_attr" for source in sources):
+            return self._hold(value)
+        if node.target in COPIES and self._layouts[node] == self._layouts[node.all_input_nodes[0]]:
+            return sources[0]
+        args, kwargs = fx.map_arg((node.args, node.kwargs), self._renamed.__getitem__)
+        if (plainer := self._without_unit_factor(node, args, kwargs)) is not None:
+            return plainer
+        if (key := repr((node.target, args, kwargs))) not in self._seen:
+            product = node.target in (aten.mm.default, aten.addmm.default) and not kwargs
+            packed = self._packed(args, value) if product and self._packs else None
+            self._seen[key] = packed or self.new.node_copy(node, self._renamed.__getitem__)
+            self._new_layouts[self._seen[key]] = self._layouts[node]
+            self.bytes[self._seen[key]] = getattr(value, "nbytes", 0)
+        return self._seen[key]
+
+    def _without_unit_factor(self, node: fx.Node, args: Any, kwargs: Any) -> fx.Node | None:
+        """`x` for `1 * x` and for `x / 2 + x / 2`, of which gradients are full."""
+        if kwargs:
+            return None
+        if node.target is aten.mul.Tensor:
+            found = self._scaled_by(args, 1.0)
+        elif node.target is aten.add.Tensor and args[0] is args[1]:
+            is_product = args[0].target is aten.mul.Tensor
+            found = self._scaled_by(args[0].args, 0.5) if is_product else None
+        else:
+            return None
+        return found if self._new_layouts.get(found) == self._layouts[node] else None
+
+    def _scaled_by(self, factors: Any, number: float) -> fx.Node | None:
+        for constant, other in (factors, factors[::-1]):
+            is_held = getattr(constant, "op", None) == "get_attr"
+            if is_held and bool((self.held[constant.target] == number).all()):
+                return other
+        return None
+
+    def _hold(self, value: Any) -> fx.Node:
+        name = f"constant{len(self.held)}"
+        self.held[name] = value.detach() if isinstance(value, Tensor) else value
+        return self.new.create_node("get_attr", name)
+
+    def _packed(self, args: Any, value: Tensor) -> fx.Node | None:
+        """A CPU product with constant weights, through oneDNN, which lays them out only once."""
+        *bias, rows, weights = args
+        if value.device.type != "cpu" or value.dtype != torch.float32 or weights.op != "get_attr":
+            return None
+        if any(b.op != "get_attr" or self.held[b.target].shape != value.shape[1:] for b in bias):
+            return None
+        matrix = self.held[weights.target]
+        usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
+        if not usable or len(value) * matrix.numel() < SMALLEST_PACKED:
+            return None
+        laid_out = torch.ops.mkldnn._reorder_linear_weight(matrix.T.contiguous(), len(value))
+        arguments: Any = (rows, self._hold(laid_out), bias[0] if bias else None, "none", [], "")
+        return self.new.call_function(torch.ops.mkldnn._linear_pointwise.default, arguments)

@@ -1,0 +1,110 @@
+"""How often a run has called each function that it replays, and why some run in a slower form."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from dgm_infer.errors import first_line
+
+# The faster forms of a function, as messages name them.
+RECORDINGS, FUSED_STEPS = "recordings", "fused steps"
+C_LOOPS, ENTRYWISE_LOOPS, TORCH_COMPILER = "loops in C", "entrywise loops", "torch's compiler"
+
+
+class JitState:
+    """The functions that a run replays, in the order in which it makes them.
+
+    A recording may round differently from its function, so a resumed run must switch between them
+    at the same calls as an unbroken one.
+
+    Args:
+        compiles: Whether to compile what is called often. `None` is where that repays its cost, and
+            `False` is plain eager torch, without recordings.
+        fuses_at_once: Whether to try fusing on a function's first call. `compiles` implies it.
+
+    Attributes:
+        fallbacks: For each faster form that some function could not take, the first reason.
+        faults: The faster forms that were in use, and then failed a comparison with torch.
+        in_force: The faster forms that some function has taken.
+        raised: The exceptions for which a loop gave NaN to one of its lanes.
+    """
+
+    def __init__(self, compiles: bool | None = None, fuses_at_once: bool = False) -> None:
+        self.compiles, self.fuses_at_once = compiles, fuses_at_once or bool(compiles)
+        self.fallbacks: dict[str, str] = {}
+        self.faults: dict[str, str] = {}
+        self.in_force: set[str] = set()
+        self.raised: set[str] = set()
+        self._calls: list[dict[str, int]] = []
+        self._made = 0
+
+    def open(self) -> dict[str, int]:
+        """The counts for one more function."""
+        self._made += 1
+        self._calls += [{}] * (self._made > len(self._calls))
+        return self._calls[self._made - 1]
+
+    def afresh(self, fuses_at_once: bool = False) -> "JitState":
+        """A ledger with no counts yet, which shares this one's record of forms and fallbacks."""
+        other = JitState(self.compiles, self.fuses_at_once or fuses_at_once)
+        other.fallbacks, other.faults, other.in_force = self.fallbacks, self.faults, self.in_force
+        other.raised = self.raised
+        return other
+
+    def fall_back(self, form: str, cause: str | Exception, was_in_use: bool = False) -> None:
+        """Keep the reason why a function does without `form`, such as `FUSED_STEPS`."""
+        reason = cause if isinstance(cause, str) else first_line(cause)
+        self.fallbacks.setdefault(form, reason)
+        if was_in_use:
+            self.faults.setdefault(form, reason)
+
+    def admits(self, form: str, fault: str | None, uses: int) -> bool:
+        """Keep the outcome of comparing `form` with torch after `uses` uses. True if it passed."""
+        if fault:
+            self.fall_back(form, fault, was_in_use=uses > 0)
+        else:
+            self.in_force.add(form)
+        return not fault
+
+    @property
+    def remark(self) -> str:
+        """The fallbacks, as clauses to add to a result's `reason`."""
+        return "".join(
+            f"; some code ran without {form}, because {reason}"
+            for form, reason in sorted(self.fallbacks.items())
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """A message for each faster form that may have spoilt draws before it was dropped."""
+        return [
+            f"The run stopped using {form} part of the way through, because {reason}. Earlier "
+            "draws may be wrong. If the model changes from call to call, mend that; otherwise run "
+            "again with `compile=False`."
+            for form, reason in sorted(self.faults.items())
+        ]
+
+    def state(self) -> list[dict[str, int]]:
+        return self._calls
+
+    def restore(self, state: list[dict[str, int]]) -> None:
+        for own, stored in zip(self._calls, state, strict=False):
+            own.clear()
+            own.update(stored)
+        self._calls += state[len(self._calls) :]
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _JIT_STATE.set(self)
+        try:
+            yield
+        finally:
+            _JIT_STATE.reset(token)
+
+
+_JIT_STATE: ContextVar[JitState | None] = ContextVar("ledger", default=None)
+
+
+def current_jit_state() -> JitState:
+    """That of the run in progress, else a new one."""
+    return _JIT_STATE.get() or JitState()

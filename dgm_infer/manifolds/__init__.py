@@ -1,0 +1,1 @@
+"""Constrained systems, and projection onto their manifolds."""

@@ -1,0 +1,1 @@
+"""Markov kernels and their integrators, on a batch of chains."""

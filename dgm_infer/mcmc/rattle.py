@@ -1,0 +1,81 @@
+"""Generalised RATTLE, for a mass that varies (Brubaker, Salzmann & Urtasun 2012, section 3.1).
+
+With `K = pᵀ M(q)⁻¹ p / 2`, a step of size `h` from `(q₀, p₀)` solves
+
+    p = p₀ - h (∇U(q₀) + ∇K(q₀, p)) / 2 - C(q₀)ᵀ λ
+    q = q₀ + h (M(q₀)⁻¹ + M(q)⁻¹) p / 2
+    0 = c(q)
+
+and then kicks `p` by the same forces at `q`. Each step is checked by running it backwards.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dgm_infer.batch import select, times
+from dgm_infer.geometry.base import solve
+from dgm_infer.manifolds.projection import POSITION, REVERSAL
+from dgm_infer.mcmc.transition import Failure, Phase, flag
+from dgm_infer.targets.density.surface import MassPoint, VaryingMass
+
+ITERATIONS, PATIENCE = 40, 4
+
+
+class Rattle(NamedTuple):
+    """`Integrator`, with momenta whitened by the mass at their point."""
+
+    manifold: VaryingMass
+
+    def momentum(self, point: MassPoint, noise: Tensor) -> Tensor:
+        return point.geometry.tangent(noise)
+
+    def for_problems(self, problems: Tensor) -> "Rattle":
+        return self
+
+    def for_chains(self, chains: Tensor, total: int) -> "Rattle":
+        return self
+
+    def step(self, phase: Phase[MassPoint], size: Tensor, count: int = 1) -> Phase[MassPoint]:
+        return reduce(self._step, [size] * count, phase)
+
+    def _step(self, phase: Phase[MassPoint], size: Tensor) -> Phase[MassPoint]:
+        start = phase.point
+        position, momentum, solved = self._solve(start, phase.momentum, size, phase.failure == 0)
+        failure = flag(phase.failure, ~solved, Failure.PROJECTION_FAILED)
+        end = self.manifold.point(select(solved, position, start.position))
+        velocity = times(end.root, times(end.root.mT, momentum))
+        momentum = momentum - size / 2 * (end.gradient + self.manifold.bend(end.position, velocity))
+        whitened = end.geometry.tangent(times(end.root.mT, momentum))
+        failure = flag(failure, ~whitened.isfinite().all(-1), Failure.NON_FINITE)
+        back, _, solved = self._solve(end, -whitened, size, failure == 0)
+        missed = ~solved | ((back - start.position).abs().amax(-1) > REVERSAL[back.dtype])
+        return Phase(end, whitened, flag(failure, missed, Failure.NOT_REVERSIBLE))
+
+    def _solve(
+        self, start: MassPoint, whitened: Tensor, size: Tensor, active: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`q`, `p` and which converged, by a fixed point with Newton's method for λ."""
+        position, momentum = start.position, times(start.factor, whitened)
+        kicked, first = momentum - size / 2 * start.gradient, start.root @ start.root.mT
+        solved = torch.zeros_like(active)
+        recent = [torch.full_like(size[:, 0], torch.inf)] * PATIENCE
+        for _ in range(ITERATIONS):
+            if not active.any():
+                break
+            values, jacobian, inverse = self.manifold.local(position)
+            free = kicked - size / 2 * self.manifold.bend(start.position, times(first, momentum))
+            drift = size[..., None] / 2 * (first + inverse)
+            gap = values + times(jacobian, start.position + times(drift, free) - position)
+            pull = solve(jacobian @ drift @ start.jacobian.mT, gap)
+            proposed = free - times(start.jacobian.mT, pull)
+            moved = start.position + times(drift, proposed)
+            distance = (moved - position).abs().amax(-1)
+            holds = self.manifold.equations.holds(values)
+            solved = solved | active & holds & (distance <= POSITION[distance.dtype])
+            active = active & ~solved & (distance < recent[-PATIENCE])
+            recent.append(distance.clamp(min=POSITION[distance.dtype]))
+            position, momentum = select(active, (moved, proposed), (position, momentum))
+        return position, momentum, solved

@@ -1,0 +1,147 @@
+"""Slice sampling of a block of inputs (Graham 2018, algorithms 4 and 5, and section 3.5).
+
+Each update has the arguments of those in `metropolis`. Its rate is one over the points tried.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from dgm_infer.batch import scaled, take
+from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
+from dgm_infer.randomness import normal, uniform
+from dgm_infer.targets.base import half_square
+
+# A chain then stays where it is. The way back takes as many tries, so that keeps it exact.
+MAX_TRIES = 64
+MOST_AHEAD = 16
+
+
+class _Curve(NamedTuple):
+    """A path through each chain's position, at time 0, and a slice of the density along it."""
+
+    likelihood: BatchedLikelihood
+    state: ChainState
+    block: Tensor
+    at: Callable[[Tensor, Tensor], Tensor]  # From times (n, 1) and chains (n,), the block's values
+    prior: Callable[[Tensor], Tensor | float]  # What of its energy the path does not preserve
+    height: Tensor
+
+    def visit(self, times: Tensor, chains: Tensor) -> tuple[ChainState, Tensor]:
+        """The states at `times`, and whether they are in the slice."""
+        values = self.at(times[:, None], chains)
+        position = self.state.position[chains].index_copy(1, self.block, values)
+        state = self.likelihood.of_chains(position, chains, len(self.height))
+        energy = state.neg_log_likelihood + self.prior(values)
+        return state, (energy <= self.height[chains]) & energy.isfinite()
+
+
+def elliptical(
+    likelihood: BatchedLikelihood,
+    state: ChainState,
+    block: Tensor,
+    size: Tensor,
+    scale: Tensor,
+    rng: torch.Generator,
+) -> tuple[ChainState, Tensor]:
+    """Along the ellipse through a prior draw. It needs neither `size` nor `scale`."""
+    now = state.position.index_select(1, block)
+    other = normal(now.shape, now.dtype, rng)
+
+    def at(angles: Tensor, chains: Tensor) -> Tensor:
+        return angles.cos() * now[chains] + angles.sin() * other[chains]
+
+    curve = _Curve(
+        likelihood, state, block, at, lambda values: 0.0, state.neg_log_likelihood + _drop(now, rng)
+    )
+    upper = 2 * math.pi * uniform(state.neg_log_likelihood.shape, now.dtype, rng)
+    return _shrink(curve, upper - 2 * math.pi, upper, upper, rng)
+
+
+def linear(
+    likelihood: BatchedLikelihood,
+    state: ChainState,
+    block: Tensor,
+    size: Tensor,
+    scale: Tensor,
+    rng: torch.Generator,
+    step_out: int = 0,
+    reflective: bool = False,
+) -> tuple[ChainState, Tensor]:
+    """Along a random line. If `reflective`, it bounces inside the unit cube of `Φ(inputs)`."""
+    now = state.position.index_select(1, block)
+    direction = normal(now.shape, now.dtype, rng)
+    direction = size * direction / direction.norm(dim=-1, keepdim=True)
+    line = direction if reflective else scaled(direction, scale)
+
+    def at(times: Tensor, chains: Tensor) -> Tensor:
+        move = times * line[chains]
+        return _reflected(now[chains], move) if reflective else now[chains] + move
+
+    prior: Callable[[Tensor], Tensor | float] = (lambda values: 0.0) if reflective else half_square
+    curve = _Curve(
+        likelihood, state, block, at, prior, state.neg_log_likelihood + prior(now) + _drop(now, rng)
+    )
+    upper, share, first = uniform((3, len(now)), now.dtype, rng)
+    lower, below = upper - 1, (share * (step_out + 1)).floor()
+    if step_out:
+        lower = _step_out(curve, lower, -1, below, step_out)
+        upper = _step_out(curve, upper, 1, step_out - below, step_out)
+    return _shrink(curve, lower, upper, lower + first * (upper - lower), rng)
+
+
+def _reflected(inputs: Tensor, move: Tensor) -> Tensor:
+    # From the nearer wall, so that a tail probability keeps its digits.
+    side = torch.where(inputs > 0, -1.0, 1.0).to(inputs)
+    folded = (ndtr(side * inputs) + side * move).abs() % 2
+    return side * ndtri(torch.minimum(folded, 2 - folded))
+
+
+def _drop(like: Tensor, rng: torch.Generator) -> Tensor:
+    """How far below the density, in logarithms, the slice is."""
+    return -torch.log1p(-uniform(like.shape[:1], like.dtype, rng))
+
+
+def _step_out(curve: _Curve, edge: Tensor, sign: int, allowed: Tensor, most: int) -> Tensor:
+    edge, chains = edge.clone(), torch.arange(len(edge), device=edge.device)
+    for taken in range(most):
+        if len(chains := chains[allowed[chains] > taken]):
+            chains = chains[curve.visit(edge[chains], chains)[1]]
+            edge[chains] += sign
+    return edge
+
+
+def _shrink(
+    curve: _Curve, lower: Tensor, upper: Tensor, time: Tensor, rng: torch.Generator
+) -> tuple[ChainState, Tensor]:
+    """Try points in the bracket, narrowing it, for those chains alone that have not found one.
+
+    Where the next points would be if this one fails does not depend on the model. So while rows
+    are free, several are tried at once and the first success counts.
+    """
+    result, rate = ChainState(*(field.clone() for field in curve.state)), torch.zeros_like(time)
+    chains, tried = torch.arange(len(time), device=time.device), 0
+    while len(chains) and tried < MAX_TRIES:
+        ahead = max(
+            1, min(curve.likelihood.free_rows // len(chains), MOST_AHEAD, MAX_TRIES - tried)
+        )
+        times = []
+        for share in uniform((ahead, len(chains)), time.dtype, rng):
+            times.append(time)
+            lower, upper = time.where(time < 0, lower), upper.where(time < 0, time)
+            time = lower + share * (upper - lower)
+        states, inside = curve.visit(
+            torch.stack(times, 1).flatten(), chains.repeat_interleave(ahead)
+        )
+        found, first = inside.view(-1, ahead).max(1)
+        done, left = found.nonzero()[:, 0], (~found).nonzero()[:, 0]
+        for field, values in zip(result, take(states, done * ahead + first[done]), strict=True):
+            field[chains[done]] = values
+        rate[chains[done]] = 1 / (tried + 1 + first[done]).to(rate)
+        chains, lower, upper, time = take((chains, lower, upper, time), left)
+        tried += ahead
+    return result, rate

@@ -1,0 +1,204 @@
+"""One Metropolis-adjusted Hamiltonian transition, for any dynamics (Duane et al. 1987)."""
+
+import math
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from itertools import pairwise
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from dgm_infer.batch import chains_of, for_each_chain, join, select, take
+from dgm_infer.randomness import normal, uniform
+from dgm_infer.targets.base import half_square
+
+DIVERGENCE = 1000.0
+MEAN_STEP = 5 / 6  # As a share of the largest.
+SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.04, 0.01)  # The sizes of a shrinking batch.
+
+
+class Failure(IntEnum):
+    """Why a proposal was abandoned. A chain keeps the first cause on its trajectory."""
+
+    NONE = 0
+    NON_FINITE = 1
+    DIVERGING = 2
+    PROJECTION_FAILED = 3
+    NOT_REVERSIBLE = 4
+
+
+class Located(Protocol):
+    """A batch of positions `(chain, n)` and their energies `(chain,)`."""
+
+    @property
+    def position(self) -> Tensor: ...
+    @property
+    def energy(self) -> Tensor: ...
+
+
+Point = TypeVar("Point", bound=Located)
+
+
+class Phase(NamedTuple, Generic[Point]):
+    """A point with its momentum, whitened so that the kinetic energy is `|p|² / 2`."""
+
+    point: Point
+    momentum: Tensor
+    failure: Tensor  # (chain,), values of `Failure`
+
+    @property
+    def hamiltonian(self) -> Tensor:
+        return self.point.energy + half_square(self.momentum)
+
+
+class Integrator(Protocol[Point]):
+    """A reversible, volume-preserving integrator."""
+
+    def momentum(self, point: Point, noise: Tensor) -> Tensor:
+        """A momentum at `point`, from standard-normal `noise`."""
+
+    def step(self, phase: Phase[Point], size: Tensor, count: int = 1) -> Phase[Point]:
+        """Advance each chain by `count` steps, at least one, of its own size `(chain, 1)`."""
+
+    def for_problems(self, problems: Tensor) -> "Integrator[Point]":
+        """The dynamics of some of the problems, in the order given."""
+
+    def for_chains(self, chains: Tensor, total: int) -> "Integrator[Point]":
+        """The dynamics of some of `total` chains."""
+
+
+# Sees, after each step: its number, the problems that took it or else `None` for all, and their
+# chains' positions and acceptance probabilities.
+Watch = Callable[[int, Tensor | None, Tensor, Tensor], None]
+
+
+class Info(NamedTuple):
+    """What happened to each chain in one transition. All are `(chain,)`."""
+
+    acceptance_rate: Tensor
+    accepted: Tensor
+    energy: Tensor
+    step_size: Tensor
+    n_steps: Tensor
+    failure: Tensor
+
+    @classmethod
+    def without_steps(cls, rate: Tensor, accepted: Tensor, energy: Tensor, updates: int) -> "Info":
+        """For a sampler that follows no trajectory."""
+        none = torch.zeros_like(rate, dtype=torch.int8)
+        count = torch.full_like(rate, updates, dtype=torch.int64)
+        return cls(rate, accepted, energy, torch.full_like(rate, torch.nan), count, none)
+
+
+def flag(failure: Tensor, happened: Tensor, cause: Failure) -> Tensor:
+    """Record `cause` for the chains where it `happened` and nothing had failed before."""
+    return failure.masked_fill(happened & (failure == 0), cause)
+
+
+def draw_momentum(
+    integrator: Integrator[Point], point: Point, step_size: Sequence[float], rng: torch.Generator
+) -> tuple[Phase[Point], Tensor]:
+    """A momentum for each chain, and a step `(chain, 1)` of at most its problem's `step_size`.
+
+    The occasional small step frees a chain from a region that is too stiff for the rest.
+    """
+    chains, dtype = len(point.position), point.position.dtype
+    share = uniform((chains, 1), dtype, rng).add(1e-4).pow(1 / MEAN_STEP - 1)
+    size = for_each_chain(step_size, share)[:, None] * share
+    momentum = integrator.momentum(point, normal(point.position.shape, dtype, rng))
+    return Phase(point, momentum, momentum.new_zeros(chains, dtype=torch.int8)), size
+
+
+def transition(
+    integrator: Integrator[Point],
+    point: Point,
+    step_size: Sequence[float],
+    steps: Sequence[int],
+    rng: torch.Generator,
+    watch: Watch | None = None,
+) -> tuple[Point, Info]:
+    """Move every chain once, with a `step_size` and a number of `steps` for each problem."""
+    phase, size = draw_momentum(integrator, point, step_size, rng)
+    initial = phase.hamiltonian
+    integrate = _in_step if min(steps) == max(steps) else _staggered
+    phase = integrate(integrator, phase, size, steps, watch)
+    probability, failure = acceptance_probability(phase, initial)
+    accepted = uniform(probability.shape, probability.dtype, rng) < probability
+    energy = torch.where(accepted, phase.hamiltonian, initial)
+    info = Info(
+        probability, accepted, energy, size[:, 0], for_each_chain(steps, size).long(), failure
+    )
+    return select(accepted, phase.point, point), info
+
+
+def _in_step(
+    integrator: Integrator[Point],
+    phase: Phase[Point],
+    size: Tensor,
+    steps: Sequence[int],
+    watch: Watch | None,
+) -> Phase[Point]:
+    if watch is None:
+        return integrator.step(phase, size, steps[0]) if steps[0] else phase
+    initial = phase.hamiltonian
+    for step in range(steps[0]):
+        phase = integrator.step(phase, size)
+        watch(step, None, phase.point.position, acceptance_probability(phase, initial)[0])
+    return phase
+
+
+def _staggered(
+    integrator: Integrator[Point],
+    phase: Phase[Point],
+    size: Tensor,
+    steps: Sequence[int],
+    watch: Watch | None,
+) -> Phase[Point]:
+    """Sort the problems by their steps, so that those that finish drop off the end.
+
+    The batch shrinks through a few fixed sizes only, so that each is met often enough to replay.
+    """
+    running = len(steps)
+    count, ordered = len(size) // running, sorted(steps, reverse=True)
+    ranks = torch.tensor(steps, device="cpu").argsort(descending=True, stable=True)
+    problems = ranks.to(size.device, non_blocking=True)
+    chains = chains_of(problems, count)
+    phase, size = take((phase, size), chains)
+    initial, ends = phase.hamiltonian, []
+    moving = integrator.for_problems(problems)
+    stops = sorted({0, *steps}) if watch is None else range(ordered[0] + 1)
+    for step, stop in pairwise(stops):
+        if (remaining := sum(total > step for total in ordered)) < running:
+            ends.append(take(phase, slice(remaining * count, running * count)))
+            if (kept := _rounded_up(running := remaining, len(steps))) * count < len(size):
+                phase, size = take((phase, size), slice(kept * count))
+                moving = integrator.for_problems(problems[:kept])
+        phase = moving.step(phase, size, stop - step)
+        if watch is not None:
+            seen, start = take((phase, initial), slice(running * count))
+            watch(
+                step,
+                problems[:running],
+                seen.point.position,
+                acceptance_probability(seen, start)[0],
+            )
+    ends.append(take(phase, slice(running * count)))
+    return take(join(ends[::-1]), chains.argsort())
+
+
+def _rounded_up(count: int, total: int) -> int:
+    return min(size for share in SHARES if (size := math.ceil(share * total)) >= count)
+
+
+def acceptance_probability(phase: Phase[Point], initial: Tensor) -> tuple[Tensor, Tensor]:
+    """The chance of accepting `phase` from an `initial` Hamiltonian, and its failures."""
+    kinetic = half_square(phase.momentum)
+    error = phase.point.energy + kinetic - initial
+    # A trajectory that overflows has gathered speed, and one that only met a wall has not.
+    is_fast = kinetic > DIVERGENCE + phase.momentum.shape[1]
+    is_finite = error.isfinite()
+    is_diverging = torch.where(is_finite, error > DIVERGENCE, is_fast)
+    failure = flag(phase.failure, is_diverging, Failure.DIVERGING)
+    failure = flag(failure, ~is_finite, Failure.NON_FINITE)
+    return (-error).clamp(max=0).exp().masked_fill(failure != 0, 0.0), failure

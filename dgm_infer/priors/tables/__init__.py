@@ -1,0 +1,1 @@
+"""Tables of the quantile functions that have no closed form."""

@@ -1,0 +1,1 @@
+"""Checks on a model before sampling, and the choice of how to differentiate it."""

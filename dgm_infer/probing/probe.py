@@ -1,0 +1,186 @@
+"""Try a model on prior draws, and refuse what gradient-based sampling would get wrong."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dgm_infer.batch import take
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.base import probe_inputs
+from dgm_infer.generators.copies.placed import Placed
+from dgm_infer.probing.nan_gradients import mend_nan_gradients
+from dgm_infer.probing.purity import refuse_randomness
+from dgm_infer.targets.conditioned.likelihood import FAILED
+from dgm_infer.targets.conditioned.posterior import Posterior
+
+PROBES, FEW_PROBES = 128, 16
+WIDER = 2.5
+WILD = 1e12  # Times the data's size: as good as overflow.
+NOT_DIFFERENTIABLE = (
+    "The model is not differentiable: {}. Write it and the operator in torch operations, without "
+    "`detach`, `no_grad`, NumPy, rounding or `argmax` between the inputs and the observed values. "
+    "Or give a positive `noise` and use a sampler without gradients, such as `Blocks()`."
+)
+
+
+class Probes(NamedTuple):
+    """Prior draws `(n, d)` at which the model is finite, and its predictions `(n, m)` there."""
+
+    inputs: Tensor
+    predicted: Tensor
+    overflows: bool  # Whether most prior draws do, so that these had to be searched for.
+
+    @property
+    def spread(self) -> Tensor:
+        """How much each prediction varies, `(m,)`."""
+        return prior_spread(self.predicted)
+
+
+def probe(posterior: Posterior, search: Callable[[Posterior, int], Tensor]) -> Probes:
+    """Check the model. `search` finds a number of prior draws at which it does not overflow."""
+    first = posterior.only(posterior.indices[:1])
+    with torch.no_grad():
+        probes = _finite_draws(first, search)
+        inputs, mean = take(probes[:2], slice(max(2, posterior.chunk)))
+        _check_pure(posterior, inputs, mean)
+        _check_likelihood(first, inputs, mean)
+    _mend_gradients(first, probes.inputs)
+    return probes
+
+
+def prior_spread(values: Tensor) -> Tensor:
+    """A typical deviation `(..., m)` of `values` `(..., n, m)`, robust to overflow."""
+    values = values.detach().nan_to_num()
+    deviation = (values - values.median(-2, keepdim=True).values).abs()
+    spread = deviation.kthvalue(math.ceil(0.68 * values.shape[-2]), dim=-2).values
+    spread = torch.where(spread > 0, spread, deviation.amax(-2))
+    return torch.where(spread > 0, spread, 1.0)
+
+
+def fails_to_factorise(posterior: Posterior) -> bool:
+    """Whether the model factorises a matrix, and is NaN at some prior draws."""
+    if not any(guard.factorises for guard in posterior.guards):
+        return False
+    count = FEW_PROBES if posterior.cost.is_heavy else PROBES
+    inputs = probe_inputs(count, posterior.input_dim, posterior.placement)
+    first = posterior.only(posterior.indices[:1])
+    return bool(first.evaluate(_trial_energy, inputs).isnan().any())
+
+
+def _trial_energy(posterior: Posterior, inputs: Tensor) -> Tensor:
+    """A number for each draw that depends on every observed value, exact or not."""
+    exact = posterior.residual(inputs)[0].sum(-1) if posterior.exact_count else 0.0
+    return posterior.neg_log_likelihood(inputs) + exact
+
+
+def resolves_float64(posterior: Posterior, probes: Probes) -> bool:
+    """Whether a model that was given float64 computes in it, as TorchScript's casts may not."""
+    inputs = probes.inputs[: min(8, posterior.chunk)]
+    with torch.no_grad():
+        still, moved = (posterior.predict(inputs + step)["mean"] for step in (0.0, 1e-11))
+    return bool((still != moved).any(-1).float().mean() > 0.5)
+
+
+def _finite_draws(posterior: Posterior, search: Callable[[Posterior, int], Tensor]) -> Probes:
+    count = FEW_PROBES if posterior.cost.is_heavy else PROBES
+    inputs = probe_inputs(count, posterior.input_dim, posterior.placement)
+    mean = posterior.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
+    usable = mean.abs().amax(-1) < WILD * (1 + posterior.data.values.abs().max())
+    if overflows := bool(usable.float().mean() < 0.25):
+        inputs = search(posterior, count)
+        mean = posterior.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
+        usable = mean.isfinite().all(-1)
+    if not usable.any():
+        raise ModelError(
+            "The model gives NaN or infinite output on every prior draw that a search tried. Look "
+            "at `generator.simulate(4)`, then check its weights, and any log, root or division."
+        )
+    return Probes(inputs[usable], mean[usable], overflows)
+
+
+def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
+    refuse_randomness("The model", lambda x: posterior.predict(x)["mean"], inputs)
+    # A thousandth of what the inputs do to the outputs, but more than rounding.
+    size = mean.abs().amax(-1, keepdim=True) + mean.abs().median()
+    spread = (mean - mean.median(0).values).abs().amax(-1, keepdim=True)
+    allowed, first = 1e-3 * spread.clamp(0.02 * size, size), slice(1 + len(inputs) // 16)
+
+    def differs(batch: Tensor, allowed: Tensor) -> bool:
+        # Most rows must differ, since a chaotic model magnifies rounding in a few.
+        change = (posterior.predict(batch)["mean"][first] - mean[first]).abs()
+        return bool((change > allowed[first]).any(-1).float().mean() > 0.5)
+
+    is_coupled = differs(inputs[first], allowed)
+    if not is_coupled and (noise := posterior.observations[0].noise) is not None and noise.all():
+        # A wide prior must not excuse a change that the likelihood would notice. A batch of the
+        # same size rounds alike, so with other neighbours the rows can be held more tightly.
+        repeated = inputs[torch.arange(len(inputs), device=inputs.device) % first.stop]
+        is_coupled = differs(repeated, (2e-5 * size).clamp(min=float(noise.min()) / 10))
+    if is_coupled:
+        raise ModelError(
+            "The model's draws affect one another within a batch. It is run in eval mode, so "
+            "look for BatchNorm without running statistics, attention without `batch_first=True`, "
+            "or a mean over the first axis. Make each row depend on its own latent alone."
+        )
+
+
+def _check_likelihood(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
+    problem = posterior.problem
+    name = problem.predictor.noise_name
+    if name is not None and (posterior.predict(inputs)["scale"] < 0).any():
+        raise ModelError(
+            f"The noise variable {name!r} is negative in some prior draws. It is a standard "
+            "deviation: give it a positive prior, such as LogNormal."
+        )
+    if problem.likelihood == "bernoulli" and ((mean >= 0) & (mean <= 1)).all():
+        raise ModelError(
+            "The Bernoulli likelihood takes logits, but the model's outputs all lie in [0, 1]. "
+            "Remove its last sigmoid, or pass `operator=lambda p: torch.logit(p, 1e-6)`."
+        )
+    if (likelihood := posterior.likelihood) is None:
+        return
+    try:
+        values = posterior.neg_log_likelihood(inputs)
+    except Exception as error:
+        raise ModelError(FAILED.format(type(error).__name__, error)) from error
+    if values.isnan().all():
+        likelihood.explain(mean[0, posterior.data.columns[0]], posterior.data.values[0])
+    is_count = ((-posterior.observed_count <= values) & (values <= 0) & (values % 1 == 0)).all()
+    likelihood.looks_like_a_test = bool(is_count and values.min() < values.max())
+    refuse_randomness("`likelihood`", posterior.neg_log_likelihood, inputs)
+
+
+def _mend_gradients(posterior: Posterior, inputs: Tensor) -> None:
+    # Half are wider than the prior, since the data may pull the posterior out there.
+    points = inputs[: max(2, posterior.chunk)].clone()
+    points[1::2] *= WIDER
+    models: list[Placed[Any]] = [posterior.model]
+    if posterior.likelihood is not None:
+        models.append(posterior.likelihood.placed)
+    mend_nan_gradients(partial(_trial_energy, posterior), points, models)
+
+
+def gradient_fault(posterior: Posterior, probes: Probes) -> str | None:
+    """Why the model has no usable gradient. Several problems are tried, as one may be at fault."""
+    inputs = probes.inputs[: posterior.chunk].clone().requires_grad_()
+    problems = torch.arange(len(inputs), device=inputs.device) % len(posterior.indices)
+    posterior = posterior.given(*take(posterior.data, problems))
+    try:
+        total = posterior.neg_log_likelihood(inputs).sum()
+        if posterior.exact_count:
+            total = total + posterior.residual(inputs)[0].square().sum()
+        (gradient,) = torch.autograd.grad(total, inputs)
+    except (RuntimeError, TypeError) as error:
+        return NOT_DIFFERENTIABLE.format(f"autograd reports: {error}")
+    if (gradient == 0).all():
+        return NOT_DIFFERENTIABLE.format("its gradient is zero at every draw tried")
+    if not gradient.isfinite().all(-1).any():
+        return (
+            "The model's gradient is NaN or infinite at every draw tried. Look for a root, norm "
+            "or log at zero, also in the unused branch of a `torch.where`, and add a small offset."
+        )
+    return None

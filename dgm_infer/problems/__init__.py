@@ -1,1 +1,0 @@
-"""Conditioned generators: energies, constraints and the checks on them."""

@@ -1,1 +1,0 @@
-"""Run a much-repeated function as a recorded list of tensor operations."""

@@ -1,0 +1,1 @@
+"""What a run leaves: its result, its diagnostics and its files."""

@@ -1,0 +1,1 @@
+"""Checkpoint files, and the migration of their earlier formats."""

@@ -1,0 +1,152 @@
+"""Decide whether a run can be trusted."""
+
+import torch
+from scipy.stats import rankdata
+from torch import Tensor
+
+from dgm_infer.errors import listed
+from dgm_infer.results.result import Result
+from dgm_infer.results.summary import FEWEST_DRAWS, as_real, diagnose, labels_of
+from dgm_infer.samplers.settings import HMC
+
+MAX_R_HAT = 1.05
+MIN_ESS = 100
+MAX_FAILED, MAX_DIVERGING = 0.3, 0.01
+SUSPECTS = 3
+# A chain is apart if its mean normal score is past both: a bound, and a multiple of the others' sd.
+APART, APART_IN_SDS, FEWEST_CHAINS, FEWEST_APART_DRAWS = 1.0, 7.0, 8, 20
+COARSEST_ENERGY = 0.2  # The spacing of floats at which an accept step is no longer to be trusted.
+
+
+def complaints(result: Result) -> list[str]:
+    """A message on mixing and one on failures, where `result` should not be trusted for those."""
+    if (draws := result.stats["energy"].shape[-1]) < 2 * FEWEST_DRAWS:
+        return [f"{draws} draws are too few to judge convergence. Ask for more `draws`."]
+    problems = (
+        {k: result.problem(k) for k in result._sampled} if result._metadata.batch else {0: result}
+    )
+    found = [
+        {index: " ".join(lines) for index, each in problems.items() if (lines := judge(each))}
+        for judge in (_mixing, _failures)
+    ]
+    return [listed(messages, result._metadata.batch) for messages in found if messages]
+
+
+def _failures(result: Result) -> list[str]:
+    found = [] if result._weights is None else result._weights.complaints()
+    draws = result.stats["energy"].shape[1]
+    if stuck := int((~result.stats["accepted"].any(1)).sum()):
+        found.append(f"{stuck} chain(s) never moved. Try a longer `warmup` or a smaller step.")
+    shares = {cause: float(n.float().mean()) / draws for cause, n in result.failures.items()}
+    if sum(shares.values()) > MAX_FAILED:
+        causes = ", ".join(f"{cause} {share:.0%}" for cause, share in shares.items() if share)
+        found.append(
+            f"Many proposals failed ({causes}), so parts of the posterior may be out of reach. "
+            + (
+                "Mend the simulator, or narrow the prior."
+                if result.simulations
+                else "Try a longer `warmup`, a smaller step or `dtype=torch.float64`."
+            )
+        )
+    elif shares["diverging"] > MAX_DIVERGING:
+        found.append(
+            f"{shares['diverging']:.1%} of the proposals diverged, so the chains may be missing a "
+            "narrow part of the posterior, such as the neck of a funnel. Try a smaller "
+            "`step_size`, or write a hierarchical model in its non-centred form."
+        )
+    energy = result.stats["energy"]
+    if (size := float(energy.abs().nanmedian())) * torch.finfo(energy.dtype).eps > COARSEST_ENERGY:
+        found.append(
+            f"The log density is about {size:.2g} in size, too large for {energy.dtype} to resolve "
+            "its changes. Pass `dtype=torch.float64`, or subtract a constant from it."
+        )
+    return found
+
+
+def _mixing(result: Result) -> list[str]:
+    labels: list[str] = []
+    columns: list[Tensor] = []
+    record = result._variables.draws
+    named = {name: result[name] for name in (result if record is None else result._unobserved())}
+    if record is not None:
+        if not any(torch.equal(result.inputs, each) for each in named.values()):
+            named["inputs"] = result.inputs
+        if (states := record[..., result._variables.shown :]).numel():
+            named["states at the observation times"] = states
+    for name, draws in as_real(named).items():
+        flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
+        for index in _suspects(flat):
+            # A normal variable is one of the inputs: one look is enough.
+            if not any(torch.equal(flat[..., index].double(), seen) for seen in columns):
+                labels.append(names[index])
+                columns.append(flat[..., index].double())
+    table = diagnose(torch.stack(columns, dim=-1), briefly=True)
+    r_hat, ess = table["r_hat"].nan_to_num(1.0, 1e9), table["ess_bulk"].nan_to_num(torch.inf)
+    if r_hat.max() > MAX_R_HAT:
+        is_dense = isinstance(result.sampler, HMC) and bool(result._metadata.known)
+        other = " If the noise is tiny, try `ConstrainedHMC()`." * is_dense
+        other += _black_box_advice(result)
+        return [
+            f"The chains disagree: R-hat is {r_hat.max():.3g} for {labels[int(r_hat.argmax())]}, "
+            f"above {MAX_R_HAT}. Try more `draws` and `warmup`.{other} If the posterior has "
+            "separate modes, their weights rest on the number of `chains`."
+        ]
+    if result._weights is None:  # Otherwise the energies are of other draws than the variables.
+        labels.append("the energy")
+        columns.append(result.stats["energy"].double())
+    apart = {label: _chains_apart(draws) for label, draws in zip(labels, columns, strict=True)}
+    if count := len(apart[label := max(apart, key=lambda each: len(apart[each]))]):
+        some = ", ".join(map(str, apart[label][:5])) + (" and others" if count > 5 else "")
+        return [
+            f"The chains disagree: {count} of {len(columns[0])} (chain {some}) stay apart from the "
+            f"rest in {label}, though too few to show in R-hat. They are stuck, or have found "
+            "another mode, which may even hold most of the mass. Compare their "
+            '`stats["energy"]` with the others\', and try `SimulatedTempering()` or an `init`.'
+        ]
+    if ess.min() < MIN_ESS:
+        return [
+            f"There are only {ess.min():.0f} effective samples of {labels[int(ess.argmin())]}. "
+            f"Ask for more `draws` or `chains`.{_black_box_advice(result)}"
+        ]
+    return []
+
+
+def _black_box_advice(result: Result) -> str:
+    if not result.simulations:
+        return ""
+    advice = " More `replicates` or a wider `epsilon` help."
+    if result.simulations["failed"]:
+        advice += " Some simulations failed, and a region where they do may split the posterior."
+    return advice
+
+
+def _chains_apart(draws: Tensor) -> list[int]:
+    """The chains of `(chain, draw)` that keep to one tail, or to the very centre, of all draws.
+
+    R-hat averages over the chains, so among a hundred it misses a few that are somewhere else.
+    """
+    if len(draws) < FEWEST_CHAINS or draws.shape[1] < FEWEST_APART_DRAWS or draws.isnan().any():
+        return []
+    draws = draws[:, :: 1 + draws.shape[1] // 256]
+    is_apart = torch.zeros_like(draws[:, 0], dtype=torch.bool)
+    for values in (draws, (draws - draws.median()).abs()):
+        ranks = torch.from_numpy(rankdata(values.numpy())).view_as(values)
+        scores = torch.special.ndtri((ranks - 0.5) / ranks.numel()).mean(1)
+        distances = (scores - scores.median()).abs()
+        sd = 1.4826 * distances.median()
+        is_apart |= distances > max(APART, APART_IN_SDS * float(sd))
+    return is_apart.nonzero()[:, 0].tolist()
+
+
+def _suspects(draws: Tensor) -> list[int]:
+    """The columns whose half-chains differ most in centre or in spread.
+
+    Ranking every column for the full diagnostics can take as long as sampling did.
+    """
+    half, scores = draws.shape[1] // 2, []
+    for block in draws[:, : 2 * half].split(16, dim=-1):
+        halves = block.reshape(-1, half, block.shape[-1]).double()
+        views = (halves, (halves - halves.mean((0, 1))).abs())
+        scores.append(torch.stack([v.mean(1).var(0) / v.var(1).mean(0) for v in views]))
+    score = torch.cat(scores, dim=1).nan_to_num(-1.0)
+    return sorted(set(score.topk(min(SUSPECTS, score.shape[1])).indices.flatten().tolist()))

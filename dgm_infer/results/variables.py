@@ -1,0 +1,146 @@
+"""A generator's named variables at the sampled inputs."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.base import Generator, place, probe_inputs
+from dgm_infer.generators.copies.ambient_settings import plain_execution
+from dgm_infer.generators.copies.placement import Placement, working_copy
+from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
+from dgm_infer.inference.plan import Plan
+from dgm_infer.jit.replay import Replayed
+from dgm_infer.jit.state import JitState, current_jit_state
+from dgm_infer.run.memory import check_parts
+
+KEPT_BYTES = 32 * 2**20
+CHUNK_NUMBERS = 2**20
+CHOSEN = "variable "  # Sets their columns apart from the statistics.
+
+
+class ResultVariables(Mapping[str, Tensor]):
+    """CPU tensors `(chain, draw, ...)` by name, after a problem axis in a batch.
+
+    Attributes:
+        draws: The chains' own record, if it was kept. Its first `shown` entries are the inputs.
+        small: The variables that are few enough to summarise unasked.
+    """
+
+    def __init__(
+        self, held: dict[str, Tensor], draws: Tensor | None, shown: int, small: list[str]
+    ) -> None:
+        self.held, self.draws, self.shown, self.small = held, draws, shown, small
+        self._names = list(held)
+
+    @property
+    def inputs(self) -> Tensor:
+        if self.draws is None:
+            raise ModelError("The inputs were not kept. Sample without `variables` to have them.")
+        return self.draws[..., : self.shown]
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self:
+            raise KeyError(f"no variable {name!r}; choose from {', '.join(map(repr, self))}")
+        return self.held[name] if name in self.held else self._made(name)
+
+    def _made(self, name: str) -> Tensor:
+        raise NotImplementedError
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def of_problem(self, index: int) -> "ResultVariables":
+        """Those of one problem of a batch."""
+        one = copy.copy(self)
+        one.draws = None if self.draws is None else self.draws[index]
+        one.held = {name: values[index] for name, values in self.held.items()}
+        return one
+
+
+class DecodedVariables(ResultVariables):
+    """Holds the small variables. Large ones, such as images, are decoded at each access, by a copy
+    of the generator as it was at sampling."""
+
+    draws: Tensor
+
+    def __init__(
+        self, generator: Generator, placement: Placement, inputs: Tensor, shown: int
+    ) -> None:
+        super().__init__({}, inputs, shown, [])
+        self._placement, self._compiles = placement, current_jit_state().compiles
+        self._generator = place(working_copy(generator, placement), placement)
+        self._example = probe_inputs(3, inputs.shape[-1], placement)
+        self._first = self._decode(self._example[:1])
+        fitting = measure(self._generator, self._example).chunk(placement.device)
+        entries = sum(value.numel() for value in self._first.values())
+        self._rows = max(1, min(4096, fitting, CHUNK_NUMBERS // entries))
+        draws = inputs.shape[:-1].numel()
+        limit = max(KEPT_BYTES, inputs.nbytes)
+        self.held = self._decode_all(
+            [k for k, v in self._first.items() if draws * v.nbytes <= limit]
+        )
+        self._names, self.small = list(self._first), list(self.held)
+
+    def _made(self, name: str) -> Tensor:
+        if (size := self.inputs.shape[:-1].numel() * self._first[name].nbytes) > MAX_BYTES:
+            raise ModelError(
+                f"All draws of {name!r} would take {as_size(size)}, past the limit of "
+                f"{as_size(MAX_BYTES)}. Decode some with `generator(result.inputs[..., ::10, :])`, "
+                "or one problem's with `result.problem(index)`."
+            )
+        now = self._decode(self._example[:1])[name]
+        if not torch.allclose(now, self._first[name], 1e-4, 1e-6, equal_nan=True):
+            raise ModelError(
+                f"Cannot decode {name!r}: tensors that the model's function closes over have "
+                "changed since sampling. Restore them, or keep them in a module, which is copied."
+            )
+        return self._decode_all([name])[name]
+
+    def _decode(self, inputs: Tensor) -> dict[str, Tensor]:
+        with plain_execution(), torch.no_grad():
+            return {k: v.cpu() for k, v in self._generator(self._placement.put(inputs)).items()}
+
+    def _decode_all(self, names: list[str]) -> dict[str, Tensor]:
+        flat = self.draws.flatten(0, -2)
+        found = {k: self._first[k].new_empty(len(flat), *self._first[k].shape[1:]) for k in names}
+        # A replay skips what these variables do not need, such as all of a decoder for its latents.
+        with JitState(self._compiles).in_use():
+            decode = Replayed(lambda inputs: [*map(self._generator(inputs).__getitem__, names)])
+        for begin in range(0, len(flat) if names else 0, self._rows):
+            rows = slice(begin, begin + self._rows)
+            # The inputs of a refused problem are NaN, which a model may not accept.
+            with plain_execution(), torch.no_grad():
+                chunk = decode(self._placement.put(flat[rows].nan_to_num()))
+            for values, part in zip(found.values(), chunk, strict=True):
+                values[rows] = part
+        for values in found.values():
+            has_nan = values.is_floating_point() or values.is_complex()
+            values[flat[:, 0].isnan()] = torch.nan if has_nan else 0
+        return {name: values.unflatten(0, self.inputs.shape[:-1]) for name, values in found.items()}
+
+
+def chosen_columns(plan: Plan, names: Sequence[str]) -> Callable[[Tensor], dict[str, Tensor]]:
+    """From the chains' draws to the variables `names`, for a run that keeps nothing else."""
+    placement, target = plan.posterior.placement, plan.posterior
+    generator = place(working_copy(plan.decoder, placement), placement)
+    example = generator.example_output
+    if not names or any(name not in example for name in names):
+        raise ModelError(f"`variables` is {names!r}. Choose from {', '.join(map(repr, example))}.")
+    each = sum(example[name][0].nbytes for name in names) + 64
+    check_parts(target, {"draws": each * len(target.indices) * plan.chains * plan.draws})
+
+    @torch.no_grad()
+    def columns(draw: Tensor) -> dict[str, Tensor]:
+        parts = [generator(rows) for rows in draw.split(target.chunk)]
+        return {CHOSEN + name: torch.cat([part[name] for part in parts]) for name in names}
+
+    return columns

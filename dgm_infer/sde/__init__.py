@@ -1,0 +1,1 @@
+"""Stochastic differential equations: the model, its schemes and its posterior."""

@@ -1,0 +1,133 @@
+"""The functions of an SDE, for one state and one flat vector of parameters."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from dgm_infer.arrays import as_numbers
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.copies.guard import Guard
+from dgm_infer.generators.decoder import as_module
+from dgm_infer.generators.priors import Priors
+from dgm_infer.priors.maps import NormalMap, drawn_from, normal_map
+from dgm_infer.sde.schemes import SCHEMES
+
+MOST_ROUNDING = 1e-4  # Of a first state that is given as plain numbers.
+
+
+class Equation(nn.Module):
+    """What the user wrote. It starts from the inputs of the parameters, then of the state."""
+
+    def __init__(
+        self,
+        drift: Callable[..., Tensor],
+        diffusion: Callable[..., Tensor],
+        observe: Callable[..., Tensor] | None,
+        priors: Priors,
+        initial: Any,
+        scheme: str,
+    ) -> None:
+        super().__init__()
+        self.priors, self.scheme, self.guard = priors, scheme, Guard()
+        given = {
+            "drift": drift,
+            "diffusion": diffusion,
+            "observe": observe or (lambda x, /, **_: x),
+        }
+        if callable(initial):
+            given["initial"] = initial
+        self.functions = nn.ModuleDict({name: as_module(each) for name, each in given.items()})
+        self.to_initial: NormalMap | None = None
+        if isinstance(initial, Distribution):
+            self.to_initial = normal_map("initial", initial)
+        elif not callable(initial):
+            self.register_buffer("state", _as_state(initial))
+
+    def call(self, name: str, theta: Tensor, *state: Tensor) -> Any:
+        """One of the user's functions, on copies, which it may change in place."""
+        named = self.priors.named(theta.clone())
+        function, given = self.functions[name], [x.clone() for x in state]
+        return self.guard.run(function, *given, **named) if state else function(**named)
+
+    def values(self, inputs: Tensor) -> Tensor:
+        """The parameters, from the first inputs."""
+        named = self.priors(inputs[: self.priors.size])
+        return torch.cat([inputs[:0], *(value.reshape(-1) for value in named.values())])
+
+    def initial(self, theta: Tensor) -> Any:
+        """The first state, or its distribution, or a map to it from standard normals."""
+        if "initial" not in self.functions:
+            return self.to_initial or self.state
+        with _unvalidated():
+            return self.call("initial", theta)
+
+    def begin(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The parameters and the first state."""
+        theta, normals = self.values(inputs), inputs[self.priors.size :]
+        state = initial = self.initial(theta)
+        if isinstance(initial, NormalMap):
+            state = initial(normals.reshape(initial.shape))
+        elif isinstance(initial, Distribution):
+            state = drawn_from(initial, normals.reshape(initial.batch_shape + initial.event_shape))
+            if state is None:
+                raise ModelError(
+                    f"`initial` gives a {type(initial).__name__}, whose parameters cannot vary "
+                    "here. Pass the distribution itself, or use one such as Normal or LogNormal."
+                )
+        return theta, _real("initial", state).reshape(-1).to(inputs.dtype)
+
+    def field(self, name: str, theta: Tensor, x: Tensor) -> Tensor:
+        """The `"drift"`, the `"diffusion"`, or what is `"observe"`d, which alone may be complex."""
+        value = self.call(name, theta, x)
+        if name == "observe" and value.is_complex():
+            return value.to(x.dtype.to_complex())
+        return _real(name, value).to(x.dtype)
+
+    def step(self, x: Tensor, theta: Tensor, shocks: Tensor, root: Tensor) -> Tensor:
+        """The next state, after a time `root²`."""
+        drift, diffusion = (partial(self.field, name, theta) for name in ("drift", "diffusion"))
+        return SCHEMES[self.scheme].step(drift, diffusion, x, shocks, root)
+
+
+def _real(name: str, value: Tensor) -> Tensor:
+    if value.is_complex():
+        raise ModelError(
+            f"`{name}` is complex, but the state of an SDE is real. Give the real and the "
+            "imaginary parts as separate entries of the state."
+        )
+    return value
+
+
+def _as_state(initial: Any) -> Tensor:
+    try:
+        state = initial if isinstance(initial, Tensor) else torch.tensor(initial, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ModelError(
+            f"Cannot read `initial` ({error}). Pass a tensor, a distribution, or a function of "
+            "the parameters that gives either."
+        ) from error
+    if np.ma.is_masked(initial) or not _real("initial", state).isfinite().all():
+        raise ModelError("`initial` has missing or infinite values. Pass a finite state.")
+    state = state.detach().clone() if state.is_floating_point() else state.float()
+    if isinstance(initial, Tensor) and initial.is_floating_point():
+        return state
+    # Python's numbers become float32, as is usual in torch, unless that would change them.
+    exact = as_numbers("initial", initial).to(state.device)
+    return exact if ((exact - state).abs() > MOST_ROUNDING).any() else state
+
+
+@contextmanager
+def _unvalidated() -> Iterator[None]:
+    """A distribution's checks branch on its parameters, which a batch does not allow."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)

@@ -1,0 +1,81 @@
+"""An SDE's variables from its inputs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.func import vmap
+
+from dgm_infer.generators.base import Variables
+from dgm_infer.generators.copies.placement import Freezable
+from dgm_infer.sde.equation import Equation
+from dgm_infer.sde.sizes import Sizes
+from dgm_infer.sde.solver_loops import SolverLoops, Step
+
+LONG = 64  # Steps from which a path repays compiling.
+
+
+class Paths(Freezable):
+    """An equation on a grid of times.
+
+    Attributes:
+        edges: `t0`, then the times of the observations.
+        shared: How many inputs come before those of the steps.
+    """
+
+    def __init__(self, equation: Equation, sizes: Sizes, edges: np.ndarray, substeps: int) -> None:
+        super().__init__()
+        self.equation, self.sizes, self.edges, self.substeps = equation, sizes, edges, substeps
+        self.count, self.shared = len(edges) - 1, equation.priors.size + sizes.initial
+        self._loops: SolverLoops | None = None
+
+    def freeze(self, running: Callable[[Step], Step]) -> None:
+        self._loops = self._new_loops(running(self.equation.step))
+
+    def _new_loops(self, step: Step) -> SolverLoops:
+        return SolverLoops(step, self.count * self.substeps >= LONG)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_loops": None}
+
+    def roots(self, like: Tensor) -> Tensor:
+        """The square root of the time step in each interval."""
+        roots = np.sqrt(np.diff(self.edges) / self.substeps)
+        return torch.tensor(roots.tolist(), dtype=like.dtype, device=like.device)
+
+    def forward(self, inputs: Tensor, anchors: Tensor | None = None) -> Variables:
+        """The variables for `(draw, d)`. Each interval may start afresh from one of `anchors`."""
+        equation, draws = self.equation, len(inputs)
+        shared, shocks = inputs.tensor_split([self.shared], dim=1)
+        theta, starts = vmap(equation.begin)(shared)
+        starts = (
+            starts[:, None] if anchors is None else torch.cat([starts[:, None], anchors[:, :-1]], 1)
+        )
+        lanes = starts.shape[1]
+        roots = self.roots(inputs).repeat_interleave(self.substeps).view(1, lanes, -1)
+        last, states = self._roll(
+            starts,
+            theta[:, None].expand(-1, lanes, -1),
+            roots.expand(draws, -1, -1),
+            shocks.reshape(draws, lanes, -1, self.sizes.shocks),
+        )
+        path = torch.cat([states.flatten(1, 2), last[:, -1:]], dim=1)
+        observe = vmap(vmap(partial(equation.field, "observe"), (None, 0)))
+        seen = observe(theta, path[:, self.substeps :: self.substeps])
+        return equation.priors.named(theta) | {"path": path, "x": seen}
+
+    def _roll(self, state: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Any:
+        """A flow has only first derivatives, and holds the weights as they were when it began."""
+        step, states = vmap(vmap(self.equation.step)), []
+        if not torch._C._are_functorch_transforms_active():
+            if self._loops is not None:
+                return self._loops.roll(state, theta, roots, shocks)
+            if not step(state, theta, shocks[:, :, 0], roots[..., 0]).requires_grad:
+                return self._new_loops(self.equation.step).roll(state, theta, roots, shocks)
+        for root, shock in zip(roots.unbind(2), shocks.unbind(2), strict=True):
+            states.append(state)
+            state = step(state, theta, shock, root)
+        return state, torch.stack(states, dim=2)

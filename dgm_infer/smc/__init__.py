@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo, which finds the chains' initial states."""

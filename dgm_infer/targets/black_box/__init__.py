@@ -1,0 +1,1 @@
+"""A NumPy simulator without derivatives."""

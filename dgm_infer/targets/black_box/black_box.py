@@ -1,0 +1,144 @@
+"""`BlackBox`: a simulator without derivatives (Meeds, Leenders & Welling 2015).
+
+A position is the parameters' standard-normal inputs, then one more standard normal for each
+replicate, whose bits seed that replicate's generator.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgm_infer.arrays import as_numbers
+from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.generators.base import probe_inputs
+from dgm_infer.generators.copies.placement import CPU, Placement
+from dgm_infer.generators.cost import Cost
+from dgm_infer.geometry.base import cholesky, log_diagonal_sum
+from dgm_infer.priors.parameters import Parameters
+from dgm_infer.targets.base import Metadata, Target, half_square
+from dgm_infer.targets.black_box.calls import Calls
+from dgm_infer.targets.density.density import Reshaped
+from dgm_infer.targets.observation import read_observation
+
+
+class BlackBox:
+    """A simulator in ordinary NumPy, and what was observed. Its variable is `theta`.
+
+    Its samplers are approximate. For exact ones, write the model in torch as a `Simulator`.
+
+    Args:
+        simulate: `simulate(theta, rng)`, from a vector and a NumPy `Generator` to statistics.
+        prior: A distribution of torch or SciPy, or a list of them. Discrete ones give integers.
+        observed: The observed statistics. NaN means missing.
+        epsilon: The Gaussian kernel's standard deviation: a number, or one for each statistic.
+        replicates: Simulations for each estimate of the likelihood.
+        vectorised: Whether `simulate` takes `(n, parameters)` and a list of `n` generators.
+        executor: A `concurrent.futures.Executor` to run the simulations.
+
+    >>> from torch.distributions import Normal
+    >>> BlackBox(lambda theta, rng: rng.normal(theta), Normal(0.0, 1.0), 0.5, epsilon=0.2)
+    <BlackBox with 1 parameters and 1 statistics>
+    """
+
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        prior: Any,
+        observed: Any,
+        *,
+        epsilon: Any,
+        replicates: int = 1,
+        vectorised: bool = False,
+        executor: Executor | None = None,
+    ) -> None:
+        if not callable(simulate):
+            raise ModelError("`simulate` is not a function. Pass `simulate(theta, rng)`.")
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ModelError("`executor` must be one from `concurrent.futures`, or be left out.")
+        data, widths = as_numbers("observed", observed).flatten(), as_numbers("epsilon", epsilon)
+        if widths.numel() not in (1, len(data)) or not ((widths > 0) & widths.isfinite()).all():
+            raise ModelError(
+                f"`epsilon` is {epsilon!r}. Pass a positive number, or one for each of the "
+                f"{len(data)} statistics."
+            )
+        self._known = read_observation(data, None, widths.flatten())
+        self._prior, self._replicates = Parameters(prior), whole_number("replicates", replicates, 1)
+        self._calling = simulate, self._known, bool(vectorised), executor
+
+    def __repr__(self) -> str:
+        return (
+            f"<BlackBox with {self._prior.size} parameters and {len(self._known.rows)} statistics>"
+        )
+
+
+class BlackBoxTarget(Target):
+    """A black box under the `"synthetic"` or the `"kernel"` likelihood, on the CPU."""
+
+    nowhere = (
+        "The simulator failed at all of {count} prior draws. Narrow the prior, or pass `init`."
+    )
+
+    def __init__(self, box: BlackBox, likelihood: str) -> None:
+        self.prior, self.replicates, self.calls = box._prior, box._replicates, Calls(*box._calling)
+        self._known = box._known
+        self.is_kernel = likelihood == "kernel" or self.replicates == 1
+        self.generator = Reshaped((self.prior.size,), "theta")
+        self.placement = Placement(CPU, torch.float64)
+        self.metadata, self.indices = Metadata("theta", (), {0: box._known}, {}), [0]
+        self.data, self.size = (self._known.values[None],), self.prior.size
+        self.cost, self.chunk = Cost(8 * self.replicates * len(self._known.data), 0, 1), 1
+
+    def behaviour(self) -> list[Tensor]:
+        thetas = self.prior(probe_inputs(2, self.input_dim, self.placement))
+        return [thetas, torch.from_numpy(self.calls.first), thetas.new_tensor(self.replicates)]
+
+    def _arguments(self, inputs: Tensor, seeds: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        thetas = self.prior(inputs).repeat_interleave(seeds.shape[1], dim=0)
+        return thetas.numpy(), seeds.flatten().contiguous().numpy().view("uint64")
+
+    def simulate(self, inputs: Tensor, seeds: Tensor) -> Tensor:
+        """Statistics `(n, k, m)` for inputs `(n, d)` and seeds `(n, k)`, less the data, over ε."""
+        table = torch.from_numpy(self.calls(*self._arguments(inputs, seeds)))[:, self._known.rows]
+        return ((table - self.data[0]) / self._known.noise).unflatten(0, seeds.shape)
+
+    def require_repeatable(self, inputs: Tensor, seeds: Tensor) -> None:
+        """Refuse a simulator whose noise at these arguments of `simulate` is not from `rng`."""
+        self.calls.require_repeatable(*self._arguments(inputs, seeds))
+
+    def shares_of(self, gaps: Tensor) -> Tensor:
+        """How much each replicate counts in the likelihood, `(n, k)`. Each row sums to 1."""
+        if not self.is_kernel:
+            return torch.full_like(gaps[..., 0], 1 / self.replicates)
+        return _log_kernels(gaps).softmax(1).nan_to_num(1 / self.replicates)
+
+    def neg_log_likelihood_of(self, gaps: Tensor) -> Tensor:
+        """Equation 7 or 10, NaN where every replicate failed.
+
+        A failed replicate counts as one that missed the data: the likelihood is that of the others,
+        times their share. The synthetic covariance is diagonal, as in the paper, unless there are
+        at least twice as many replicates as statistics.
+        """
+        works = ~gaps[..., :1].isnan()
+        count = works.sum(1).to(gaps.dtype)
+        if self.is_kernel:
+            return -_log_kernels(gaps).logsumexp(1).where(count[:, 0] > 0, math.nan)
+        mean, degrees = gaps.where(works, 0.0).sum(1) / count, (count - 1).clamp(min=1)
+        centred = (gaps - mean[:, None]).where(works, 0.0)
+        penalty = -(count[:, 0] / self.replicates).log()
+        if not 1 < gaps.shape[2] <= self.replicates // 2:
+            variance = 1 + centred.square().sum(1) / degrees
+            return (mean * mean / variance + variance.log()).sum(-1) / 2 + penalty
+        factor = cholesky(
+            centred.mT @ centred / degrees[..., None] + torch.ones_like(mean).diag_embed()
+        )
+        whitened = torch.linalg.solve_triangular(factor, mean[..., None], upper=False)
+        return half_square(whitened[..., 0]) + log_diagonal_sum(factor) + penalty
+
+
+def _log_kernels(gaps: Tensor) -> Tensor:
+    return -half_square(gaps).nan_to_num(math.inf, math.inf)

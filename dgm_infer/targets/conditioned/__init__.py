@@ -1,0 +1,1 @@
+"""The posterior of a generator that is conditioned on observations."""

@@ -1,0 +1,176 @@
+"""A conditioned generator as a density on a manifold (Graham & Storkey 2017, equation 11).
+
+A position is `q = (u, n)`: the model's inputs, then one standard normal for each noisy
+observation. With `r` the residual in units of the noise, the constraint is `r(u) + n = 0`, and
+`r(u) = 0` for an exact observation. With respect to surface measure, the energy is
+
+    |q|² / 2 + log |J Jᵀ| / 2 + Σ log noise(u).
+"""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from dgm_infer.batch import by_problem, tables_for, take
+from dgm_infer.geometry.base import InputGeometry
+from dgm_infer.geometry.dense import DenseGeometry
+from dgm_infer.geometry.jacobian import RETAINED, as_force, gradient_of
+from dgm_infer.geometry.low_rank import LowRankGeometry
+from dgm_infer.geometry.mixed import MixedGeometry
+from dgm_infer.geometry.structure import StructureBroken
+from dgm_infer.manifolds.system import ManifoldPoint, tolerance
+from dgm_infer.probing.differentiation import Derivatives, plain_attention
+from dgm_infer.probing.probe import Probes
+from dgm_infer.probing.sparsity import is_singular
+from dgm_infer.targets.base import half_square
+from dgm_infer.targets.conditioned.posterior import Posterior
+from dgm_infer.targets.conditioned.warp import fit_warp, warp_slope
+
+Output = TypeVar("Output")
+
+
+class Manifold:
+    """The constraint, geometry and energy of problems with Gaussian or zero noise."""
+
+    def __init__(self, posterior: Posterior, probes: Probes, derivatives: Derivatives) -> None:
+        self.input_dim, self.constraints = posterior.input_dim, posterior.observed_count
+        self.exact_count, self.derivatives = posterior.exact_count, derivatives
+        self.size = self.input_dim + self.constraints - self.exact_count
+        self.low_rank = self.input_dim < self.constraints
+        data = posterior.data
+        if self.exact_count:
+            data = fit_warp(data, self.exact_count, probes.predicted)
+        self._warped = bool((data.near_zero | data.near_one).any())
+        self.posterior = posterior.given(*data)
+        self.structure = structure = derivatives.structure
+        self._seeds = None if structure is None else structure.seeds
+        chunk, passes = derivatives.chunk, derivatives.mode.passes
+        self._constraints = posterior.fast(self._for_tables(Manifold._constraint))
+        self._linearised = posterior.fast(self._for_tables(Manifold._linearise), chunk, passes)
+        self._points = posterior.fast(self._for_tables(Manifold._point), chunk, passes)
+
+    def _for_tables(self, method: Callable[["Manifold", Tensor], Output]) -> Callable[..., Output]:
+        def call(position: Tensor, *tables: Tensor) -> Output:
+            with plain_attention():
+                return method(self.given(*tables), position)
+
+        return call
+
+    def given(self, *tables: Tensor) -> "Manifold":
+        """The same for other rows of the posterior's `data`."""
+        twin = copy.copy(self)
+        vars(twin).pop("_tolerance", None)
+        twin.posterior = self.posterior.given(*tables)
+        return twin
+
+    def for_problems(self, problems: Tensor) -> "Manifold":
+        """The manifolds of some of the problems."""
+        return self.given(*take(self.posterior.data, problems))
+
+    def for_chains(self, chains: Tensor, total: int) -> "Manifold":
+        """The manifolds of some of `total` chains."""
+        data = self.posterior.data
+        return self if len(data.values) == 1 else self.given(*tables_for(data, chains, total))
+
+    @property
+    def unit(self) -> Tensor:
+        """The size, in the data's units, of one unit of each constraint. `(problem, m)`."""
+        data = self.posterior.data
+        return 1 / (data.weight.masked_fill(data.weight == 0, 1.0) * warp_slope(data))
+
+    @cached_property
+    def _tolerance(self) -> Tensor:
+        return (tolerance(self.posterior.data.values) / self.unit)[:, None]
+
+    def holds(self, constraint: Tensor) -> Tensor:
+        """Whether each chain's `constraint` is as near zero as can be asked."""
+        allowed = self._tolerance
+        return (by_problem(constraint, len(allowed)).abs() <= allowed).all(-1).flatten()
+
+    def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """`r(u)`, `(chain, m)`, and `Σ log noise(u)`."""
+        return self.posterior.residual(inputs, self._warped)
+
+    def residual_at(self, inputs: Tensor) -> Tensor:
+        """`r(u)` without gradients, within the working memory."""
+        return self.posterior.evaluate(lambda part, x: part.residual(x, self._warped)[0], inputs)
+
+    def lift(self, inputs: Tensor) -> Tensor:
+        """Positions whose noise variables absorb the noisy residuals at `inputs`."""
+        return torch.cat([inputs, -self.residual_at(inputs)[:, self.exact_count :]], dim=-1)
+
+    def constraint(self, position: Tensor) -> Tensor:
+        """`(chain, m)`, zero on the manifold."""
+        return self._constraints(position, self.posterior.data)
+
+    def linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The constraint, and the block `A` `(chain, m, d)` of its Jacobian, or along the seeds."""
+        return self._trusted(*self._linearised(position, self.posterior.data))
+
+    def point(self, position: Tensor) -> ManifoldPoint:
+        """Geometry, energy and gradient at `position`."""
+        return self._trusted(*self._points(position, self.posterior.data))
+
+    def _trusted(self, output: Output, broken: Tensor) -> Output:
+        if self.structure is not None and broken.any():
+            raise StructureBroken
+        return output
+
+    def _broken(self, block: Tensor, on_manifold: bool) -> Tensor:
+        if self.structure is None:
+            return torch.zeros_like(block[:, 0, 0], dtype=torch.bool)
+        violated = self.structure.violated(block)
+        # The whole Jacobian may have full rank where a group has not.
+        return violated | is_singular(self.structure, block) if on_manifold else violated
+
+    def factorise(self, block: Tensor) -> InputGeometry:
+        """The geometry that works in the smaller of the two dimensions."""
+        if self.structure is not None:
+            return self.structure.factorise(block)
+        if not self.low_rank:
+            identity = torch.eye(self.constraints, dtype=block.dtype, device=block.device)
+            return DenseGeometry.of(block, identity[:, self.exact_count :])
+        if self.exact_count:
+            return MixedGeometry.of(block, self.exact_count)
+        return LowRankGeometry.of(block)
+
+    def _constraint(self, position: Tensor) -> Tensor:
+        with torch.no_grad():
+            residual = self.residual(position[:, : self.input_dim])[0]
+        return self._add_noise(residual, position)
+
+    def _linearise(self, position: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        with torch.no_grad():
+            inputs = position[:, : self.input_dim].contiguous()
+            residual, block, _ = self.derivatives.mode.jacobian(self.residual, inputs, self._seeds)
+        return (self._add_noise(residual, position), block), self._broken(block, False)
+
+    def _point(self, position: Tensor) -> tuple[ManifoldPoint, Tensor]:
+        mode, inputs = self.derivatives.mode, position[:, : self.input_dim].contiguous()
+        points = inputs.clone().requires_grad_()
+        with torch.set_grad_enabled(mode.force == RETAINED):
+            _, block, log_scale = mode.jacobian(self.residual, points, self._seeds)
+        geometry = self.factorise(block.detach())
+        # One pull-back through the Jacobian, rather than through its factorisation
+        # (Graham 2018, section 4.9.3).
+        cotangent = geometry.log_det_cotangent
+        if mode.force == RETAINED:
+            gradient = gradient_of((block * cotangent).sum() + log_scale.sum(), points)
+        else:
+            gradient = mode.pull_back(self.residual, inputs, cotangent, self._seeds)
+            if self.posterior.problem.predictor.noise_name is not None:
+                gradient = gradient + gradient_of(self.residual(points)[1].sum(), points)
+        energy = half_square(position) + geometry.half_log_det + log_scale.detach()
+        gradient = pad(as_force(gradient), (0, self.size - self.input_dim))
+        return ManifoldPoint(position, geometry, energy, gradient), self._broken(
+            block.detach(), True
+        )
+
+    def _add_noise(self, residual: Tensor, position: Tensor) -> Tensor:
+        noise = position[:, self.input_dim :]
+        return residual + (pad(noise, (self.exact_count, 0)) if self.exact_count else noise)

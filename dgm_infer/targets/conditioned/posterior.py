@@ -1,0 +1,180 @@
+"""A conditioned generator as energies on its inputs (Graham & Storkey 2017, equation 8)."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from dgm_infer.batch import by_problem
+from dgm_infer.generators.base import probe_inputs
+from dgm_infer.generators.copies.guard import Guard
+from dgm_infer.generators.copies.placement import Placement
+from dgm_infer.generators.cost import measure
+from dgm_infer.jit.isolation import Isolation, exception_warnings, working_row
+from dgm_infer.jit.state import current_jit_state
+from dgm_infer.priors.tables.quantile_table import identifying_tensors
+from dgm_infer.targets.base import Target, half_square
+from dgm_infer.targets.conditioned.condition import Conditioned
+from dgm_infer.targets.conditioned.data import Data, tabulate
+from dgm_infer.targets.conditioned.likelihood import UserLikelihood
+from dgm_infer.targets.conditioned.warp import warped_difference
+
+OVERFLOW = 1000.0
+FEWEST_ROUNDINGS = 4  # Of the data, in one standard deviation of the noise.
+
+
+class Posterior(Target):
+    """Conditioned generators.
+
+    Args:
+        prunes: Whether the model may be cut down to the observed outputs.
+
+    Attributes:
+        model: The working copy of the problem's `Predictor`.
+        predict: Calls `model`, and gives NaN for a chain on which it raises.
+        likelihood: The working copy of the problem's likelihood, if that is a function.
+        exact_count: How many values each observes without noise. Problems that differ in this are
+            sampled apart.
+    """
+
+    data: Data
+    nowhere = (
+        "The likelihood is zero or NaN at all of {count} prior draws. Check the units of "
+        "`observed`, narrow the priors, or give starting points with `init`."
+    )
+
+    def __init__(self, problem: Conditioned, placement: Placement, prunes: bool = True) -> None:
+        self.problem, self.placement, self.prunes = problem, placement, prunes
+        self._jit_state = current_jit_state()
+        self.model = problem.predictor.placed(placement, prunes)
+        self.generator, self.metadata = problem.generator, problem.metadata
+        self.size = self.input_dim * problem.predictor.output_size
+        example = probe_inputs(3, self.input_dim, placement)
+        self.cost = measure(self.model, example)
+        self.model.repair_in_place(example[:2])
+        self.predict = Isolation(
+            self.model, working_row(example, self.model.example_output["mean"])
+        )
+        self.chunk = self.cost.chunk(placement.device)
+        self._tabulate(list(problem.observations))
+        self.likelihood: UserLikelihood | None = None
+        if callable(problem.likelihood):
+            first, sides = self.only(self.indices[:1]), problem.predictor.sides
+            mean = first._known(self.model.example_output["mean"])[0]
+            self.likelihood = UserLikelihood(problem.likelihood, sides, mean, first.data.values[0])
+
+    def _tabulate(self, indices: Sequence[int]) -> None:
+        observations, rows = self.problem.observations, self.problem.predictor.rows
+        self.indices, self.observations = list(indices), [observations[k] for k in indices]
+        self.data = tabulate(self.observations, rows, self.placement)
+        self.exact_count = max(each.exact_count for each in self.observations)
+        self.observed_count = self.data.values.shape[1]
+        self._gathers = 0 < self.exact_count < self.observed_count or any(
+            len(each.rows) < len(rows) for each in self.observations
+        )
+
+    def only(self, indices: Sequence[int]) -> "Posterior":
+        """The problems at `indices` of the batch."""
+        part = copy.copy(self)
+        part._tabulate(indices)
+        return part
+
+    @property
+    def log_constant(self) -> Tensor:
+        weight, unit = self.data.weight.cpu().double(), math.log(2 * math.pi) / 2
+        terms = (weight.log() - unit).where(weight > 0, 0.0).sum(-1)
+        return terms * (self.problem.likelihood == "gaussian") - self.input_dim * unit
+
+    @torch.no_grad()
+    def behaviour(self) -> list[Tensor]:
+        # Near the prior's centre too, where a model is least likely to overflow.
+        inputs = probe_inputs(2, self.input_dim, self.placement)
+        inputs[0] /= 8
+        sums = [
+            (each.abs() if each.is_complex() else each).double().abs().sum()
+            for each in map(Tensor.cpu, identifying_tensors(self.generator))
+        ]
+        own = self.only(self.indices[:1]).neg_log_likelihood(inputs)
+        # Checkpoints know the model by its pruned form, whether or not the run uses that.
+        model = self.predict if self.prunes else self.problem.predictor.placed(self.placement)
+        return [*model(inputs).values(), own, *sums]
+
+    @property
+    def guards(self) -> list[Guard]:
+        return self.model.guards + (self.likelihood.placed.guards if self.likelihood else [])
+
+    def doubts(self) -> list[str]:
+        found = exception_warnings(self.predict.raised, min(self._jit_state.raised, default=None))
+        if self.likelihood is not None:
+            found += exception_warnings(self.likelihood.raised)
+        if self.likelihood is not None and self.likelihood.looks_like_a_test:
+            found.append(
+                "`likelihood` gave only whole numbers from 0 up, which were read as log densities. "
+                "If they stand for false and true, return the booleans themselves."
+            )
+        rounding = FEWEST_ROUNDINGS * torch.finfo(self.placement.dtype).eps
+        if any(
+            ((each.noise > 0) & (each.noise < rounding * each.values.abs())).any()
+            for each in self.observations
+            if each.noise is not None
+        ):
+            found.append(
+                f"The noise is too small beside the data for {self.placement.dtype} to resolve. "
+                "Let the model run in float64, or subtract an offset from the data and the output."
+            )
+        return found
+
+    def residual(self, inputs: Tensor, warped: bool = False) -> tuple[Tensor, Tensor]:
+        """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.
+
+        An exact observation keeps the data's units, or if `warped` those of `warp`.
+        """
+        predicted = self.predict(inputs)
+        mean = self._known(predicted["mean"])
+        values, weight, _, low, high = (table[:, None] for table in self.data)
+        residual = weight * (
+            warped_difference(mean, values, low, high) if warped else mean - values
+        )
+        if "scale" not in predicted:
+            return residual.flatten(0, 1), inputs.new_zeros(len(inputs))
+        scale = self._known(predicted["scale"])
+        return (residual / scale).flatten(0, 1), (weight * scale.log()).sum(-1).flatten()
+
+    def neg_log_likelihood(self, inputs: Tensor) -> Tensor:
+        """The negative log likelihood of the noisy observations."""
+        likelihood = self.problem.likelihood
+        if likelihood == "gaussian":
+            residual, log_scale = self.residual(inputs)
+            return log_scale + half_square(residual[:, self.exact_count :])
+        if likelihood == "ball":
+            distance = self.residual(inputs)[0].norm(dim=-1)
+            return torch.zeros_like(distance).where(distance <= 1, torch.inf)
+        mean, values = self._known(self.predict(inputs)["mean"]), self.data.values
+        if self.likelihood is not None:  # Such problems share a batch only if none needs padding.
+            return -self.likelihood(inputs, mean, values)
+        terms = softplus(mean) - values[:, None] * mean
+        return (self.data.weight[:, None] * terms).sum(-1).flatten()
+
+    def log_distance(self, inputs: Tensor) -> Tensor:
+        """The logarithm of the distance from the data, in units of a fixed noise.
+
+        Where the model overflows it is past `OVERFLOW`, by how wild the outputs are.
+        """
+        predicted, data = self.predict(inputs), self.data
+        gaps = data.weight[:, None] * (self._known(predicted["mean"]) - data.values[:, None])
+        distance = gaps.flatten(0, 1).norm(dim=-1)
+        sizes = predicted["output"].reshape(len(inputs), -1).abs().log1p()
+        wildness = sizes.nan_to_num(OVERFLOW, OVERFLOW).mean(-1)
+        level = distance.log().clamp(min=-OVERFLOW)
+        return level.where(distance.isfinite(), OVERFLOW + wildness)
+
+    def _known(self, predicted: Tensor) -> Tensor:
+        """Each problem's own entries, `(problem, chain, m)`."""
+        columns = self.data.columns
+        blocks = by_problem(predicted, len(columns))
+        if not self._gathers:
+            return blocks
+        return blocks.gather(2, columns[:, None].expand(-1, blocks.shape[1], -1))

@@ -1,0 +1,1 @@
+"""A log density that the user writes down."""

@@ -1,0 +1,135 @@
+"""The constraint of a `Density`, and its Jacobian."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dgm_infer.constraints import Orthonormal
+from dgm_infer.errors import ModelError
+from dgm_infer.geometry.base import Geometry
+from dgm_infer.geometry.dense import DenseGeometry
+from dgm_infer.geometry.jacobian import DifferentiationMode
+from dgm_infer.geometry.orthonormal import Layout, OrthonormalGeometry
+from dgm_infer.targets.density.density import Density
+from dgm_infer.targets.density.point_function import PointFunction
+
+MOST_ENTRIES, MOST_EQUATIONS = 2**25, 4096  # Of one chain's Jacobian.
+FEW_ENTRIES = 1024
+
+
+class ConstraintFunction:
+    """`Equations` on flat points like `example`, with dense Jacobians `(chain, m, n)`.
+
+    Attributes:
+        entries: The numbers in one chain's geometry.
+    """
+
+    def __init__(self, density: Density, example: Tensor) -> None:
+        constraint = density.constraint or (lambda x: x.reshape(len(x), -1)[:, :0])
+        self._function = PointFunction("constraint", constraint, density.shape, example)
+        with torch.no_grad():
+            self.count, size = self.constraint(example).shape[1], example.shape[1]
+        if self.count >= size:
+            raise ModelError(
+                f"The constraint has {self.count} equations in {size} unknowns, which leaves "
+                "nothing to sample. Remove those that repeat others; `constraints.Orthonormal` "
+                "does so for `XᵀX = I`."
+            )
+        self.entries = self._entries(size)
+        if self.entries > MOST_ENTRIES or self.count > MOST_EQUATIONS:
+            raise ModelError(
+                f"The constraint has {self.count:,} equations in {size:,} unknowns, past the limit "
+                f"of {MOST_EQUATIONS:,} equations or {MOST_ENTRIES:,} entries in its Jacobian. Use "
+                "fewer, or `constraints.Orthonormal` without a `mass`, which needs no Jacobian."
+            )
+        with torch.no_grad():
+            rounding = 1000 * torch.finfo(example.dtype).eps * self._prepare(example)
+        self._tolerance = rounding.clamp(min=1e-9)
+
+    def _entries(self, size: int) -> int:
+        return self.count * size
+
+    def _prepare(self, example: Tensor) -> Tensor:
+        """Choose how to differentiate. Returns the size of each equation's terms."""
+        self._mode = DifferentiationMode(forward=False, batched=False, passes=self.count)
+        try:
+            values, block = self.linearise(example)
+        except RuntimeError as error:
+            raise ModelError(
+                f"The constraint cannot be differentiated ({error}). Write it in torch operations."
+            ) from error
+        self._check(example, block)
+        try:
+            self._mode = self._mode._replace(batched=True)
+            torch.testing.assert_close(self.linearise(example)[1], block, equal_nan=True)
+        except Exception:  # Transforms fail in many ways, and plain autograd is always right.
+            self._mode = self._mode._replace(batched=False)
+        terms = values.abs() + (block * example[:, None]).abs().sum(-1)
+        return terms.nan_to_num(0.0, 0.0).amax(0)
+
+    def _check(self, example: Tensor, block: Tensor) -> None:
+        """A wrong Jacobian would give wrong draws, where a wrong force is only slow."""
+        count = torch.arange(example.shape[1], device=example.device)
+        direction = (1 + count.to(example.dtype)).sin()
+        slopes, errors = block @ direction, []
+        for width in (1e-2, 1e-3, 1e-4, 1e-6):
+            rise = self.constraint(example + width * direction)
+            secants = (rise - self.constraint(example - width * direction)) / (2 * width)
+            errors.append((secants - slopes).abs() / (secants.abs() + block.norm(dim=-1)))
+        if (torch.stack(errors).amin(0) > 0.02).all(0).any():
+            raise ModelError(
+                "The constraint's gradient disagrees with finite differences. Look for `detach`, "
+                "rounding or a custom `backward`."
+            )
+
+    def constraint(self, position: Tensor) -> Tensor:
+        return self._function(position)[..., None].flatten(1)
+
+    def holds(self, constraint: Tensor) -> Tensor:
+        return (constraint.abs() <= self._tolerance).all(-1)
+
+    def linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.count:
+            return position[:, :0], position[:, None][:, :0]
+        return self._mode.jacobian(lambda x: (self.constraint(x), x), position)[:2]
+
+    def factorise(self, block: Any) -> Geometry:
+        return DenseGeometry.of(block)
+
+
+class OrthonormalConstraint(ConstraintFunction):
+    """`Orthonormal` for one tall matrix, in memory that is linear in its size."""
+
+    def __init__(self, density: Density, example: Tensor) -> None:
+        assert isinstance(density.constraint, Orthonormal)
+        self._layout = Layout(density.shape[1], density.constraint._edges(*density.shape))
+        super().__init__(density, example)
+
+    def _entries(self, size: int) -> int:
+        return size + 4 * self.count**2 // len(self._layout.edges)
+
+    def _prepare(self, example: Tensor) -> Tensor:
+        return example.new_ones(self.count)
+
+    def linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        return self.constraint(position), position
+
+    def factorise(self, block: Any) -> Geometry:
+        return OrthonormalGeometry(block, self._layout)
+
+
+def constraint_function_for(
+    density: Density, example: Tensor, has_mass: bool
+) -> ConstraintFunction:
+    """The form that suits the constraint. A mass matrix needs the dense one."""
+    constraint, shape = density.constraint, density.shape
+    # That form has the Jacobian built in, which a subclass's own `forward` would not share.
+    is_plain = (
+        getattr(getattr(constraint, "forward", None), "__func__", None) is Orthonormal.forward
+    )
+    if isinstance(constraint, Orthonormal) and is_plain and len(shape) == 2 and not has_mass:
+        is_tall = bool(constraint.blocks) or shape[0] >= shape[1]
+        if is_tall and shape[0] * shape[1] ** 3 > FEW_ENTRIES:
+            return OrthonormalConstraint(density, example)
+    return ConstraintFunction(density, example)

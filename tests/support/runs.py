@@ -1,0 +1,137 @@
+"""A small run of every sampler. As a script, `runs.py JOB FOLDER` is a user's program."""
+
+import os
+import sqlite3
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch.distributions import LogNormal, Normal, Poisson
+
+import dgm_infer as dgm
+from dgm_infer.results.checkpoints import file
+
+MATRIX, DATA = np.array([[1.0, 0.5, -1.0], [0.0, 2.0, 1.0]]), np.array([1.0, -0.5])
+MANY = DATA * np.arange(3)[:, None]
+
+
+def linear(data=DATA, **options):
+    model = dgm.Decoder(lambda z: z @ torch.tensor(MATRIX).T, 3)
+    return dgm.condition(model, data, **{"noise": 0.4} | options)
+
+
+def digit():
+    """Its float32 products round differently once they are replayed."""
+    vae = dgm.pretrained("mnist-vae")
+    return dgm.condition(vae, np.zeros(784), mask=np.arange(784) < 10, noise=0.5)
+
+
+def curved(noise):
+    model = dgm.Simulator(lambda u: u[:2].sinh() + u[2] * u[:2], {"u": (3,)})
+    return dgm.condition(model, DATA, noise=noise)
+
+
+def path():
+    model = dgm.SDE(
+        lambda x, sd: -x,
+        lambda x, sd: sd.reshape(1, 1),
+        params={"sd": LogNormal(0.0, 0.5)},
+        initial=[0.0],
+        times=range(1, 9),
+        substeps=2,
+    )
+    return dgm.condition(model, np.sin(np.arange(8.0)), noise=0.2)
+
+
+def surface():
+    sd = torch.tensor([30.0, 1.0, 0.02])
+    plane = dgm.constraints.Linear([1.0, 1.0, 1.0])
+    return dgm.Density(lambda x: -(x / sd).square().sum(-1), 3, constraint=plane)
+
+
+def box():
+    prior = [Normal(0.0, 1.0), Poisson(4.0)]
+    return dgm.BlackBox(lambda t, rng: rng.normal(t), prior, [0.5, 3], epsilon=1.0, replicates=2)
+
+
+RUNS = {
+    "hmc": (digit, dgm.HMC(steps=4)),
+    "nuts": (lambda: linear(MANY, batch=True), dgm.HMC(trajectory="nuts")),
+    "constrained": (lambda: curved(0.0), dgm.ConstrainedHMC(steps=2)),
+    "sde": (path, dgm.ConstrainedHMC(steps=2, block_length=2)),
+    "surface": (surface, None),
+    "rattle": (surface, dgm.ConstrainedLangevin(mass=lambda x: 1e3 + x**2)),
+    "metropolis": (surface, dgm.ConstrainedMetropolis()),
+    "blocks": (lambda: curved(0.5), dgm.Blocks({"u": dgm.HMC(steps=2)})),
+    "slice": (linear, dgm.LinearSlice()),
+    "pseudo-marginal": (linear, dgm.PseudoMarginal()),
+    "rejection": (linear, dgm.ABCRejection()),
+    "ladder": (linear, dgm.SimulatedTempering(temperatures=5)),
+    "gibbs": (linear, dgm.GibbsTempering()),
+    "joint": (linear, dgm.TemperedHMC()),
+    "synthetic": (box, dgm.SyntheticMCMC()),
+    "sgnht": (box, dgm.HamiltonianABC(dynamics="sgnht", gradient="spsa")),
+}
+SHORT = {"chains": 8, "draws": 12, "warmup": 30, "seed": 0, "progress": False}
+
+
+def run(name, **options):
+    problem, sampler = RUNS[name]
+    with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
+        return dgm.sample(problem(), sampler, **SHORT | options)
+
+
+def assert_same(found, expected):
+    assert list(found) == list(expected)
+    for values in (
+        {k: (found[k], expected[k]) for k in found},
+        {k: (v, expected.stats[k]) for k, v in found.stats.items()},
+    ):
+        for name, pair in values.items():
+            torch.testing.assert_close(*pair, rtol=0, atol=0, equal_nan=True, msg=name)
+    assert (found.reason, found.simulations) == (expected.reason, expected.simulations)
+
+
+def saved_at_least(path, iteration):
+    try:
+        with sqlite3.connect(f"file:{path}?mode=ro", uri=True) as base:
+            return base.execute("SELECT MAX(iteration) FROM trees").fetchone()[0] >= iteration
+    except sqlite3.Error:
+        return False
+
+
+def wait_for(path, iteration, process):
+    for _ in range(12_000):
+        if saved_at_least(path, iteration):
+            return
+        assert process.poll() is None
+        time.sleep(0.01)
+    raise TimeoutError
+
+
+def main(job, folder):
+    rank = os.environ.get("RANK", "0")
+    (folder / f"pid{rank}").write_text(str(os.getpid()))
+    if job == "long":
+        file.SHORTEST_WAIT, file.PATIENCE = 0.0, 1
+        options = {"chains": 5, "draws": 300, "warmup": 200, "seed": 0, "progress": False}
+        dgm.sample(linear(), checkpoint=folder / "run", **options).save(folder / f"long{rank}")
+        dgm.sample(linear(), **options).save(folder / f"unbroken{rank}")
+        return
+    dgm.sample(linear(), chains=65, draws=100, seed=0).save(folder / f"chains{rank}")
+    quiet = {"chains": 64, "draws": 60, "progress": False}
+    dgm.sample(linear(MANY, batch=True), seed=0, **quiet).save(folder / f"batch{rank}")
+    dgm.sample(linear(MANY[:1], batch=True), **quiet).save(folder / f"idle{rank}")
+    for name in ("surface", "sde", "slice", "gibbs", "sgnht", "rejection"):
+        run(name, chains=7).save(folder / f"{name}{rank}")
+    try:
+        dgm.sample(linear(DATA + int(rank)), progress=False)
+    except dgm.ModelError as error:
+        (folder / f"error{rank}").write_text(str(error))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Path(sys.argv[2]))
