@@ -64,12 +64,13 @@ def check(
         lines, posterior = {"Problem": repr(problem).strip("<>")}, plan.posterior
         if isinstance(posterior, Posterior):
             lines |= _model(posterior)
+        plan.jit_state.fuses_at_once = True
         if isinstance(posterior, Posterior) and plan.probes is not None:
             lines |= _derivatives(plan, posterior, plan.probes) | _run(plan, posterior, plan.probes)
-            with plan.jit_state.afresh(fuses_at_once=True).in_use():
+            with plan.jit_state.in_use():
                 _try_a_step(plan, posterior.only(posterior.indices[:1]), plan.probes)
         else:
-            with plan.jit_state.afresh(fuses_at_once=True).in_use():
+            with plan.jit_state.in_use():
                 lines |= _by_trial(plan)
         lines["Compiling"] = _compiling(plan)
     lines |= {f"Problem {k}": f"refused. {why}" for k, why in posterior.metadata.refused.items()}

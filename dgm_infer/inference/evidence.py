@@ -94,7 +94,7 @@ def evidence(
         if isinstance(method, AIS):
             exact = None if simulated_from is None else _read_exact(simulated_from, plan)
             bar = tqdm(desc="annealing", unit=" stages", disable=not progress)
-            with bar, plan.jit_state.afresh().in_use():
+            with bar, plan.jit_state.in_use():
                 refused, doubts = _by_annealing(plan, method, exact, table, rng, bar)
         else:
             start = partial(start_chains, plan, None, rng, progress)

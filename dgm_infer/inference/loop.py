@@ -46,7 +46,7 @@ class Run:
         ranks: ProcessGroup = ProcessGroup(),  # noqa: B008
     ) -> None:
         self._plan, self._rng, self._progress = plan, rng, progress
-        self._keeping, self._team, self._jit_state = keeping, ranks, plan.jit_state.afresh()
+        self._keeping, self._team, self._jit_state = keeping, ranks, plan.jit_state
         self.is_interrupted = False
         with self._jit_state.in_use():
             self.groups, self.refused = start()
@@ -109,7 +109,7 @@ class Run:
                 attributes(g, g.saved + g.saved_in_warm_up * is_tuning) for g in self.groups
             ],
             "random": self._rng.get_state(),
-            "replays": self._jit_state.state(),
+            "replays": self._jit_state.call_counts,
             "fallbacks": self._jit_state.fallbacks,
             "faults": self._jit_state.faults,
         }
@@ -133,7 +133,8 @@ class Run:
         for group, stored in zip(self.groups, state["chains"], strict=True):
             restored(group, stored, self._rng.device).resumed()
         self._rng.set_state(state["random"])
-        self._jit_state.restore(state["replays"])
+        if isinstance(state["replays"], dict):
+            self._jit_state.restore(state["replays"])
         self._jit_state.fallbacks.update(state.get("fallbacks", {}))  # Format 1 has neither.
         self._jit_state.faults.update(state.get("faults", {}))
         for iteration, parcels in checkpoint.draws():

@@ -110,7 +110,7 @@ def sample(
             plan = make_plan(problem, plan.request._replace(device=own_gpu()))
         if keeping.checkpoint and keeping.checkpoint.header:
             plan = _as_stored(problem, plan, keeping.checkpoint.header["identity"])
-        stack.enter_context(plan.jit_state.afresh().in_use())
+        stack.enter_context(plan.jit_state.in_use())
         if thin > 1 and isinstance(plan.settings, FromPrior):
             raise ModelError(
                 "These draws are no chain, so there is nothing to `thin`. Leave it out."

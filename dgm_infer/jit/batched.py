@@ -28,13 +28,13 @@ def entrywise(function: Function, examples: Sequence[Tensor]) -> Function:
     return _Entrywise(lower(function, examples, LONGEST), examples[0])
 
 
-def vectorised(function: Function, examples: Sequence[Tensor]) -> Function:
+def vectorised(function: Function, examples: Sequence[Tensor], name: str | None = None) -> Function:
     """`function` for the same arguments as `entrywise` takes, as it is written, under `vmap`.
 
     It is NaN for a draw on which it raises, and the ledger keeps the exception.
     """
     replayed, jit_state = (
-        Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK)),
+        Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK), name),
         current_jit_state(),
     )
     isolation = Isolation(replayed.function, *(x[None] for x in examples), plausible=math.inf)

@@ -41,8 +41,10 @@ class Fused(Replayed[Output]):
         carried: How many outputs `repeated` feeds back, as the first arguments.
     """
 
-    def __init__(self, function: Callable[..., Output], carried: int = 0) -> None:
-        super().__init__(function)
+    def __init__(
+        self, function: Callable[..., Output], name: str | None = None, carried: int = 0
+    ) -> None:
+        super().__init__(function, name)
         self._carried, self._kernels = carried, dict[str, _Kernel]()
 
     @property

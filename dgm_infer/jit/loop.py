@@ -14,7 +14,7 @@ from dgm_infer.jit.batched import entrywise, vectorised
 from dgm_infer.jit.native.loop import native_loop
 from dgm_infer.jit.native.lowering import Function
 from dgm_infer.jit.native.program import Unsupported
-from dgm_infer.jit.state import C_LOOPS, ENTRYWISE_LOOPS, current_jit_state
+from dgm_infer.jit.state import C_LOOPS, ENTRYWISE_LOOPS, current_jit_state, part_name
 from dgm_infer.jit.trace import is_watched
 
 CHECKED_LANES, CHECKED_STEPS = 256, 2
@@ -34,6 +34,7 @@ class Loop:
     Args:
         carried, fixed: How many of the arguments are of each kind. The others are series.
         compiles: Whether it will run often enough to repay compiling.
+        name: Its key in `JitState.call_counts`, or `None` if its counts need not be saved.
     """
 
     def __init__(
@@ -45,7 +46,9 @@ class Loop:
         *,
         reverse: bool = False,
         compiles: bool = True,
+        name: str | None = None,
     ) -> None:
+        self._name = name
         self._prepare, self._advance, self._reverse = prepare, advance, reverse
         self._carried, self._fixed, self._compiles = carried, fixed, compiles
         self._examples: list[Tensor] = []
@@ -97,7 +100,7 @@ class Loop:
             except Unsupported as error:
                 self._jit_state.fall_back(self._form, error)
         self._form = None
-        self._run = partial(self._in_torch, vectorised(function, examples[skipped:]))
+        self._run = partial(self._in_torch, vectorised(function, examples[skipped:], self._name))
 
     def _is_trusted(self, form: str, arguments: Sequence[Tensor]) -> bool:
         """Count a use. If a check is due, compare a part of this call with plain torch."""
@@ -165,11 +168,12 @@ class Loop:
 class Map:
     """A function of one draw on arguments `(chain, lane, ...)`. It can be differentiated once."""
 
-    def __init__(self, function: Function, count: int) -> None:
+    def __init__(self, function: Function, count: int, *, name: str | None = None) -> None:
         def pull_back(*given: Tensor) -> Sequence[Tensor]:
             return torch.func.vjp(lambda *x: tuple(function(*x)), *given[:count])[1](given[count:])
 
-        self.forward, self.backward = Loop(function, None, 0, 0), Loop(pull_back, None, 0, 0)
+        self.forward = Loop(function, None, 0, 0, name=part_name(name, "forward"))
+        self.backward = Loop(pull_back, None, 0, 0, name=part_name(name, "backward"))
 
     def __call__(self, *arguments: Tensor) -> Sequence[Tensor]:
         if not needs_gradient(*arguments):

@@ -37,9 +37,9 @@ class Replayed(Generic[Output]):
     in a resumed run, and again at growing intervals. The ledger keeps the reason for any fallback.
     """
 
-    def __init__(self, function: Callable[..., Output]) -> None:
+    def __init__(self, function: Callable[..., Output], name: str | None = None) -> None:
         self.function, self._jit_state = function, current_jit_state()
-        self._calls = self._jit_state.open()
+        self._calls = self._jit_state.counts_for(name)
         self._replays: dict[str, Replay] = {}
         self._uses: Counter[str] = Counter()  # Of each form, since this process made it.
 

@@ -12,7 +12,7 @@ C_LOOPS, ENTRYWISE_LOOPS, TORCH_COMPILER = "loops in C", "entrywise loops", "tor
 
 
 class JitState:
-    """The functions that a run replays, in the order in which it makes them.
+    """A run's call counts, and which faster forms its functions have taken or been denied.
 
     A recording may round differently from its function, so a resumed run must switch between them
     at the same calls as an unbroken one.
@@ -23,6 +23,7 @@ class JitState:
         fuses_at_once: Whether to try fusing on a function's first call. `compiles` implies it.
 
     Attributes:
+        call_counts: For each named function, its calls with each set of shapes.
         fallbacks: For each faster form that some function could not take, the first reason.
         faults: The faster forms that were in use, and then failed a comparison with torch.
         in_force: The faster forms that some function has taken.
@@ -35,21 +36,11 @@ class JitState:
         self.faults: dict[str, str] = {}
         self.in_force: set[str] = set()
         self.raised: set[str] = set()
-        self._calls: list[dict[str, int]] = []
-        self._made = 0
+        self.call_counts: dict[str, dict[str, int]] = {}
 
-    def open(self) -> dict[str, int]:
-        """The counts for one more function."""
-        self._made += 1
-        self._calls += [{}] * (self._made > len(self._calls))
-        return self._calls[self._made - 1]
-
-    def afresh(self, fuses_at_once: bool = False) -> "JitState":
-        """A ledger with no counts yet, which shares this one's record of forms and fallbacks."""
-        other = JitState(self.compiles, self.fuses_at_once or fuses_at_once)
-        other.fallbacks, other.faults, other.in_force = self.fallbacks, self.faults, self.in_force
-        other.raised = self.raised
-        return other
+    def counts_for(self, name: str | None) -> dict[str, int]:
+        """The call counts of the function called `name`. Those of `None` are new, and not saved."""
+        return {} if name is None else self.call_counts.setdefault(name, {})
 
     def fall_back(self, form: str, cause: str | Exception, was_in_use: bool = False) -> None:
         """Keep the reason why a function does without `form`, such as `FUSED_STEPS`."""
@@ -84,14 +75,13 @@ class JitState:
             for form, reason in sorted(self.faults.items())
         ]
 
-    def state(self) -> list[dict[str, int]]:
-        return self._calls
-
-    def restore(self, state: list[dict[str, int]]) -> None:
-        for own, stored in zip(self._calls, state, strict=False):
-            own.clear()
-            own.update(stored)
-        self._calls += state[len(self._calls) :]
+    def restore(self, call_counts: dict[str, dict[str, int]]) -> None:
+        """Take a checkpoint's counts, in place, since functions already hold their own."""
+        for name in [*self.call_counts, *call_counts]:
+            stored = dict(call_counts.get(name, {}))
+            counts = self.counts_for(name)
+            counts.clear()
+            counts.update(stored)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -102,9 +92,14 @@ class JitState:
             _JIT_STATE.reset(token)
 
 
-_JIT_STATE: ContextVar[JitState | None] = ContextVar("ledger", default=None)
+_JIT_STATE: ContextVar[JitState | None] = ContextVar("jit_state", default=None)
 
 
 def current_jit_state() -> JitState:
     """That of the run in progress, else a new one."""
     return _JIT_STATE.get() or JitState()
+
+
+def part_name(name: str | None, part: str) -> str | None:
+    """The name under which `part` of the function `name` counts its calls."""
+    return None if name is None else f"{name}.{part}"

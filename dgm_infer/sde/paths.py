@@ -33,10 +33,10 @@ class Paths(Freezable):
         self._loops: SolverLoops | None = None
 
     def freeze(self, running: Callable[[Step], Step]) -> None:
-        self._loops = self._new_loops(running(self.equation.step))
+        self._loops = self._new_loops(running(self.equation.step), "model")
 
-    def _new_loops(self, step: Step) -> SolverLoops:
-        return SolverLoops(step, self.count * self.substeps >= LONG)
+    def _new_loops(self, step: Step, name: str | None = None) -> SolverLoops:
+        return SolverLoops(step, self.count * self.substeps >= LONG, name=name)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loops": None}

@@ -5,7 +5,6 @@ No derivative is taken through a loop. Each step `x' = f(x, θ, v)` has local Ja
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from torch.autograd.function import once_differentiable
 from torch.func import grad, jacrev
 
 from dgm_infer.jit.loop import Loop, needs_gradient
+from dgm_infer.jit.state import part_name
 
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # Of x, θ, v and √δ
 
@@ -30,8 +30,9 @@ class Sensitivities(NamedTuple):
 class SolverLoops:
     """The loops for one `step`. Each is built when it is first used."""
 
-    def __init__(self, step: Step, compiles: bool) -> None:
-        loop = partial(Loop, compiles=compiles)
+    def __init__(self, step: Step, compiles: bool, *, name: str | None = None) -> None:
+        def loop(part: str, *arguments: Any, reverse: bool = False) -> Loop:
+            return Loop(*arguments, reverse=reverse, compiles=compiles, name=part_name(name, part))
 
         def local(theta: Tensor, root: Tensor, x: Tensor, v: Tensor, *rest: Tensor) -> Any:
             return *jacrev(step, (0, 2, 1))(x, theta, v, root), *rest
@@ -50,12 +51,16 @@ class SolverLoops:
 
             return grad(paired, (0, 1, 2))(theta, x, v)
 
-        self.rolled = loop(None, lambda x, theta, root, v: (step(x, theta, v, root), x), 1, 1)
-        self.adjoint = loop(local, _adjoint, 2, 1, reverse=True)
-        self.products = loop(local, lambda *given: _products(*given)[:-1], 3, 2, reverse=True)
-        self.kept_products = loop(local, _products, 3, 2, reverse=True)
-        self.tangents = loop(pushed, lambda t, a, forcing: (a @ t + forcing, t), 1, 4)
-        self.curvature = loop(curvature, None, 0, 4)
+        self.rolled = loop(
+            "rolled", None, lambda x, theta, root, v: (step(x, theta, v, root), x), 1, 1
+        )
+        self.adjoint = loop("adjoint", local, _adjoint, 2, 1, reverse=True)
+        self.products = loop(
+            "products", local, lambda *given: _products(*given)[:-1], 3, 2, reverse=True
+        )
+        self.kept_products = loop("kept_products", local, _products, 3, 2, reverse=True)
+        self.tangents = loop("tangents", pushed, lambda t, a, forcing: (a @ t + forcing, t), 1, 4)
+        self.curvature = loop("curvature", curvature, None, 0, 4)
 
     def roll(self, start: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Sequence[Tensor]:
         """The last state, and the state before each step. `roots` is `(chain, lane, step)`."""
