@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,14 @@ def repository(tmp_path):
     for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Copy"]):
         run("git", *command, cwd=copy)
     return copy
+
+
+def test_a_wheel_has_the_c_sources(repository):
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=repository)
+    sources = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("dgm_infer/**/*.[ch]")}
+    with zipfile.ZipFile(next(repository.glob("dist/*.whl"))) as wheel:
+        assert sources
+        assert sources <= set(wheel.namelist())
 
 
 @pytest.mark.slow

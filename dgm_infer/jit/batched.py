@@ -73,7 +73,7 @@ class _Entrywise:
         for step in reversed(lowered.steps):
             if step.value is None and step.operation != INPUT:
                 finished = set(step.arguments) - kept
-                self._steps.append((step, PRIMITIVES[step.operation].function, finished))
+                self._steps.append((step, PRIMITIVES[step.operation], finished))
                 kept |= finished
         self._steps.reverse()
 

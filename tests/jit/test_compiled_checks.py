@@ -15,7 +15,6 @@ from dgm_infer.jit import replay as record
 from dgm_infer.jit.agreement import disagreement
 from dgm_infer.jit.loop import Loop
 from dgm_infer.jit.native import loop as native
-from dgm_infer.jit.native import loop_source as source
 from dgm_infer.jit.native.compiler import VECTORISED
 from dgm_infer.jit.native.machine import Machine
 from dgm_infer.jit.state import C_LOOPS, ENTRYWISE_LOOPS, RECORDINGS, JitState
@@ -115,7 +114,7 @@ def test_a_form_that_goes_wrong_later_is_reported():
 
 
 def break_c_loops(monkeypatch):
-    monkeypatch.setitem(source.OPERATORS, "add", "-")
+    monkeypatch.setitem(native.OPERATORS, "add", "-")
 
 
 def test_wrong_c_loops_give_way_to_torch(monkeypatch):
@@ -150,7 +149,11 @@ def test_compile_false_is_plain_eager_torch(monkeypatch):
     def forbidden(*_, **__):
         pytest.fail("something was traced")
 
-    for name in ("replay.trace.trace", "problems.predictor.pruned", "kernels.compiler._built"):
+    for name in (
+        "jit.trace.trace",
+        "targets.conditioned.predictor.pruned",
+        "jit.native.compiler._built",
+    ):
         monkeypatch.setattr(f"dgm_infer.{name}", forbidden)
     problem = dgm.condition(dgm.Decoder(Counting(2, 3), 2), [0.1, 0.2, torch.nan], noise=0.5)
     Counting.calls = 0
@@ -158,7 +161,7 @@ def test_compile_false_is_plain_eager_torch(monkeypatch):
     assert Counting.calls >= result.stats["n_steps"][0].sum()
     monkeypatch.undo()
     problem = path()
-    for name in ("replay.trace.trace", "kernels.compiler._built"):
+    for name in ("jit.trace.trace", "jit.native.compiler._built"):
         monkeypatch.setattr(f"dgm_infer.{name}", forbidden)
     for sampler in (dgm.ConstrainedHMC(steps=1, block_length=2), dgm.HMC(steps=1)):
         options = {"chains": 4, "draws": 2, "warmup": 0, "init": torch.zeros(17)}

@@ -128,4 +128,4 @@ def test_blocks_agree_with_a_dense_jacobian(noise, length, compiler, monkeypatch
         assert_close(moved, residual @ (other @ j.T).inverse().T @ j)
         slope = (half_log_det(1e-6) - half_log_det(-1e-6)) / 2e-6
         assert_close((point.gradient * shift).sum(1), slope, rtol=1e-5, atol=1e-6)
-    assert diffusion.flow.rolled.is_compiled == has_compiler()
+    assert diffusion.loops.rolled.is_compiled == has_compiler()

@@ -13,13 +13,20 @@ import torch
 from dgm_infer.errors import first_line
 from dgm_infer.jit.native.program import Unsupported
 
+C_FOLDER = str(Path(__file__).parent)
 TIMEOUT = 120
 EMPTY = "void run(void) {}"
 TYPES = {torch.float64: "double", torch.float32: "float"}
 # None of these changes what NaN and infinity do.
-PLAIN = "-O2 -shared -fPIC -w -fno-math-errno -fno-trapping-math"
+PLAIN = "-O2 -shared -fPIC -fno-math-errno -fno-trapping-math"
 THREADED = f"{PLAIN} -march=native -fopenmp"
 VECTORISED = f"{THREADED} -mprefer-vector-width=512 -ftree-vectorize -DVECTOR_MATH -lmvec"
+
+
+def with_macros(file: str, **macros: object) -> str:
+    """C source that defines `macros` and then includes `file`, one of those in this folder."""
+    lines = [f"#define {name} {value}".replace("\n", " \\\n") for name, value in macros.items()]
+    return "\n".join([*lines, f'#include "{file}"\n'])
 
 
 def build(source: str, *choices: str) -> ctypes.CDLL:
@@ -39,9 +46,10 @@ def _built(source: str, command: str, choices: tuple[str, ...]) -> ctypes.CDLL |
     for flags in choices:
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                code, path = Path(folder, "kernel.c"), str(Path(folder, "kernel.so"))
+                code, path = Path(folder, "program.c"), str(Path(folder, "program.so"))
                 code.write_text(source)
-                words = [*shlex.split(command), str(code), "-o", path, *flags.split(), "-lm"]
+                arguments = [str(code), "-I", C_FOLDER, "-o", path, *flags.split(), "-lm"]
+                words = [*shlex.split(command), *arguments]
                 subprocess.run(words, check=True, capture_output=True, timeout=TIMEOUT)
                 library = ctypes.CDLL(path)
                 library.run.argtypes = [ctypes.c_int64] * 4 + [ctypes.c_void_p]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
-from dgm_infer.jit.native.program import LIBRARY, Scalar
+from dgm_infer.jit.native.program import TORCH_FUNCTIONS, Scalar
 
 
 def _larger(a: Scalar, b: Scalar | None) -> Scalar:
@@ -61,10 +61,7 @@ def _primitive(name: str) -> Callable[..., Scalar]:
 
 # The commonest are here though torch could decompose them, which first takes a second of imports.
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
-    **{
-        name: _primitive(name)
-        for name in [*LIBRARY, "sigmoid", "pow", "atan2", "lt", "le", "eq", "where"]
-    },
+    **{name: _primitive(name) for name in (*TORCH_FUNCTIONS, "lt", "le", "eq", "where")},
     **dict.fromkeys(("mul", "logical_and", "bitwise_and"), _primitive("mul")),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: a.apply("where", 1.0, b)),
     **dict.fromkeys(("maximum", "clamp_min"), _larger),

@@ -1,4 +1,4 @@
-"""Lay a lowered function out as instructions for `machine.py`.
+"""Lay a lowered function out as instructions for `machine.c`.
 
 An instruction is its number, a count, and then its operands. Values live in numbered slots. Steps
 of one kind that do not wait for one another share an instruction, so a layer's activation is one
@@ -25,8 +25,8 @@ from dgm_infer.jit.native.program import (
     Scalar,
 )
 
-EXPRESSIONS = {name: each.expression for name, each in PRIMITIVES.items()} | {"fma": "a * b + c"}
-INSTRUCTIONS = ["end", "load", "store", "carry", CONSTANT, PRODUCT, GATHER, SCATTER, *EXPRESSIONS]
+ELEMENTWISE = [*PRIMITIVES, "fma"]
+OPCODES = ["end", "load", "store", "carry", CONSTANT, PRODUCT, GATHER, SCATTER, *ELEMENTWISE]
 JUMPS = ("lt", "le", "eq", "floor")
 SPARE = 0  # The slot for results that nothing reads.
 
@@ -102,7 +102,7 @@ class Schedule:
             rows = []
             for step in group:
                 sources = read(step)
-                if step.operation in EXPRESSIONS:
+                if step.operation in ELEMENTWISE:
                     rows.append((self._place(step.result), *sources))
                 else:
                     self._whole(step.result, sources)
@@ -135,11 +135,11 @@ class Schedule:
 
     def _emit(self, instruction: str, rows: Sequence[Sequence[int]], *options: int) -> None:
         if rows:
-            self._words += [INSTRUCTIONS.index(instruction), len(rows), *options]
+            self._words += [OPCODES.index(instruction), len(rows), *options]
             self._words += [word for row in rows for word in row]
 
     def _end(self) -> None:
-        self._words += [INSTRUCTIONS.index("end"), 0]
+        self._words += [OPCODES.index("end"), 0]
         self.starts.append(len(self._words))
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,31 +17,18 @@ class Unsupported(Exception):
     """A function has no compiled form here. The message is the reason, as a clause."""
 
 
-class Primitive(NamedTuple):
-    """An operation, as a C expression in `a`, `b` and `c` and as a torch function."""
-
-    expression: str
-    function: Callable[..., Tensor]
-
-
-LIBRARY = (
+TORCH_FUNCTIONS = (
     "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh",
-    "asinh", "erf", "erfc", "floor",
+    "asinh", "erf", "erfc", "floor", "sigmoid", "pow", "atan2",
 )  # fmt: skip
-# Truth values are the numbers 0 and 1.
-PRIMITIVES = {name: Primitive(f"{name}(a)", getattr(torch, name)) for name in LIBRARY} | {
-    "add": Primitive("a + b", torch.add),
-    "sub": Primitive("a - b", torch.sub),
-    "mul": Primitive("a * b", torch.mul),
-    "div": Primitive("a / b", torch.div),
-    "pow": Primitive("pow(a, b)", torch.pow),
-    "atan2": Primitive("atan2(a, b)", torch.atan2),
-    "sigmoid": Primitive("1 / (1 + exp(-a))", torch.sigmoid),
-    "lt": Primitive("a < b", lambda a, b: (a < b).to(a.dtype)),
-    "le": Primitive("a <= b", lambda a, b: (a <= b).to(a.dtype)),
-    "eq": Primitive("a == b", lambda a, b: (a == b).to(a.dtype)),
-    "finite": Primitive("a - a == 0 ? a : 0", lambda a: a.nan_to_num(0.0, 0.0, 0.0)),
-    "where": Primitive("a != 0 ? b : c", lambda a, b, c: torch.where(a != 0, b, c)),
+# primitives.h has the same operations in C. Truth values are the numbers 0 and 1.
+PRIMITIVES: dict[str, Callable[..., Tensor]] = {
+    **{name: getattr(torch, name) for name in (*TORCH_FUNCTIONS, "add", "sub", "mul", "div")},
+    "lt": lambda a, b: (a < b).to(a.dtype),
+    "le": lambda a, b: (a <= b).to(a.dtype),
+    "eq": lambda a, b: (a == b).to(a.dtype),
+    "finite": lambda a: a.nan_to_num(0.0, 0.0, 0.0),
+    "where": lambda a, b, c: torch.where(a != 0, b, c),
 }
 
 
