@@ -20,7 +20,7 @@ test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m slow
 
 benchmark: $(VENV)/.installed-benchmark
-	$(BIN)/python benchmarks/everything.py --device $(DEVICE)
+	$(BIN)/python -m benchmarks --device $(DEVICE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -17,7 +17,7 @@ from dgm_infer.cli.inpaint import region_mask
 from dgm_infer.images.preparation import prepare
 from dgm_infer.models.pretrained import shipped_file
 
-SCENES = runpy.run_path(Path(__file__).resolve().parents[2] / "benchmarks" / "photo_scenes.py")
+SCENES = runpy.run_path(Path(__file__).parents[2] / "benchmarks/images/synthetic_photos.py")
 BYTES = load_file(shipped_file("mnist-digits.safetensors"))["images"].numpy()
 DIGITS = BYTES / 255
 QUICK = ("small", "tight", "pencil", "chalk", "shadow", "ruled", "table", "transparent")

@@ -1,0 +1,1 @@
+"""Benchmarks of simulators whose Jacobians have structure."""

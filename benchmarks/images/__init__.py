@@ -1,0 +1,1 @@
+"""The accuracy of preparing photos of digits."""

@@ -1,0 +1,1 @@
+"""Problems that dgm-infer and its peers share, in NumPy alone."""

@@ -1,0 +1,1 @@
+"""Benchmarks of conditioned stochastic differential equations."""

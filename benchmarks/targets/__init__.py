@@ -1,0 +1,1 @@
+"""How well conditioning detects data that the model cannot explain."""
