@@ -1,7 +1,7 @@
 """Read a torch distribution's own density and draws, in float64 on the CPU."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
@@ -12,13 +12,12 @@ from torch import Tensor, nn
 from torch import distributions as dist
 from torch.distributions import constraints
 
-from dgm_infer.priors.integers import LARGEST, MOST_VALUES
+from dgm_infer.priors.integers import LARGEST_INTEGER, MAX_VALUES
 from dgm_infer.priors.tables.quadrature import Untabulable
 from dgm_infer.priors.tables.quantile_table import Array
-from dgm_infer.priors.tables.survey import probes
-from dgm_infer.priors.tables.tabulation import ScalarDensity
+from dgm_infer.priors.tables.tabulation import ScalarDensity, search_points
 
-MOST_ENTRIES = 2**22  # In one call of `log_prob`.
+MAX_ENTRIES = 2**22  # The most numbers passed to one call of `log_prob`.
 INTERVALS = (
     type(constraints.real), type(constraints.boolean), constraints.interval,
     constraints.half_open_interval, constraints.greater_than, constraints.greater_than_eq,
@@ -26,14 +25,14 @@ INTERVALS = (
 )  # fmt: skip
 
 
-def converted(value: Any, convert: Callable[[Tensor], Tensor], memo: dict[int, Any]) -> Any:
+def _converted(value: Any, convert: Callable[[Tensor], Tensor], memo: dict[int, Any]) -> Any:
     """A copy of a distribution with `convert` applied to its tensors, and without validation."""
     if id(value) in memo:
         return memo[id(value)]
     if isinstance(value, Tensor):
         return convert(value)
     if type(value) in (list, tuple):
-        return type(value)(converted(each, convert, memo) for each in value)
+        return type(value)(_converted(each, convert, memo) for each in value)
     if isinstance(value, MethodType) and id(value.__self__) in memo:
         return MethodType(value.__func__, memo[id(value.__self__)])
     if isinstance(value, nn.Module):
@@ -41,7 +40,7 @@ def converted(value: Any, convert: Callable[[Tensor], Tensor], memo: dict[int, A
     if not isinstance(value, dist.Distribution | dist.Transform | constraints.Constraint):
         return value
     duplicate = memo[id(value)] = object.__new__(type(value))
-    vars(duplicate).update({k: converted(v, convert, memo) for k, v in vars(value).items()})
+    vars(duplicate).update({k: _converted(v, convert, memo) for k, v in vars(value).items()})
     if isinstance(value, dist.Distribution):
         vars(duplicate)["_validate_args"] = False
     elif isinstance(value, dist.Transform) and not isinstance(value._inv, dist.Transform):
@@ -49,14 +48,14 @@ def converted(value: Any, convert: Callable[[Tensor], Tensor], memo: dict[int, A
     return duplicate
 
 
-def widened(prior: dist.Distribution) -> dist.Distribution:
-    """A copy on the CPU in float64."""
+def in_float64(prior: dist.Distribution) -> dist.Distribution:
+    """A copy of `prior` on the CPU in float64."""
 
     def widen(tensor: Tensor) -> Tensor:
         tensor = tensor.detach().cpu()
         return tensor.double() if tensor.is_floating_point() else tensor
 
-    wide = converted(prior, widen, {})
+    wide = _converted(prior, widen, {})
     if isinstance(prior, dist.Categorical) and prior._param is vars(prior).get("probs"):
         wide.logits = wide.probs.log()  # Torch would give an impossible category a small chance.
     return wide
@@ -70,12 +69,12 @@ def typical_tensor(prior: dist.Distribution) -> Tensor:
         found.append(tensor)
         return tensor
 
-    converted(prior, note, {})
+    _converted(prior, note, {})
     return next((each for each in found if each.is_floating_point()), torch.zeros(()))
 
 
 def bounds_of(support: Any, shape: torch.Size) -> tuple[Array, Array]:
-    """The lower and upper bound of each entry, flat."""
+    """The lower and the upper bound of `support` for each entry of `shape`, each `(entry,)`."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     low, high = (0, 1) if isinstance(support, type(constraints.boolean)) else (-np.inf, np.inf)
@@ -88,50 +87,51 @@ def bounds_of(support: Any, shape: torch.Size) -> tuple[Array, Array]:
 
 
 def is_interval(support: Any) -> bool:
-    """Whether its bounds say all that there is to say about a support."""
+    """Whether `support` is an interval of reals or integers, and so given by its bounds."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return type(support) in INTERVALS
 
 
 class Entries:
-    """The entries of a distribution whose events are single numbers."""
+    """The log density of each entry of a distribution whose events are single numbers."""
 
     def __init__(self, prior: dist.Distribution) -> None:
-        self.prior, self.shape = widened(prior), prior.batch_shape + prior.event_shape
+        self.prior = in_float64(prior)
+        self.shape = prior.batch_shape + prior.event_shape
         self.size = self.shape.numel()
         self.low, self.high = bounds_of(self.prior.support, self.shape)
 
     def log_prob(self, x: Array, method: Callable[..., Tensor] | None = None) -> Array:
-        """At points `(n, entry)`, by `method(prior, x)` or else the distribution's own."""
+        """Log densities at points `(n, entry)`, by `method(prior, x)` or else `prior.log_prob`."""
         return _log_prob(self.prior, x, self.shape, method)
 
     def distinct(self, hints: Array) -> tuple[list[ScalarDensity], NDArray[np.intp]]:
         """The distinct densities, and which of them each entry has. `hints` is `(n, entry)`."""
+        entries = zip(self.low, self.high, hints.T, strict=True)
         with np.errstate(all="ignore"):
-            columns = [
-                self._probes(*each) for each in zip(self.low, self.high, hints.T, strict=True)
-            ]
+            columns = [self._search_points(*each) for each in entries]
         if not all(map(len, columns)):
             raise Untabulable("has an empty support")
         x = np.stack([np.resize(each, max(map(len, columns))) for each in columns], axis=1)
         values = self.log_prob(x)
-        marks = np.nan_to_num(np.concatenate([x, values, [self.low, self.high]]))
-        _, firsts, rows = np.unique(marks, axis=1, return_index=True, return_inverse=True)
+        keys = np.nan_to_num(np.concatenate([x, values, [self.low, self.high]]))
+        _, firsts, rows = np.unique(keys, axis=1, return_index=True, return_inverse=True)
         densities = [
-            ScalarDensity(self._alone(k, x, values), self.low[k], self.high[k], hints[:, k])
+            ScalarDensity(self._log_prob_of(k, x, values), self.low[k], self.high[k], hints[:, k])
             for k in firsts
         ]
         return densities, rows.reshape(self.shape)
 
-    def _probes(self, low: float, high: float, hints: Array) -> Array:
+    def _search_points(self, low: float, high: float, hints: Array) -> Array:
         if not getattr(self.prior.support, "is_discrete", False):
-            return probes(low, high, hints)
-        if high - low < MOST_VALUES:
+            return search_points(low, high, hints)
+        if high - low < MAX_VALUES:
             return np.arange(low, high + 1)
-        return np.unique(probes(low - 0.5, high + 0.5, hints).round().clip(-LARGEST, LARGEST))
+        points = search_points(low - 0.5, high + 0.5, hints).round()
+        return np.unique(points.clip(-LARGEST_INTEGER, LARGEST_INTEGER))
 
-    def _alone(self, index: int, x: Array, values: Array) -> Callable[[Array], Array]:
+    def _log_prob_of(self, index: int, x: Array, values: Array) -> Callable[[Array], Array]:
         """One entry's log density: from its own parameters, if that gives the known `values`."""
 
         def pick(tensor: Tensor) -> Tensor:
@@ -148,7 +148,7 @@ class Entries:
                 parts.append(self.log_prob(table)[:, index])
             return np.concatenate(parts)
 
-        single = converted(self.prior, pick, {})
+        single = _converted(self.prior, pick, {})
         try:
             is_same = np.allclose(alone(x[:, index]), values[:, index], 1e-12, 1e-12, True)
         except Exception:  # The entry's parameters are held in some other way.
@@ -156,8 +156,8 @@ class Entries:
         return alone if is_same else among_all
 
 
-def _chunks(x: Array, size: int) -> Iterator[Array]:
-    yield from np.array_split(x, 1 + len(x) * size // MOST_ENTRIES)
+def _chunks(x: Array, size: int) -> list[Array]:
+    return np.array_split(x, 1 + len(x) * size // MAX_ENTRIES)
 
 
 @torch.no_grad()
@@ -174,7 +174,7 @@ def _log_prob(
     return np.concatenate(parts)
 
 
-def draws(sample: Callable[[torch.Size], Tensor], count: int) -> Array:
+def seeded_draws(sample: Callable[[torch.Size], Tensor], count: int) -> Array:
     """Draws `(count, entry)` from a fixed seed, with torch's random state left as it was."""
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.default_generator.manual_seed(0)

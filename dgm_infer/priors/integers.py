@@ -8,15 +8,15 @@ from scipy import special
 from dgm_infer.priors.tables.quadrature import Untabulable
 from dgm_infer.priors.tables.quantile_table import Array
 
-MOST_VALUES = 10**6
-LARGEST = 2.0**53  # Past this, float64 skips integers.
-# Every distance up to 1,000, then steps of a thousandth.
-OFFSETS = np.unique(np.concatenate([np.arange(1000), np.geomspace(1e3, LARGEST, 30_000).round()]))
+MAX_VALUES = 10**6  # The most integers that are listed one by one on each side of the mode.
+LARGEST_INTEGER = 2.0**53  # Past this, float64 skips integers.
+# The distances at which a tail is evaluated: each up to 1,000, then in steps of a thousandth.
+OFFSETS = np.union1d(np.arange(1000), np.geomspace(1e3, LARGEST_INTEGER, 30_000).round())
 BULK = 50.0  # Every value is listed whose log probability is within this of the largest.
 
 
 class IntegerTable:
-    """Values that increase, and their log probabilities, which need not be normalised.
+    """Maps normal inputs to increasing `values`, whose `log_probs` need not be normalised.
 
     With `fill`, the integers between listed values are possible too, and their log probabilities
     are interpolated linearly.
@@ -43,7 +43,8 @@ class IntegerTable:
         self.above = np.logaddexp.accumulate(np.append(-np.inf, masses[::-1]))
 
     def __call__(self, u: Array) -> Array:
-        log_tail, is_lower, last = special.log_ndtr(-np.abs(u)), u < 0, len(self.starts) - 1
+        log_tail, is_lower = special.log_ndtr(-np.abs(u)), u < 0
+        last = len(self.starts) - 1
         from_below = (np.searchsorted(self.below, log_tail, "right") - 1).clip(0, last)
         from_above = (np.searchsorted(self.above, log_tail, "left") - 1).clip(0, last)
         run = np.where(is_lower, from_below, last - from_above)
@@ -71,8 +72,8 @@ def _log_series(slope: Array, count: Array) -> Array:
 
 
 def integer_table(log_prob: Callable[[Array], Array], low: float, high: float) -> IntegerTable:
-    """For the integers from `low` to `high`, either of which may be infinite."""
-    low, high = max(np.ceil(low), -LARGEST), min(np.floor(high), LARGEST)
+    """Tabulate `log_prob` on the integers from `low` to `high`, which may be infinite."""
+    low, high = max(np.ceil(low), -LARGEST_INTEGER), min(np.floor(high), LARGEST_INTEGER)
     if high - low < len(OFFSETS):
         values = np.arange(low, high + 1)
         return IntegerTable(values, log_prob(values), fill=False)
@@ -85,12 +86,12 @@ def integer_table(log_prob: Callable[[Array], Array], low: float, high: float) -
         # Below a shifted distribution's first value, or where it overflows, `log_prob` may be NaN.
         return np.nan_to_num(log_prob(values), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
-    ends = [end for end in (low, high) if abs(end) < LARGEST]
+    ends = [end for end in (low, high) if abs(end) < LARGEST_INTEGER]
     values = around(*ends or [0.0])
     log_probs = read(values)
     (bulk,) = np.nonzero(log_probs >= log_probs.max() - BULK)
     peak = values[log_probs.argmax()]
-    first = max(values[max(bulk[0] - 1, 0)], peak - MOST_VALUES)
-    last = min(values[min(bulk[-1] + 1, len(values) - 1)], peak + MOST_VALUES)
+    first = max(values[max(bulk[0] - 1, 0)], peak - MAX_VALUES)
+    last = min(values[min(bulk[-1] + 1, len(values) - 1)], peak + MAX_VALUES)
     values = np.union1d(np.arange(first, last + 1), around(first, last, *ends))
     return IntegerTable(values, read(values), fill=True)

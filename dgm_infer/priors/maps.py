@@ -13,15 +13,14 @@ from torch import Tensor, nn
 from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
-from dgm_infer.priors import formulas, subclasses
-from dgm_infer.priors.bounds import NEGATIVE, POSITIVE, UNIT, Bounds
-from dgm_infer.priors.evaluation import Entries, typical_tensor, widened
+from dgm_infer.priors import formulas, subclasses, transforms
+from dgm_infer.priors.evaluation import Entries, in_float64, typical_tensor
 from dgm_infer.priors.overrides import SAMPLING, described, layers, overridden, torch_class
-from dgm_infer.priors.tables.gamma_beta import log_gamma_table, logit_beta_table
+from dgm_infer.priors.tables.gamma_beta import LogGamma, LogitBeta, ShapeTable
 from dgm_infer.priors.tables.quantile_table import Array, QuantileTable
 from dgm_infer.priors.tables.tabulation import tabulated
-from dgm_infer.priors.tails import Number, Odds, plain
-from dgm_infer.priors.transforms import MAGNIFYING, flattened, is_reflection, kind_of, step_for
+from dgm_infer.priors.tails import Number, Odds, to_tensor
+from dgm_infer.priors.transforms import MAGNIFYING, NEGATIVE, POSITIVE, UNIT, Bounds
 
 Formula = Callable[..., Number]
 HINTS = np.linspace(-8, 8, 129)  # A subclass's density is first sought at its parent's quantiles.
@@ -56,8 +55,8 @@ _FAMILIES: dict[type, Family] = {
     dist.MultivariateNormal: Family(formulas.multivariate_normal, ("loc", "scale_tril")),
     dist.LowRankMultivariateNormal: Family(formulas.multivariate_normal, ("loc", "scale_tril")),
 }
-# Those that torch builds from another distribution, and from how many transforms. A subclass that
-# is built otherwise does not have the family's formula.
+# The base distribution and the number of transforms from which torch builds these families. A
+# subclass that is built otherwise does not have the family's formula.
 _BUILT_FROM: dict[type, tuple[type, int]] = {
     dist.HalfCauchy: (dist.Cauchy, 1),
     dist.HalfNormal: (dist.Normal, 1),
@@ -75,10 +74,11 @@ class NormalMap(nn.Module):
         formula: Formula = lambda u: u,
         *parameters: Tensor,
         table: QuantileTable | None = None,
-        finish: Callable[[Number], Tensor] = plain,
+        finish: Callable[[Number], Tensor] = to_tensor,
     ) -> None:
         super().__init__()
-        self.shape, self.formula, self.table, self.finish = tuple(shape), formula, table, finish
+        self.shape = tuple(shape)
+        self.table, self.formula, self.finish = table, formula, finish
         for index, parameter in enumerate(parameters):
             self.register_buffer(f"parameter{index}", parameter.detach().clone())
 
@@ -88,7 +88,7 @@ class NormalMap(nn.Module):
 
 
 class _Base(NamedTuple):
-    """The innermost distribution's part of a map."""
+    """The part of a `NormalMap` that gives the innermost distribution, before any transforms."""
 
     formula: Formula
     parameters: Sequence[Tensor]
@@ -102,24 +102,24 @@ def normal_map(name: str, prior: dist.Distribution) -> NormalMap:
 
 
 def drawn_from(prior: dist.Distribution, u: Tensor) -> Tensor | None:
-    """As `normal_map`, but differentiable in the parameters of `prior`, if it has a formula.
+    """Draws of `prior` from normals `u`, differentiable in its parameters; `None` if no formula.
 
     It reads no values, so it cannot tell what a subclass has changed: call `require_unchanged`.
     """
-    transforms: list[dist.Transform] = []
+    outer: list[dist.Transform] = []
     for layer in layers(prior):
         if (family := _family_of(layer)) is not None:
-            base, transforms = _closed_form(layer, family, transforms, is_fixed=False)
+            base, outer = _closed_form(layer, family, outer, is_fixed=False)
             value = base.formula(u, *(each.to(u) for each in base.parameters))
-            return _finish(base.bounds, transforms, is_fixed=False)(value)
-        transforms = _transforms_of(layer) + transforms
+            return transforms.chained(base.bounds, outer, is_fixed=False)(value)
+        outer = transforms.applied_by(layer) + outer
     return None
 
 
 def require_unchanged(name: str, prior: dist.Distribution) -> None:
     """Refuses a subclass that `drawn_from` would take for its parent, though it differs."""
     for layer in filter(overridden, layers(prior)):
-        if not _is_its_parent(name, layer):
+        if not _matches_torch_class(name, layer):
             raise ModelError(
                 f"`{name}` gives {described(layer)}, so its parameters cannot vary here. Pass the "
                 "distribution itself instead of a function, or return one of torch's own, such as "
@@ -127,21 +127,21 @@ def require_unchanged(name: str, prior: dist.Distribution) -> None:
             )
 
 
-def _map(name: str, prior: dist.Distribution, transforms: list[dist.Transform]) -> NormalMap:
-    """For `prior` followed by `transforms`."""
-    if overridden(prior) and not _is_its_parent(name, prior):
-        return _assembled(prior, _from_log_prob(name, prior), transforms)
-    return _parents_map(name, prior, transforms)
+def _map(name: str, prior: dist.Distribution, outer: list[dist.Transform]) -> NormalMap:
+    """The map to `prior` followed by the transforms `outer`."""
+    if overridden(prior) and not _matches_torch_class(name, prior):
+        return _build_map(prior, _from_log_prob(name, prior), outer)
+    return _map_of_torch_class(name, prior, outer)
 
 
-def _parents_map(name: str, prior: Any, transforms: list[dist.Transform]) -> NormalMap:
-    """As `_map`, but taking `prior` for its torch class."""
+def _map_of_torch_class(name: str, prior: Any, outer: list[dist.Transform]) -> NormalMap:
+    """The map to `prior` followed by `outer`, ignoring what a subclass has overridden."""
     if (base := _tabulated_family(prior)) is not None:
-        return _assembled(prior, base, transforms)
+        return _build_map(prior, base, outer)
     if (family := _family_of(prior)) is not None:
-        return _assembled(prior, *_closed_form(prior, family, transforms, is_fixed=True))
+        return _build_map(prior, *_closed_form(prior, family, outer, is_fixed=True))
     if isinstance(prior, dist.Independent | dist.TransformedDistribution):
-        return _map(name, prior.base_dist, _transforms_of(prior) + transforms)
+        return _map(name, prior.base_dist, transforms.applied_by(prior) + outer)
     raise ModelError(
         f"The input {name!r} is a {type(prior).__name__}, which has no smooth map from normal "
         "inputs here. Use a continuous distribution, such as Normal, LogNormal, Uniform, Gamma "
@@ -149,36 +149,10 @@ def _parents_map(name: str, prior: Any, transforms: list[dist.Transform]) -> Nor
     )
 
 
-def _transforms_of(prior: dist.Distribution) -> list[dist.Transform]:
-    return flattened(prior.transforms) if isinstance(prior, dist.TransformedDistribution) else []
-
-
-def _assembled(
-    prior: dist.Distribution, base: _Base, transforms: list[dist.Transform]
-) -> NormalMap:
+def _build_map(prior: dist.Distribution, base: _Base, outer: list[dist.Transform]) -> NormalMap:
     shape = prior.batch_shape + prior.event_shape
-    finish = _finish(base.bounds, transforms, is_fixed=True)
+    finish = transforms.chained(base.bounds, outer, is_fixed=True)
     return NormalMap(shape, base.formula, *base.parameters, table=base.table, finish=finish)
-
-
-def _finish(
-    bounds: Bounds, transforms: list[dist.Transform], is_fixed: bool
-) -> Callable[[Number], Tensor]:
-    """Applies `transforms` to values within `bounds`, and rounds the result."""
-    steps = [step_for(each) for each in transforms]
-    if transforms and kind_of(transforms[-1]) == "exp":  # Nothing follows that needs its logarithm.
-        steps[-1] = lambda x: plain(x).exp()
-    for transform in transforms:
-        bounds = bounds.after(transform)
-        if is_fixed:
-            bounds = bounds.simplified()
-
-    def finish(x: Number) -> Tensor:
-        for step in steps:
-            x = step(x)
-        return bounds.inside(plain(x))
-
-    return finish
 
 
 def _family_of(prior: Any) -> Family | None:
@@ -191,59 +165,56 @@ def _family_of(prior: Any) -> Family | None:
 
 
 def _closed_form(
-    prior: Any, family: Family, transforms: list[dist.Transform], is_fixed: bool
+    prior: Any, family: Family, outer: list[dist.Transform], is_fixed: bool
 ) -> tuple[_Base, list[dist.Transform]]:
-    """The base, and the transforms that are left. Only parameters that are fixed may be read."""
-    kinds = [kind_of(each) for each in transforms]
+    """The base, and the transforms not folded into it. Parameters are read only if `is_fixed`."""
+    kinds = [transforms.kind_of(each) for each in outer]
     parameters = [getattr(prior, each) for each in family.attributes]
     formula = family.scaled if family.scaled and MAGNIFYING.intersection(kinds) else family.formula
-    if not isinstance(prior, dist.Uniform) or not transforms:
-        return _Base(formula, parameters, family.bounds), transforms
+    if not isinstance(prior, dist.Uniform) or not outer:
+        return _Base(formula, parameters, family.bounds), outer
     is_unit = is_fixed and bool(((prior.low == 0) & (prior.high == 1)).all())
     # The logit of a unit uniform is torch's way to write a logistic. That and the logarithm
     # would magnify the rounding of values near one, so they are folded into the formula.
     if kinds[0] == "logit":
         formula = formulas.logit_of_unit if is_unit else formulas.logit_of_uniform
-        return _Base(formula, parameters), transforms[1:]
+        return _Base(formula, parameters), outer[1:]
     if kinds[0] == "log":
         is_short = is_unit and not MAGNIFYING.intersection(kinds[1:])
         formula = formulas.log_of_unit if is_short else formulas.log_of_uniform
-        return _Base(formula, parameters, NEGATIVE if is_unit else Bounds()), transforms[1:]
-    if is_unit and is_reflection(transforms[0]):
-        base, rest = _closed_form(prior, family, transforms[1:], is_fixed)
+        return _Base(formula, parameters, NEGATIVE if is_unit else Bounds()), outer[1:]
+    if is_unit and transforms.is_reflection(outer[0]):
+        base, rest = _closed_form(prior, family, outer[1:], is_fixed)
         return base._replace(formula=lambda u, *ends: base.formula(-u, *ends)), rest
     bounds = UNIT if is_unit else Bounds(prior.low, prior.high)
     if is_fixed and kinds[0] == "power" and bool((prior.low >= 0).all()):
         bounds = POSITIVE
-    return _Base(formula, parameters, bounds), transforms
+    return _Base(formula, parameters, bounds), outer
 
 
 def _tabulated_family(prior: dist.Distribution) -> _Base | None:
     match prior:
         case dist.Gamma():
-            table = log_gamma_table(prior.concentration)
+            table = ShapeTable(LogGamma, prior.concentration)
             return _Base(formulas.gamma_from_log, [prior.rate], POSITIVE, table)
         case dist.Dirichlet():
-            return _Base(
-                formulas.dirichlet_from_logs, [], UNIT, log_gamma_table(prior.concentration)
-            )
+            table = ShapeTable(LogGamma, prior.concentration)
+            return _Base(lambda log_gammas: log_gammas.softmax(-1), [], UNIT, table)
         case dist.HalfNormal() if _family_of(prior):
-            table = log_gamma_table(torch.full_like(prior.scale, 0.5))
+            table = ShapeTable(LogGamma, torch.full_like(prior.scale, 0.5))
             return _Base(formulas.half_normal_from_log, [prior.scale], POSITIVE, table)
         case dist.Beta():
-            return _Base(
-                Odds, [], UNIT, logit_beta_table(prior.concentration1, prior.concentration0)
-            )
+            table = ShapeTable(LogitBeta, prior.concentration1, prior.concentration0)
+            return _Base(Odds, [], UNIT, table)
         case dist.StudentT():
-            table = logit_beta_table(prior.df / 2, prior.df / 2)
-            return _Base(
-                formulas.student_from_logit, [prior.df, prior.loc, prior.scale], table=table
-            )
+            table = ShapeTable(LogitBeta, prior.df / 2, prior.df / 2)
+            parameters = [prior.df, prior.loc, prior.scale]
+            return _Base(formulas.student_from_logit, parameters, table=table)
     return None
 
 
 def _quantile_function(to_values: NormalMap) -> subclasses.QuantileFunction:
-    """For a map that is on the CPU."""
+    """A map that is on the CPU, as a function of NumPy arrays."""
 
     def quantiles(u: Array) -> Array:
         inputs = torch.from_numpy(u).view(-1, *[1] * len(to_values.shape))
@@ -252,11 +223,11 @@ def _quantile_function(to_values: NormalMap) -> subclasses.QuantileFunction:
     return quantiles
 
 
-def _is_its_parent(name: str, prior: dist.Distribution) -> bool:
-    """Whether the overrides leave the distribution as it was. Refuses those that contradict it."""
+def _matches_torch_class(name: str, prior: dist.Distribution) -> bool:
+    """Whether the overrides leave the density unchanged. Refuses any that contradict it."""
     subject = f"The input {name!r}"
-    with subclasses.explained(subject, prior):
-        quantiles = _quantile_function(_parents_map(name, widened(prior), []))
+    with subclasses.reading(subject, prior):
+        quantiles = _quantile_function(_map_of_torch_class(name, in_float64(prior), []))
         if not subclasses.has_parents_density(prior, quantiles):
             return False
         subclasses.require_parents_draws(subject, prior, quantiles)
@@ -264,17 +235,18 @@ def _is_its_parent(name: str, prior: dist.Distribution) -> bool:
 
 
 def _from_log_prob(name: str, prior: dist.Distribution) -> _Base:
+    """Tabulate the quantiles of a subclass from its own `log_prob` and `support`."""
     subject = f"The input {name!r}"
     if prior.event_shape.numel() > 1 or getattr(prior.support, "is_discrete", False):
         raise ModelError(
             f"{subject} is {described(prior)}. Only a continuous distribution of single numbers "
             f"can be read from its own `log_prob`. {subclasses.REMEDY}"
         )
-    with subclasses.explained(subject, prior):
+    with subclasses.reading(subject, prior):
         entries = Entries(prior)
-        hints = _quantile_function(_parents_map(name, entries.prior, []))(HINTS)
+        hints = _quantile_function(_map_of_torch_class(name, entries.prior, []))(HINTS)
         table, formula, parameters = tabulated(*entries.distinct(hints), typical_tensor(prior))
         base = _Base(formula, parameters, table=table)
-        on_cpu = copy.deepcopy(_assembled(prior, base, [])).cpu()
+        on_cpu = copy.deepcopy(_build_map(prior, base, [])).cpu()
         subclasses.require_own_draws(subject, prior, _quantile_function(on_cpu))
     return base

@@ -17,7 +17,7 @@ def torch_class(instance: object) -> type:
 
 
 def overridden(instance: object, names: Iterable[str] = DEFINING) -> list[str]:
-    """Those of `names` that are not what its torch class gives."""
+    """The attributes among `names` that `instance` does not inherit from its torch class."""
     own, parent = type(instance), torch_class(instance)
     return [
         name
@@ -34,7 +34,7 @@ def layers(prior: dist.Distribution) -> list[dist.Distribution]:
 
 
 def described(prior: dist.Distribution) -> str:
-    """Such as "a Positive, which overrides `log_prob` of Normal", for a message."""
+    """A phrase for a message, such as "a Positive, which overrides `log_prob` of Normal"."""
     changed = ", ".join(f"`{name}`" for name in overridden(prior))
     which = f", which overrides {changed} of {torch_class(prior).__name__}" if changed else ""
     return f"a {type(prior).__name__}{which}"

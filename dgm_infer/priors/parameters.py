@@ -1,4 +1,4 @@
-"""A prior on a flat vector of parameters, real or whole, as a map from standard normals."""
+"""A prior on a flat vector of real or integer parameters, as a map from standard normals."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,11 +10,11 @@ from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
 from dgm_infer.priors.evaluation import Entries
-from dgm_infer.priors.integers import MOST_VALUES, IntegerTable, integer_table
+from dgm_infer.priors.integers import MAX_VALUES, IntegerTable, integer_table
 from dgm_infer.priors.maps import normal_map
 from dgm_infer.priors.overrides import overridden
 from dgm_infer.priors.scipy_priors import ScipyQuantiles
-from dgm_infer.priors.subclasses import explained, require_own_draws
+from dgm_infer.priors.subclasses import reading, require_own_draws
 from dgm_infer.priors.tables.quantile_table import FURTHEST, Array
 
 NEAR = 6.0  # An inverse is first sought within this many standard deviations.
@@ -23,32 +23,35 @@ NEAR = 6.0  # An inverse is first sought within this many standard deviations.
 class _Part(NamedTuple):
     size: int
     is_whole: bool
-    values: Callable[[Tensor], Tensor]  # From `(n, size)`, in float64 on the CPU.
+    values: Callable[[Tensor], Tensor]  # Inputs `(n, size)` to values, in float64 on the CPU.
     prior: Any
 
 
 class Parameters:
-    """`prior` is a distribution of torch or SciPy, or a list or dict of them.
+    """Maps standard-normal inputs `(n, size)` to parameters `(n, size)`, in float64 on the CPU.
+
+    Args:
+        prior: A distribution of torch or SciPy, or a list or dict of them.
 
     Attributes:
-        is_whole: Which entries are integers.
+        is_whole: Which entries are integers, `(size,)`.
     """
 
     def __init__(self, prior: Any) -> None:
         prior = list(prior.values()) if isinstance(prior, Mapping) else prior
-        self._parts = [
-            _part(each) for each in (prior if isinstance(prior, Sequence) and prior else [prior])
-        ]
+        priors = prior if isinstance(prior, Sequence) and prior else [prior]
+        self._parts = [_part(each) for each in priors]
         self._sizes = [part.size for part in self._parts]
         flags = [part.is_whole for part in self._parts for _ in range(part.size)]
-        self.size, self.is_whole = len(flags), torch.tensor(flags, device="cpu")
+        self.size = len(flags)
+        self.is_whole = torch.tensor(flags, device="cpu")
 
     def __call__(self, inputs: Tensor) -> Tensor:
         pairs = zip(self._parts, inputs.split(self._sizes, dim=1), strict=True)
         return torch.cat([part.values(u) for part, u in pairs], dim=1)
 
     def inputs_for(self, theta: Tensor) -> Tensor:
-        """The inverse. An integer gets the middle of its interval."""
+        """The inputs that map to `theta` `(n, size)`: for an integer, its interval's middle."""
         pairs = zip(self._parts, theta.split(self._sizes, dim=1), strict=True)
         inputs = torch.cat([_inverse(*pair) for pair in pairs], dim=1)
         if not torch.allclose(self(inputs), theta, 1e-4, 1e-6) or inputs.abs().max() > FURTHEST / 4:
@@ -73,9 +76,7 @@ def _part(prior: Any) -> _Part:
     if prior.support is not None and prior.support.is_discrete and not prior.event_shape:
         return _Part(size, True, _on_tensors(_integer_quantiles(prior)), prior)
     smooth = normal_map("theta", prior).to("cpu", torch.float64)
-    return _Part(
-        size, False, lambda u: smooth(u.reshape(-1, *smooth.shape)).reshape(u.shape), prior
-    )
+    return _Part(size, False, lambda u: smooth(u.reshape(-1, *smooth.shape)).reshape_as(u), prior)
 
 
 def _on_tensors(function: Callable[[Array], Array]) -> Callable[[Tensor], Tensor]:
@@ -83,7 +84,7 @@ def _on_tensors(function: Callable[[Array], Array]) -> Callable[[Tensor], Tensor
 
 
 def _integer_quantiles(prior: dist.Distribution) -> Callable[[Array], Array]:
-    """From inputs `(n, entry)`, by the distribution's own `log_prob` and support."""
+    """A map from inputs `(n, entry)` to integers, by the `log_prob` and support of `prior`."""
 
     def quantiles(u: Array) -> Array:
         return np.stack([tables[row](each) for row, each in zip(rows, u.T, strict=True)], axis=1)
@@ -91,14 +92,14 @@ def _integer_quantiles(prior: dist.Distribution) -> Callable[[Array], Array]:
     def for_all(u: Array) -> Array:
         return quantiles(np.tile(u[:, None], len(rows)))
 
-    with explained("`prior`", prior):
+    with reading("`prior`", prior):
         entries = Entries(prior)
         tables, rows = _integer_tables(entries)
         require_own_draws("`prior`", prior, for_all)
     is_bounded = np.isfinite(entries.high - entries.low).all()
-    if not is_bounded and np.abs(for_all(np.array([-2.0, 2.0]))).max() > MOST_VALUES:
+    if not is_bounded and np.abs(for_all(np.array([-2.0, 2.0]))).max() > MAX_VALUES:
         raise ModelError(
-            f"An integer prior spans over {MOST_VALUES:,} values. Use a continuous one, and round "
+            f"An integer prior spans over {MAX_VALUES:,} values. Use a continuous one, and round "
             "it in the simulator."
         )
     return quantiles
@@ -137,8 +138,8 @@ def _crossing(part: _Part, target: Tensor) -> Tensor:
     """The input at which the values pass `target`, or about ±FURTHEST if they never do."""
     lower, upper = (part.values(torch.full_like(target, end)) for end in (-5.0, 5.0))
 
-    def bisected(target: Tensor, reach: float, steps: int) -> Tensor:
-        low, width = torch.full_like(target, -reach), reach
+    def bisected(target: Tensor, limit: float, steps: int) -> Tensor:
+        low, width = torch.full_like(target, -limit), limit
         for _ in range(steps):
             is_short = (part.values(low + width) < target) == (upper >= lower)
             low, width = low + width * is_short, width / 2

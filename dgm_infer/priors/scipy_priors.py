@@ -1,6 +1,5 @@
 """The quantile function of a SciPy distribution, at Φ(u), far into both tails."""
 
-import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -15,39 +14,39 @@ from dgm_infer.priors.integers import IntegerTable, integer_table
 from dgm_infer.priors.tables.quantile_table import Array
 from dgm_infer.priors.tables.tabulation import ScalarDensity, tabulated
 
-# Many an `isf` is `ppf(1 - p)`, which has lost seven digits of p at this input.
-TRUSTED = 6.0
+# The largest `|u|` given to SciPy. Many an `isf` is `ppf(1 - p)`, which loses seven digits there.
+PPF_LIMIT = 6.0
 DEFINING = ("pdf", "logpdf", "pmf", "logpmf", "cdf", "rvs")
 
 
 class ScipyQuantiles:
-    """From inputs `(n, entry)`: by `ppf` and `isf`, and far out by a table of the log density."""
+    """Maps inputs `(n, entry)` to values: by `ppf` and `isf`, and far out by a table."""
 
     def __init__(self, prior: Any) -> None:
         _require_own_ppf(prior)
-        self.prior, self.median = prior, np.asarray(prior.ppf(0.5), dtype=np.float64)
-        self.size, self.is_whole = math.prod(self.median.shape), hasattr(prior, "pmf")
+        self.prior = prior
+        self.median = np.asarray(prior.ppf(0.5), dtype=np.float64)
+        self.size = self.median.size
+        self.is_whole = hasattr(prior, "pmf")
         self._tables: dict[int, Callable[[Array], Array]] = {}
 
     def __call__(self, u: Array) -> Array:
-        values = self._by_ppf(u.clip(-TRUSTED, TRUSTED))
-        is_far = np.abs(u) > TRUSTED
+        values = self._by_ppf(u.clip(-PPF_LIMIT, PPF_LIMIT))
+        is_far = np.abs(u) > PPF_LIMIT
         for entry in map(int, np.nonzero(is_far.any(axis=0))[0]):
             rows = is_far[:, entry]
-            with warnings.catch_warnings(action="ignore"):  # SciPy's, of overflow far out.
+            with warnings.catch_warnings(action="ignore"):  # SciPy warns of overflow far out.
                 if entry not in self._tables:
                     self._tables[entry] = self._table(entry)
                 values[rows, entry] = self._tables[entry](u[rows, entry])
-        return values if self.is_whole else values.clip(*self._inside)
+        if self.is_whole:
+            return values
+        return values.clip(*np.nextafter(self._bounds, self._bounds[::-1]))
 
     @cached_property
     def _bounds(self) -> Array:
         ends = self.prior.support() if hasattr(self.prior, "support") else (-np.inf, np.inf)
         return np.array([np.broadcast_to(end, self.median.shape).ravel() for end in ends], float)
-
-    @cached_property
-    def _inside(self) -> Array:
-        return np.nextafter(self._bounds, self._bounds[::-1])
 
     def _by_ppf(self, u: Array) -> Array:
         tail = special.ndtr(-np.abs(u)).reshape(-1, *self.median.shape)
@@ -61,7 +60,8 @@ class ScipyQuantiles:
         return np.reshape(method(table.reshape(-1, *self.median.shape)), table.shape)[:, entry]
 
     def _table(self, entry: int) -> Callable[[Array], Array]:
-        (low, high), log_density = self._bounds[:, entry], partial(self._log_density, entry)
+        low, high = self._bounds[:, entry]
+        log_density = partial(self._log_density, entry)
         try:
             if self.is_whole:
                 return self._integers(log_density, low, high, self.median.flat[entry])
@@ -83,7 +83,7 @@ class ScipyQuantiles:
         return lambda u: table(u) + median
 
     def _untabulated(self, entry: int, u: Array) -> Array:
-        """As far as `ppf` and `isf` go. At a finite bound they may stop, since the values do."""
+        """Tail values by `ppf` and `isf` alone, which may stop changing at a finite bound."""
         values = self._by_ppf(np.tile(u[:, None], self.size))[:, entry]
         if not np.isfinite(values).all():
             raise ModelError(

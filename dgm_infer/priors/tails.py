@@ -1,12 +1,10 @@
-"""Normal tail probabilities, and numbers too small or too near a bound for floating point."""
+"""Numbers far in a tail, which are too small or too near a bound for floating point."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-ROOT_TWO = math.sqrt(2)
 MODERATE_LOG = 20.0  # `Scaled.exp` keeps a logarithm up to this size in the head.
 
 
@@ -50,14 +48,9 @@ class Odds(NamedTuple):
 Number = Tensor | Scaled | Odds
 
 
-def plain(number: Number) -> Tensor:
-    """The value, rounded to floating point."""
+def to_tensor(number: Number) -> Tensor:
+    """The value of `number`, rounded to floating point."""
     return number if isinstance(number, Tensor) else number.value()
-
-
-def cdf(u: Tensor) -> Tensor:
-    """Φ(u)."""
-    return torch.erfc(-u / ROOT_TWO) / 2
 
 
 def sign(u: Tensor) -> Tensor:
@@ -65,59 +58,26 @@ def sign(u: Tensor) -> Tensor:
     return 1 - 2 * (u < 0).to(u.dtype)
 
 
-def log_cdf(u: Tensor) -> Tensor:
-    """log Φ(u), accurate in both tails."""
-    # `torch.special.log_ndtr` has no batching rule, so `vmap` would loop over it.
-    low, high = torch.where(u < 0, u, 0), torch.where(u < 0, 0, u)
-    below = torch.log(torch.special.erfcx(-low / ROOT_TWO) / 2) - low.square() / 2
-    return torch.where(u < 0, below, torch.log1p(-cdf(-high)))
-
-
-def tail_start(u: Tensor) -> float:
-    """The size of input up to which the cube of a tail probability does not underflow."""
-    return 20.0 if u.dtype == torch.float64 else 6.5
-
-
-def cut_lower_tail(u: Tensor) -> tuple[Tensor, Tensor]:
-    """`near`, which is `u` held at the start of the lower tail, and `log Φ(u) - log Φ(near)`.
-
-    A quantile that is proportional to Φ(u) in that tail is its value at `near`, times this factor.
-    """
-    start, square = tail_start(u), u * u
-    depth = square + _inverse_mills_squared(square).log()
-    beyond = (start**2 + math.log(_inverse_mills_squared(start**2)) - depth) / 2
-    is_far = u < -start
-    return torch.where(is_far, -start, u), torch.where(is_far, beyond, 0)
-
-
-def _inverse_mills_squared(square: Any) -> Any:
-    """(φ(u) / Φ(-|u|))² from u², within a share 39 / u⁸: a Padé form of the asymptotic series.
-
-    It compiles to far fewer steps than `erfcx`.
-    """
-    return square + 2 - 3 / (square + 16 / 3)
-
-
-def positive(x: Tensor) -> Tensor:
+def clamp_positive(x: Tensor) -> Tensor:
     """`x`, or the smallest normal number where it has underflowed."""
     return x.clamp(min=torch.finfo(x.dtype).tiny)
 
 
-def fraction(x: Tensor) -> Tensor:
+def clamp_fraction(x: Tensor) -> Tensor:
     """`x`, kept strictly between 0 and 1."""
     limits = torch.finfo(x.dtype)
     return x.clamp(limits.tiny, 1 - limits.eps / 2)
 
 
-def away_from(bound: Tensor, gap: Tensor) -> Tensor:
-    """A distance from `bound`, widened where adding it would round to the bound itself.
+def widened_gap(bound: Tensor, gap: Tensor) -> Tensor:
+    """The distance `gap` from `bound`, widened where adding it would round to the bound itself.
 
     Beside a bound other than zero, the derivative stays that of the true distance.
     """
-    gap = positive(gap)
+    gap = clamp_positive(gap)
     return gap + (rounding_at(bound) - gap.detach()).clamp(min=0)
 
 
 def rounding_at(bound: Tensor) -> Tensor:
-    """0.6 to 1.2 units in the last place: added to `bound`, it gives the neighbouring number."""
+    """0.6 to 1.2 units in the last place of `bound`: adding it gives the neighbouring number."""
     return 0.6 * torch.finfo(bound.dtype).eps * bound.detach().abs()

@@ -26,7 +26,7 @@ def subclass(parent, **members):
 
 
 class Positive(dist.Normal):
-    """Its `cdf` and `icdf` are still the parent's."""
+    """A subclass that leaves `cdf` and `icdf` as its parent has them."""
 
     support = constraints.positive
 

@@ -1,4 +1,4 @@
-"""A coordinate on the whole real line, for a density's support, with its centre at zero."""
+"""A change of variable from the whole real line, `y`, to a density's support, `x`."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from dgm_infer.priors.tables.quantile_table import Array
-from dgm_infer.priors.tails import away_from, sign
+from dgm_infer.priors.tails import sign, widened_gap
 
 
 class Coordinate(NamedTuple):
-    """It is logarithmic far from `centre` and near a finite bound, so power laws are straight.
+    """`y` is zero at `centre`, and logarithmic far from it and near a finite bound.
 
-    Attributes:
-        spread: The unit of the coordinate, if neither bound is finite.
+    That makes power laws straight. `spread` is the unit of `y` if neither bound is finite.
     """
 
     low: float
@@ -24,15 +23,14 @@ class Coordinate(NamedTuple):
 
     @property
     def kind(self) -> tuple[bool, bool]:
-        """Which bounds are finite."""
+        """Whether `low` is finite, and whether `high` is."""
         return bool(np.isfinite(self.low)), bool(np.isfinite(self.high))
 
-    def values(self, y: Array) -> Array:
+    def to_x(self, y: Array) -> Array:
         parameters = torch.tensor(self, dtype=torch.float64, device="cpu")
         return FORMULAS[self.kind](torch.from_numpy(y), *parameters).numpy()
 
-    def of(self, x: Array) -> Array:
-        """The inverse of `values`."""
+    def to_y(self, x: Array) -> Array:
         if not any(self.kind):
             return np.arcsinh((x - self.centre) / self.spread)
         y = np.zeros_like(x)
@@ -51,35 +49,36 @@ class Coordinate(NamedTuple):
         return np.logaddexp(y, -y)
 
 
-def _line(y: Tensor, low: Tensor, high: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+def _unbounded(y: Tensor, low: Tensor, high: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
     return centre + spread * y.sinh()
 
 
-def _above(y: Tensor, low: Tensor, high: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+def _bounded_below(y: Tensor, low: Tensor, high: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
     # Measured from the bound or from the centre, whichever is nearer, to keep every digit.
-    reach = centre - low
-    from_bound = low + away_from(low, reach * y.clamp(max=0).exp())
-    return torch.where(y < -0.7, from_bound, centre + reach * y.expm1())
+    span = centre - low
+    from_bound = low + widened_gap(low, span * y.clamp(max=0).exp())
+    return torch.where(y < -0.7, from_bound, centre + span * y.expm1())
 
 
-def _below(y: Tensor, low: Tensor, high: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
-    return -_above(-y, -high, -low, -centre, spread)
+def _bounded_above(y: Tensor, low: Tensor, high: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+    return -_bounded_below(-y, -high, -low, -centre, spread)
 
 
-def _between(y: Tensor, low: Tensor, high: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+def _bounded(y: Tensor, low: Tensor, high: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
     side, bound = sign(y), torch.where(y < 0, low, high)
-    reach = (bound - centre).abs()
-    ratio, decay = reach / (torch.where(y < 0, high, low) - centre).abs(), (-y * side).exp()
-    unit = reach / (1 + ratio * decay)
+    span = (bound - centre).abs()
+    ratio = span / (torch.where(y < 0, high, low) - centre).abs()
+    decay = (-y * side).exp()
+    unit = span / (1 + ratio * decay)
     travelled, left = -unit * (-y * side).expm1(), unit * (1 + ratio) * decay
-    from_bound = bound - side * away_from(bound, left)
+    from_bound = bound - side * widened_gap(bound, left)
     return torch.where(left < travelled, from_bound, centre + side * travelled)
 
 
-# From the coordinate and the fields of a `Coordinate`, by its kind.
+# For each `Coordinate.kind`, `x` as a function of `y` and the coordinate's fields.
 FORMULAS = {
-    (False, False): _line,
-    (True, False): _above,
-    (False, True): _below,
-    (True, True): _between,
+    (False, False): _unbounded,
+    (True, False): _bounded_below,
+    (False, True): _bounded_above,
+    (True, True): _bounded,
 }

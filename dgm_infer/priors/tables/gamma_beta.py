@@ -1,104 +1,185 @@
 """Tables of the gamma and beta quantile functions, which torch lacks.
 
-Within `REACH`, SciPy's quantiles and their exact first and second derivatives are joined by quintic
-Hermite pieces. Further out the probabilities underflow, so `log_concave` solves for the quantiles.
+Within `CENTRE`, SciPy's quantiles and their exact first two derivatives are joined by quintic
+Hermite pieces. Further out the probabilities underflow, and Newton's method finds the quantiles.
+The log-gamma and logit-beta densities are log-concave, so their far tails are nearly exponential,
+and a short Gauss–Laguerre rule gives a tail's mass relative to the density at its start.
 """
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import special
-from scipy.interpolate import BPoly, PPoly
+from scipy.interpolate import BPoly, CubicSpline, PPoly
 from torch import Tensor
 
 from dgm_infer.errors import ModelError
-from dgm_infer.priors.tables.log_concave import LogGamma, LogitBeta, tail_quantiles
-from dgm_infer.priors.tables.quantile_table import (
-    MAX_COEFFICIENTS,
-    Array,
-    QuantileTable,
-    in_ratio,
-    interpolated,
-    nodes_of,
-    scales_of,
-)
+from dgm_infer.priors.tables import quantile_table
+from dgm_infer.priors.tables.quantile_table import Array, QuantileTable, scales_of
 
-# From inputs u and parameters: the quantile y, its log density and that log density's slope.
-Quantile = Callable[..., tuple[Array, Array, Array]]
-
-REACH = 16.0  # Tail probability 1e-57.
-TOLERANCE = 1e-9
-PIECES = (512, 2048, 8192, 32768)
+CENTRE = 16.0  # The largest `|u|` given to SciPy: a tail probability of 1e-57.
+PIECES = (512, 2048, 8192, 32768)  # The numbers of pieces to try in the centre.
+TOLERANCE = 1e-9  # The centre's error in a quantile y, as a share of 1 + |y|.
 UNDERFLOW = -60.0  # Below this log quantile, the leading term of the series is exact.
 PER_DOUBLING = 8  # Pieces of a tail, for each doubling of the input.
-TAIL_KNOTS = in_ratio(REACH, PER_DOUBLING)
+TAIL_KNOTS = quantile_table.geometric_knots(CENTRE, PER_DOUBLING)
 CHUNK = 64  # Parameter sets whose tails are solved together.
+COARSE = 48  # Points of the grid on which a tail is solved first.
+MAX_STEPS = 60  # Newton iterations.
+LAGUERRE = special.roots_laguerre(6)
+
+
+class LogGamma(NamedTuple):
+    """The logarithm of a Gamma(shape, 1)."""
+
+    shape: Array
+
+    def log_density(self, y: Array) -> Array:
+        return self.shape * y - np.exp(y) - special.gammaln(self.shape)
+
+    def score(self, y: Array) -> Array:
+        return self.shape - np.exp(y)
+
+    def change(self, y: Array, step: Array) -> Array:
+        """`log_density(y + step) - log_density(y)`, without cancellation."""
+        return self.shape * step - np.exp(y) * np.expm1(step)
+
+    def quantile(self, u: Array) -> Array:
+        shape = self.shape
+        tail = special.ndtr(-np.abs(u))
+        x = np.where(u < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+        leading = (special.log_ndtr(u) + special.gammaln(shape + 1)) / shape
+        return np.where(leading < UNDERFLOW, leading, np.log(x))
+
+
+class LogitBeta(NamedTuple):
+    """The logit of a Beta(a, b)."""
+
+    a: Array
+    b: Array
+
+    def log_density(self, y: Array) -> Array:
+        a, b = self
+        return a * special.log_expit(y) + b * special.log_expit(-y) - special.betaln(a, b)
+
+    def score(self, y: Array) -> Array:
+        return self.a * special.expit(-y) - self.b * special.expit(y)
+
+    def change(self, y: Array, step: Array) -> Array:
+        """`log_density(y + step) - log_density(y)`, without cancellation."""
+        size, is_down = np.abs(step), step < 0
+        rest = special.expit(np.where(is_down, y, -y)) * np.expm1(-size)
+        return -np.where(is_down, self.a, self.b) * size - (self.a + self.b) * np.log1p(rest)
+
+    def quantile(self, u: Array) -> Array:
+        a, b = self
+        # Of x and 1 - x, only the smaller can be found accurately.
+        lower = np.where(
+            u < 0,
+            special.ndtr(u) < special.betainc(a, b, 0.5),
+            special.ndtr(-u) > special.betaincc(a, b, 0.5),
+        )
+        side = np.where(lower, 1, -1)
+        small = _log_beta_quantile(side * u, np.where(lower, a, b), np.where(lower, b, a))
+        return side * (small - np.log1p(-np.exp(small)))
+
+
+Family = LogGamma | LogitBeta
 
 
 class ShapeTable(QuantileTable):
-    """A row for each distinct set of shape parameters."""
+    """The quantiles of `family` at Φ(u), with a row for each distinct set of shape parameters."""
 
-    def __init__(
-        self, quantile: Quantile, family: type[LogGamma | LogitBeta], *parameters: Tensor
-    ) -> None:
+    def __init__(self, family: type[Family], *parameters: Tensor) -> None:
         like = parameters[0]
         stacked = torch.stack([p.detach().cpu().double().flatten() for p in parameters], dim=1)
         distinct, rows = np.unique(stacked.numpy(), axis=0, return_inverse=True)
-        centre = _fit_centre(quantile, distinct)
+        centre = _fit_centre(family, distinct)
         lower = _fit_tail(family, distinct, -TAIL_KNOTS[::-1], centre[:, 0, -1])
         upper = _fit_tail(family, distinct, TAIL_KNOTS, centre[:, -1, -1])
-        inner = np.linspace(-REACH, REACH, centre.shape[1] - 1)
+        inner = np.linspace(-CENTRE, CENTRE, centre.shape[1] - 1)
         knots = np.concatenate([-TAIL_KNOTS[:0:-1], inner, TAIL_KNOTS[1:]])
-        scales = np.where(np.abs(knots[:-1] + knots[1:]) < 2 * REACH, 1.0, scales_of(knots))
+        scales = np.where(np.abs(knots[:-1] + knots[1:]) < 2 * CENTRE, 1.0, scales_of(knots))
         pieces = np.concatenate([lower, centre[:, 1:-1], upper], axis=1)
         super().__init__(knots, scales, pieces, rows.reshape(like.shape), like)
-        # The tangents at ±REACH are never evaluated, but checkpoints count them in their sums.
+        # The tangents at ±CENTRE are never evaluated, but checkpoints count them in their sums.
         self.register_parts("tangents", centre[:, [0, -1]], like)
 
     def locate(self, u: Tensor) -> Tensor:
-        """By arithmetic on the regular knots, which is faster than a search."""
+        """The number of knots at or below each input, by arithmetic, which beats a search."""
         each_side = len(self.knots) // 2
-        per_unit = (each_side - len(TAIL_KNOTS) + 1) / REACH
-        near = u.clamp(-REACH, REACH)
+        per_unit = (each_side - len(TAIL_KNOTS) + 1) / CENTRE
+        near = u.clamp(-CENTRE, CENTRE)
         # Not `log2`, which an attempt to fuse would have to decompose, at a second of imports.
-        position = near * (per_unit + PER_DOUBLING / REACH / math.log(2) * (u / near).log())
-        return position.nan_to_num().floor().clamp(-each_side - 1, each_side).long() + (
-            each_side + 1
-        )
+        position = near * (per_unit + PER_DOUBLING / CENTRE / math.log(2) * (u / near).log())
+        from_middle = position.nan_to_num().floor().clamp(-each_side - 1, each_side).long()
+        return from_middle + (each_side + 1)
 
     def identifying(self) -> list[Tensor]:
-        """The centre alone, as the checkpoints of version 1 record it."""
+        """The central pieces and the rows, which are what format-1 checkpoints record."""
         centre = slice(len(TAIL_KNOTS), -len(TAIL_KNOTS))
         parts = zip(self.parts("pieces"), self.parts("tangents"), strict=True)
         return [*(torch.cat([pieces[:, centre], ends], 1) for pieces, ends in parts), self.rows]
 
 
-def _fit_tail(
-    family: type[LogGamma | LogitBeta], parameters: Array, knots: Array, start: Array
-) -> Array:
+def _fit_tail(family: type[Family], parameters: Array, knots: Array, start: Array) -> Array:
     """Coefficients `(parameter set, piece, 6)`, given the quantiles `start` at the inner knot."""
-    nodes, values = nodes_of(knots[:-1], knots[1:]), []
+    nodes = quantile_table.nodes_of(knots[:-1], knots[1:])
+    values = []
     for first in range(0, len(parameters), CHUNK):
         chunk = slice(first, first + CHUNK)
-        values.append(tail_quantiles(family(*parameters[chunk].T), nodes.ravel(), start[chunk]).T)
+        values.append(_tail_quantiles(family(*parameters[chunk].T), nodes.ravel(), start[chunk]).T)
     table = np.concatenate(values).reshape(-1, *nodes.shape)
     if not np.isfinite(table).all():
         raise _refusal(parameters)
-    return interpolated(knots, table)
+    return quantile_table.interpolated(knots, table)
 
 
-def _fit_centre(quantile: Quantile, parameters: Array) -> Array:
-    """Coefficients `(parameter set, piece + 2, 6)`, highest power first, with linear ends."""
-    for pieces in PIECES:
-        if len(parameters) * pieces * 6 > MAX_COEFFICIENTS:
+def _tail_quantiles(family: Family, u: Array, start: Array) -> Array:
+    """Quantiles `(input, parameter set)` at Φ(u), for inputs far out in one tail.
+
+    `start` holds the quantiles at the innermost input. A quantile that cannot be found is NaN.
+    """
+    size = np.log(np.abs(u))
+    coarse = np.linspace(size.min(), size.max(), COARSE)
+    with np.errstate(all="ignore"):
+        guess = _solve(family, np.exp(coarse), np.tile(start, (COARSE, 1)))
+        if not np.isfinite(guess).all():
+            return np.full((len(u), len(start)), np.nan)
+        # The first solve takes many steps; from its spline the others take two or three.
+        return _solve(family, np.abs(u), np.sinh(CubicSpline(coarse, np.arcsinh(guess))(size)))
+
+
+def _solve(family: Family, size: Array, y: Array) -> Array:
+    """Newton's method on `log(-log tail)`, which is nearly linear even for a gamma's upper tail."""
+    wanted = -special.log_ndtr(-size)[:, None]
+    for _ in range(MAX_STEPS):
+        length = -1 / family.score(y)  # Its sign points outward.
+        terms = (
+            w * np.exp(t + family.change(y, t * length)) for t, w in zip(*LAGUERRE, strict=True)
+        )
+        mills_ratio = length * sum(terms)
+        depth = -family.log_density(y) - np.log(np.abs(mills_ratio))
+        gap = np.log(wanted / depth)
+        y = y + gap * depth * mills_ratio
+        if (np.abs(gap) < 1e-7).all():  # The step just taken squares this error.
             break
-        u = np.linspace(-REACH, REACH, 2 * pieces + 1)[:, None]
+    return np.where(np.abs(gap) < 1e-7, y, np.nan)
+
+
+def _fit_centre(family: type[Family], parameters: Array) -> Array:
+    """Coefficients `(parameter set, piece + 2, 6)`, highest power first, with linear ends."""
+    distribution = family(*parameters.T)
+    for pieces in PIECES:
+        if len(parameters) * pieces * 6 > quantile_table.MAX_COEFFICIENTS:
+            break
+        u = np.linspace(-CENTRE, CENTRE, 2 * pieces + 1)[:, None]
         with np.errstate(all="ignore"):
-            y, log_density, score = quantile(u, *parameters.T)
-            slope = np.exp(-(u**2 + np.log(2 * np.pi)) / 2 - log_density)
-            curvature = -slope * (u + score * slope)
+            y = distribution.quantile(u)
+            slope = np.exp(-(u**2 + np.log(2 * np.pi)) / 2 - distribution.log_density(y))
+            curvature = -slope * (u + distribution.score(y) * slope)
             inner = _hermite(u[::2, 0], y[::2], slope[::2], curvature[::2])
             error = np.abs(inner(u[1::2, 0]) - y[1::2]) / (1 + np.abs(y[1::2]))
         if (error < TOLERANCE).all():
@@ -126,15 +207,7 @@ def _hermite(knots: Array, value: Array, slope: Array, curvature: Array) -> PPol
     return PPoly.from_bernstein_basis(BPoly(np.concatenate([leaving, arriving]), knots))
 
 
-def _log_gamma(u: Array, shape: Array) -> tuple[Array, Array, Array]:
-    tail = special.ndtr(-np.abs(u))
-    x = np.where(u < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
-    leading = (special.log_ndtr(u) + special.gammaln(shape + 1)) / shape
-    y = np.where(leading < UNDERFLOW, leading, np.log(x))
-    return y, shape * y - np.exp(y) - special.gammaln(shape), shape - np.exp(y)
-
-
-def _log_beta(u: Array, a: Array, b: Array) -> Array:
+def _log_beta_quantile(u: Array, a: Array, b: Array) -> Array:
     tail = special.ndtr(-np.abs(u))
     x = np.where(u < 0, special.betaincinv(a, b, tail), special.betainccinv(a, b, tail))
     leading = (special.log_ndtr(u) + np.log(a) + special.betaln(a, b)) / a
@@ -147,27 +220,3 @@ def _log_beta(u: Array, a: Array, b: Array) -> Array:
         log_density = a * y + (b - 1) * np.log1p(-np.exp(y)) - special.betaln(a, b)
         y = np.where(far, y - (log_cdf - special.log_ndtr(u)) * np.exp(log_cdf - log_density), y)
     return np.where(leading < UNDERFLOW, leading, y)
-
-
-def _logit_beta(u: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    # Of x and 1 - x, only the smaller can be found accurately.
-    lower = np.where(
-        u < 0,
-        special.ndtr(u) < special.betainc(a, b, 0.5),
-        special.ndtr(-u) > special.betaincc(a, b, 0.5),
-    )
-    side = np.where(lower, 1, -1)
-    small = _log_beta(side * u, np.where(lower, a, b), np.where(lower, b, a))
-    y = side * (small - np.log1p(-np.exp(small)))
-    log_density = a * special.log_expit(y) + b * special.log_expit(-y) - special.betaln(a, b)
-    return y, log_density, a * special.expit(-y) - b * special.expit(y)
-
-
-def log_gamma_table(shape: Tensor) -> QuantileTable:
-    """Normal inputs to the logarithm of Gamma(shape, 1)."""
-    return ShapeTable(_log_gamma, LogGamma, shape)
-
-
-def logit_beta_table(a: Tensor, b: Tensor) -> QuantileTable:
-    """Normal inputs to the logit of Beta(a, b)."""
-    return ShapeTable(_logit_beta, LogitBeta, a, b)

@@ -14,7 +14,8 @@ _inner, _weights = special.roots_jacobi(18, 1, 1)
 NODES = (np.concatenate([[-1], _inner, [1]]) + 1) / 2
 WEIGHTS = np.concatenate([[2 / 380], _weights / (1 - _inner**2), [2 / 380]]) / 2
 NEGLIGIBLE = 36.0  # A fall in log density, past which a cell adds only rounding error.
-DEEPEST, MOST_CELLS, MOST_STEPS = 40, 100_000, 80
+MAX_HALVINGS, MAX_CELLS = 40, 100_000  # The limits on refining the grid.
+MAX_STEPS = 80  # Iterations of the root finder.
 
 
 class Untabulable(Exception):
@@ -35,19 +36,20 @@ class Quantiles:
         cells = _log_mass(log_density, grid[:-1], grid[1:])
         ends = log_density(grid[[0, -1]]) - np.log(rates)
         total = special.logsumexp([*ends, *cells])
-        self._lower = _Half(lambda y: log_density(y) - total, grid, cells - total, rates[0])
-        self._upper = _Half(
+        self._lower = _LowerHalf(lambda y: log_density(y) - total, grid, cells - total, rates[0])
+        self._upper = _LowerHalf(
             lambda y: log_density(-y) - total, -grid[::-1], cells[::-1] - total, rates[1]
         )
 
     def __call__(self, u: Array) -> Array:
-        y, log_tail = np.empty_like(u), special.log_ndtr(-np.abs(u))
+        y = np.empty_like(u)
+        log_tail = special.log_ndtr(-np.abs(u))
         y[u < 0] = self._lower.solve(log_tail[u < 0])
         y[u >= 0] = -self._upper.solve(log_tail[u >= 0])
         return y
 
 
-class _Half:
+class _LowerHalf:
     """Inverts the log of the cumulative probability, which is accurate up to the median."""
 
     def __init__(self, log_density: LogDensity, grid: Array, cells: Array, rate: float) -> None:
@@ -67,14 +69,15 @@ class _Half:
         start, before = self.grid[cell], self.below[cell]
         kept, last = start.copy(), self.grid[cell + 1]
         kept_gap, last_gap = before - wanted, self.below[cell + 1] - wanted
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             is_open = np.abs(last_gap) > 1e-14 * np.abs(wanted)
             (k,) = np.nonzero(is_open & (np.abs(last - kept) > 1e-15 * np.abs(last)))
             if not len(k):
                 break
             y = last[k] - (last[k] - kept[k]) * (last_gap[k] / (last_gap[k] - kept_gap[k]))
             gap = np.logaddexp(before[k], _log_mass(self.log_density, start[k], y)) - wanted[k]
-            crossed, shrink = gap * last_gap[k] < 0, 1 - gap / last_gap[k]
+            crossed = gap * last_gap[k] < 0
+            shrink = 1 - gap / last_gap[k]
             shrunk = kept_gap[k] * np.where(shrink > 0, shrink, 0.5)
             kept[k] = np.where(crossed, last[k], kept[k])
             kept_gap[k] = np.where(crossed, last_gap[k], shrunk)
@@ -83,7 +86,7 @@ class _Half:
 
 
 def _log_mass(log_density: LogDensity, left: Array, right: Array) -> Array:
-    """Of cells in which the log density is nearly linear, however steep."""
+    """The log mass of each cell, in which the log density must be nearly linear, however steep."""
     at_left, at_right = np.split(log_density(np.concatenate([left, right])), 2)
     span = (right - left) * np.minimum(1, NEGLIGIBLE / np.abs(at_left - at_right))
     top, step = np.where(at_left > at_right, (left, span), (right, -span))
@@ -94,9 +97,10 @@ def _log_mass(log_density: LogDensity, left: Array, right: Array) -> Array:
 
 def _refined(log_density: LogDensity, grid: Array) -> Array:
     """`grid`, with cells halved until halving changes no cell's mass."""
-    points, left, right = [grid], grid[:-1], grid[1:]
+    points = [grid]
+    left, right = grid[:-1], grid[1:]
     whole = _log_mass(log_density, left, right)
-    for depth in range(DEEPEST):
+    for depth in range(MAX_HALVINGS):
         middle = (left + right) / 2
         first, second = _log_mass(log_density, left, middle), _log_mass(log_density, middle, right)
         if not np.isfinite(first + second).all():
@@ -110,7 +114,7 @@ def _refined(log_density: LogDensity, grid: Array) -> Array:
         points.append(middle[split])
         if not split.any():
             break
-        if sum(map(len, points)) > MOST_CELLS:
+        if sum(map(len, points)) > MAX_CELLS:
             raise Untabulable("is too rough to integrate")
         left, right, whole = (
             np.concatenate([x[split], y[split]])

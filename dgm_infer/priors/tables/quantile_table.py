@@ -14,10 +14,10 @@ Array = NDArray[np.float64]
 
 # The last knot. The prior's energy there, 6e17, rounds by more than 100 even in float64.
 FURTHEST = 2.0**30
-MAX_COEFFICIENTS = 2**25
+MAX_COEFFICIENTS = 2**25  # In one table.
 # Chebyshev points that include both ends, so that neighbouring pieces meet.
 NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
-TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES))
+TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES))  # From a quintic's values at the nodes.
 POWERS = np.arange(5, -1, -1)
 
 
@@ -30,7 +30,7 @@ class QuantileTable(nn.Module):
             exact in float32.
         pieces: Coefficients `(row, piece, 6)`, highest power first.
         rows: The row of each element.
-        like: Gives the device and dtype.
+        like: A tensor with the table's device and dtype.
     """
 
     knots: Tensor
@@ -73,7 +73,8 @@ class QuantileTable(nn.Module):
         return torch.bucketize(flat, self.knots.to(u.dtype), right=True).reshape(u.shape)
 
     def forward(self, u: Tensor) -> Tensor:
-        u, dtype = u[..., None], u.dtype  # `vmap` refuses a 0-d index.
+        dtype = u.dtype
+        u = u[..., None]  # `vmap` refuses a 0-d index.
         piece = self.locate(u.detach())
         offset = ((u - self.origins[piece].to(dtype)) * self.scales[piece].to(dtype))[..., 0]
         high, low = (part[self.rows[..., None], piece].to(dtype) for part in self.parts("pieces"))
@@ -94,7 +95,7 @@ def identifying_tensors(module: nn.Module) -> list[Tensor]:
     return [each for tensor in tensors for each in replaced.get(id(tensor), [tensor])]
 
 
-def in_ratio(first: float, per_doubling: int) -> Array:
+def geometric_knots(first: float, per_doubling: int) -> Array:
     """Knots from a power of two to `FURTHEST`, in equal ratios but exact in float32."""
     count = per_doubling * round(np.log2(FURTHEST / first)) + 1
     return np.geomspace(first, FURTHEST, count).astype(np.float32).astype(np.float64)
