@@ -1,4 +1,4 @@
-"""What the constrained sampler needs to know of a constraint's Jacobian."""
+"""What constrained HMC needs of a constraint's Jacobian, and the linear algebra behind it."""
 
 from typing import Any, Protocol
 
@@ -22,13 +22,14 @@ class Geometry(Protocol):
         """The part of `vector` `(chain, n)` that is in the null space of `J`."""
 
     def oblique(self, other: Any, residual: Tensor) -> Tensor:
-        """`Jᵀ (J' Jᵀ)⁻¹ r`, where `other` gives `J'`: Newton's move along these normals."""
+        """`Jᵀ (J' Jᵀ)⁻¹ r`: a Newton step along the rows of `J`, where `other` gives `J'`."""
 
 
 class InputGeometry(Geometry, Protocol):
-    """`J = [A, E]`, which is given by `A` `(chain, m, d)`, for a model's inputs.
+    """The geometry of `J = [A, E]`, whose columns are a model's inputs and its noise variables.
 
-    `E` has a unit column for the noise variable of each noisy observation.
+    `A` `(chain, m, d)`, called the `block`, holds the derivatives with respect to the inputs. `E`
+    has a unit column for the noise variable of each noisy observation.
     """
 
     @property
@@ -41,7 +42,7 @@ class InputGeometry(Geometry, Protocol):
 
 
 def cholesky(matrices: Tensor) -> Tensor:
-    """Lower factors, NaN where a matrix is not positive definite. Never raises or syncs."""
+    """Lower Cholesky factors, NaN where not positive definite. It never raises or synchronises."""
     factor, info = torch.linalg.cholesky_ex(matrices)
     return factor.masked_fill((info != 0)[..., None, None], torch.nan)
 
@@ -52,7 +53,7 @@ def log_diagonal_sum(factor: Tensor) -> Tensor:
 
 
 def half_log_gram(jacobians: Tensor) -> Tensor:
-    """`log |J Jᵀ| / 2`, in a way that autograd can follow."""
+    """`log |J Jᵀ| / 2` for Jacobians `(..., m, n)`, differentiable by autograd."""
     return log_diagonal_sum(cholesky(jacobians @ jacobians.mT))
 
 
@@ -68,7 +69,7 @@ def inverse_from(factor: Tensor) -> Tensor:
 
 
 def solve(matrices: Tensor, sides: Tensor) -> Tensor:
-    """Solve `(..., k, k)` for vectors or matrices. A singular one gives non-finite values."""
+    """`matrices⁻¹ sides`, for `(..., k, k)` and vectors or matrices. Not finite where singular."""
     if sides.ndim < matrices.ndim:
         return solve(matrices, sides.unsqueeze(-1)).squeeze(-1)
     if matrices.device.type == "cpu" and matrices.shape[-1] > LARGEST_BATCHED_CPU_SOLVE:

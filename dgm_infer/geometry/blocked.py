@@ -1,8 +1,9 @@
-"""Jacobians of a path in blocks, whose Gram matrix is block-diagonal plus low rank.
+"""Jacobians of an SDE's path in blocks, whose Gram matrix is block-diagonal plus low rank.
 
 These are equations 15 to 17 of Graham, Thiery & Beskos (2022). A block has `m` constraints and `R`
-intervals. An interval's shocks act only through its last state, so a block's Jacobian is `M W`,
-with `W` block-diagonal over the intervals. It is never formed, and `M` is small.
+intervals, and a state has `X` entries. An interval's shocks (Wiener increments) act only through
+its last state, so a block's Jacobian is `M W`, which is never formed. `W`, from shocks to last
+states, is block-diagonal over the intervals, and `M`, from those states to constraints, is small.
 """
 
 from typing import NamedTuple
@@ -14,10 +15,10 @@ from dgm_infer.geometry.base import cholesky, identity_like, inverse_from, log_d
 
 
 class BlockJacobian(NamedTuple):
-    """Its columns are those of `common`, of `first`, of the shocks, and of each row's noise."""
+    """A Jacobian whose columns are `common`, `first`, the shocks and each row's noise variable."""
 
-    common: Tensor  # (chain, block, m, k), for inputs that reach every block
-    first: Tensor  # (chain, block, m, j), for those that reach only the first
+    common: Tensor  # (chain, block, m, k), for inputs that affect every block
+    first: Tensor  # (chain, block, m, j), for inputs that affect only the first block
     carried: Tensor  # (chain, block, R, X, m): `Mᵀ`
     response: Tensor  # (chain, block, R, shocks, X): `Wᵀ`
     covariance: Tensor  # (chain, block, R, X, X): `W Wᵀ`
@@ -34,7 +35,7 @@ class BlockJacobian(NamedTuple):
 
 
 class BlockedGeometry(NamedTuple):
-    """`J Jᵀ = D + U Uᵀ`, by the Woodbury identity with `C = I + Uᵀ D⁻¹ U`."""
+    """The `Geometry` of `J Jᵀ = D + U Uᵀ`, by the Woodbury identity with `C = I + Uᵀ D⁻¹ U`."""
 
     jacobian: BlockJacobian
     inverse: Tensor  # D⁻¹, (chain, block, m, m)
@@ -47,10 +48,10 @@ class BlockedGeometry(NamedTuple):
         factor = cholesky(diagonal)
         inverse = inverse_from(factor)
         solved = (inverse @ jacobian.common).flatten(1, 2)
-        core = jacobian.common.flatten(1, 2).mT @ solved
-        core = cholesky(core + identity_like(core))
-        half_log_det = log_diagonal_sum(factor).sum(1) + log_diagonal_sum(core)
-        return cls(jacobian, inverse, solved, solved @ inverse_from(core), half_log_det)
+        capacitance = jacobian.common.flatten(1, 2).mT @ solved
+        capacitance = cholesky(capacitance + identity_like(capacitance))
+        half_log_det = log_diagonal_sum(factor).sum(1) + log_diagonal_sum(capacitance)
+        return cls(jacobian, inverse, solved, solved @ inverse_from(capacitance), half_log_det)
 
     def log_det_cotangents(self) -> tuple[Tensor, Tensor]:
         """The derivatives of `half_log_det` with respect to `D` and to `U`."""
@@ -59,27 +60,27 @@ class BlockedGeometry(NamedTuple):
 
     def least_norm(self, residual: Tensor) -> Tensor:
         common = residual[:, None] @ self.gain
-        alone = self.inverse @ residual.view(*self.inverse.shape[:3], 1)
-        return self._normal(common, alone - (self.solved @ common.mT).view_as(alone))
+        by_block = self.inverse @ residual.view(*self.inverse.shape[:3], 1)
+        return self._normal(common, by_block - (self.solved @ common.mT).view_as(by_block))
 
     def tangent(self, vector: Tensor) -> Tensor:
         common, first, carried, response, _, noise = self.jacobian
-        chains, sizes = len(vector), [common.shape[-1], first.shape[-1]]
+        sizes = [common.shape[-1], first.shape[-1]]
         sizes += [response.shape[1:4].numel(), noise.shape[1:].numel()]
-        for_common, for_first, shocks, own = vector.split(sizes, dim=1)
+        for_common, for_first, shocks, for_noise = vector.split(sizes, dim=1)
         ends = shocks.view(*response.shape[:3], 1, -1) @ response
         change = ends.view(*carried.shape[:2], 1, -1) @ carried.flatten(2, 3)
         shared = common.flatten(1, 2) @ for_common[..., None]
         shared = shared + first.flatten(1, 2) @ for_first[..., None]
-        residual = change.view(chains, -1) + shared[..., 0] + noise.flatten(1) * own
+        residual = change.view(len(vector), -1) + shared[..., 0] + noise.flatten(1) * for_noise
         return vector - self.least_norm(residual)
 
     def oblique(self, other: BlockJacobian, residual: Tensor) -> Tensor:
         sides = torch.cat([residual.view(*other.noise.shape, 1), other.common], dim=-1)
         found = solve(other.diagonal(self.jacobian), sides).flatten(1, 2)
         products = self.jacobian.common.flatten(1, 2).mT @ found
-        core = products[..., 1:]
-        common = solve(core + identity_like(core), products[..., :1])
+        capacitance = products[..., 1:]
+        common = solve(capacitance + identity_like(capacitance), products[..., :1])
         multipliers = found[..., :1] - found[..., 1:] @ common
         return self._normal(common.mT, multipliers.view(*other.noise.shape, 1))
 

@@ -10,7 +10,7 @@ from dgm_infer.geometry.base import cholesky, inverse_from, log_diagonal_sum, so
 
 
 class DenseGeometry(NamedTuple):
-    """See `Geometry`."""
+    """The `InputGeometry` of any `J = [A, E]`, by a Cholesky factorisation of `J Jᵀ`."""
 
     block: Tensor  # A, (chain, m, d)
     noise_block: Tensor  # E, (chain, m, n - d)
@@ -19,10 +19,9 @@ class DenseGeometry(NamedTuple):
 
     @classmethod
     def of(cls, block: Tensor, noise_block: Tensor | None = None) -> "DenseGeometry":
-        """Factorise, given `A` and any `E`, which is one for all chains."""
-        noise_block = (block[..., :0] if noise_block is None else noise_block).expand(
-            len(block), -1, -1
-        )
+        """Factorise, given `A` `(chain, m, d)` and any `E` `(m, n - d)`, which all chains share."""
+        noise_block = block[..., :0] if noise_block is None else noise_block
+        noise_block = noise_block.expand(len(block), -1, -1)
         jacobian = torch.cat([block, noise_block], dim=-1)
         factor = cholesky(jacobian @ jacobian.mT)
         return cls(block, noise_block, inverse_from(factor) @ jacobian, log_diagonal_sum(factor))
@@ -35,15 +34,15 @@ class DenseGeometry(NamedTuple):
         return times(self.pseudo_inverse.mT, residual)
 
     def tangent(self, vector: Tensor) -> Tensor:
-        jacobian = self._joined(self.block)
-        # The second pass removes what the Gram matrix's squared condition number left.
+        jacobian = self._with_noise(self.block)
+        # The second pass removes the error due to the Gram matrix's squared condition number.
         for _ in range(2):
             vector = vector - self.least_norm(times(jacobian, vector))
         return vector
 
     def oblique(self, other: Tensor, residual: Tensor) -> Tensor:
         # The pseudo-inverse spans the same normals as J, and leaves a system near the identity.
-        return self.least_norm(solve(self._joined(other) @ self.pseudo_inverse.mT, residual))
+        return self.least_norm(solve(self._with_noise(other) @ self.pseudo_inverse.mT, residual))
 
-    def _joined(self, block: Tensor) -> Tensor:
+    def _with_noise(self, block: Tensor) -> Tensor:
         return torch.cat([block, self.noise_block], dim=-1) if self.noise_block.numel() else block

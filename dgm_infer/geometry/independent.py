@@ -1,8 +1,8 @@
 """Geometry at a cost linear in the observations, when they are independent given a few inputs.
 
 The Jacobian is `[A, B]` with `A` narrow and `B` block diagonal (Graham 2018, section 4.9.2).
-Whitening each block's rows by `R` gives `[R A, Q]`, whose Gram matrix is `I + (R A)(R A)ᵀ`: that
-of `LowRankGeometry`. One pass differentiates along the same input of every group at once.
+Whitening each block's rows by `R` gives `[R A, Q]`, whose Gram matrix `I + (R A)(R A)ᵀ` is that
+of `LowRankGeometry`. One forward pass differentiates along the same input of every group at once.
 """
 
 from typing import Any, NamedTuple
@@ -13,17 +13,17 @@ from torch.nn.functional import pad
 
 from dgm_infer.geometry.base import InputGeometry, log_diagonal_sum
 from dgm_infer.geometry.low_rank import LowRankGeometry
-from dgm_infer.geometry.structure import inverse, pick, places, product, whitener
+from dgm_infer.geometry.structure import inverse, positions_in, product, take_padded, whitener
 
 
 class Independent:
-    """See `Structure`. Short groups are padded with the index one past the end.
+    """A `Structure` of independent groups. Short groups are padded with an index one past the end.
 
     Args:
         observed: The number of observations.
-        noisy: Whether each of them also has a noise variable, after the inputs.
-        witness: Irregular weights `(d,)`. The derivative along them follows from the other passes
-            only if the structure holds.
+        noisy: Whether each observation also has a noise variable, after the inputs.
+        witness: A random direction `(d,)` that tests the structure: the derivative along it follows
+            from the other passes only if the structure holds.
     """
 
     sequential = False
@@ -40,26 +40,29 @@ class Independent:
         witness: Tensor,
     ) -> None:
         self.shared, self.rows, self.columns = shared, rows, columns
-        inputs, short = len(witness), rows == observed
-        size, padded = inputs + noisy * observed, bool(short.any() or (columns == inputs).any())
+        inputs = len(witness)
+        size = inputs + observed if noisy else inputs
+        is_padding = rows == observed
+        padded = bool(is_padding.any() or (columns == inputs).any())
         self.square = not noisy and not padded and rows.shape == columns.shape
-        self._coordinates, self._unit = columns.masked_fill(columns == inputs, size), None
-        if noisy or short.any():  # A unit column for each noise variable, and each padding row.
-            self._unit = (short | noisy).to(witness).diag_embed()
-            noise = (inputs + rows).masked_fill(short | (not noisy), size)
+        self._coordinates = columns.masked_fill(columns == inputs, size)
+        self._unit = None
+        if noisy or is_padding.any():  # A unit column for each noise variable and padding row.
+            self._unit = (is_padding | noisy).to(witness).diag_embed()
+            noise = (inputs + rows).masked_fill(is_padding | (not noisy), size)
             self._coordinates = torch.cat([self._coordinates, noise], dim=1)
-        self._row_places = places(rows.flatten(), observed)
-        self._places = places(torch.cat([shared, self._coordinates.flatten()]), size)
+        self._row_index = positions_in(rows.flatten(), observed)
+        self._index = positions_in(torch.cat([shared, self._coordinates.flatten()]), size)
         witness = witness.index_fill(0, shared, 0.0)
-        self._weights = pick(witness[None], columns)[0, self._row_places // rows.shape[1]]
-        each = witness.new_zeros(columns.shape[1], inputs + 1).scatter(1, columns.T, 1.0)[:, :-1]
-        alone = (shared[:, None] == torch.arange(inputs, device=shared.device)).to(witness)
-        self.seeds = torch.cat([alone, each, witness[None]])
-        # A class of its own, so that a geometry holds nothing but its chains' tensors.
-        self._geometry: Any = type("Geometry", (IndependentGeometry,), {"layout": self})
+        self._weights = take_padded(witness[None], columns)[0, self._row_index // rows.shape[1]]
+        for_own = witness.new_zeros(columns.shape[1], inputs + 1).scatter(1, columns.T, 1.0)[:, :-1]
+        for_shared = (shared[:, None] == torch.arange(inputs, device=shared.device)).to(witness)
+        self.seeds = torch.cat([for_shared, for_own, witness[None]])
+        # A class attribute, so that a geometry's fields are only tensors with a chain axis.
+        self._geometry: Any = type("Geometry", (IndependentGeometry,), {"structure": self})
 
     def own(self, block: Tensor) -> Tensor:
-        return pick(block[..., len(self.shared) : -1], self.rows)
+        return take_padded(block[..., len(self.shared) : -1], self.rows)
 
     def violated(self, block: Tensor) -> Tensor:
         terms = block[..., len(self.shared) : -1] * self._weights
@@ -69,72 +72,74 @@ class Independent:
 
     def factorise(self, block: Tensor) -> InputGeometry:
         shared, own = self.split(block)
-        white = whitener(own)
-        core = LowRankGeometry.of(product(white, shared).flatten(1, 2))
-        half_log_det = core.half_log_det - log_diagonal_sum(white).sum(-1)
-        return self._geometry(core, white, product(white, own), half_log_det)
+        whitening = whitener(own)
+        low_rank = LowRankGeometry.of(product(whitening, shared).flatten(1, 2))
+        half_log_det = low_rank.half_log_det - log_diagonal_sum(whitening).sum(-1)
+        return self._geometry(low_rank, whitening, product(whitening, own), half_log_det)
 
     def split(self, block: Tensor) -> tuple[Tensor, Tensor]:
-        """`A` and `B` by group, with the noise variables' columns."""
-        shared, own = pick(block[..., : len(self.shared)], self.rows), self.own(block)
+        """`A` `(chain, group, k, L)`, and `B` `(chain, group, k, q)` with any noise columns."""
+        shared, own = take_padded(block[..., : len(self.shared)], self.rows), self.own(block)
         if self._unit is not None:
             own = torch.cat([own, self._unit.expand(len(own), -1, -1, -1)], dim=-1)
         return shared, own
 
     def gather(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The shared coordinates `(chain, L)` and each group's, `(chain, group, q, 1)`."""
-        return vector.index_select(1, self.shared), pick(vector, self._coordinates)[..., None]
+        own = take_padded(vector, self._coordinates)
+        return vector.index_select(1, self.shared), own[..., None]
 
     def scatter(self, shared: Tensor, own: Tensor) -> Tensor:
-        """The reverse of `gather`, with zero for inputs that reach no observation."""
-        return pick(torch.cat([shared, own.flatten(1)], dim=1), self._places)
+        """Join `shared` and `own` coordinates into `(chain, n)`, with zero for unused inputs."""
+        return take_padded(torch.cat([shared, own.flatten(1)], dim=1), self._index)
 
     def as_block(self, shared: Tensor, own: Tensor) -> Tensor:
-        """The reverse of `split`, with zero for the witness."""
+        """Join `A` and `B` by group into `(chain, m, passes)`, with zero for the witness."""
         both = torch.cat([shared, own[..., : self.columns.shape[1]]], dim=-1).flatten(1, 2)
-        return pad(both.index_select(1, self._row_places), (0, 1))
+        return pad(both.index_select(1, self._row_index), (0, 1))
 
 
 class _Factors(NamedTuple):
-    core: LowRankGeometry  # Of R A
-    white: Tensor  # R, (chain, group, k, k)
+    low_rank: LowRankGeometry  # The geometry of [R A, I]
+    whitening: Tensor  # R, (chain, group, k, k)
     basis: Tensor  # Q, (chain, group, k, q)
     half_log_det: Tensor
 
 
 class IndependentGeometry(_Factors):
-    """See `Geometry`."""
+    """The `InputGeometry` of a Jacobian with an `Independent` structure."""
 
-    layout: Independent
+    structure: Independent
 
     @property
     def log_det_cotangent(self) -> Tensor:
-        shared, pulled = (
-            each.unflatten(1, self.layout.rows.shape)
-            for each in (self.core.block, self.core.log_det_cotangent)
+        shared, cotangent = (
+            each.unflatten(1, self.structure.rows.shape)
+            for each in (self.low_rank.block, self.low_rank.log_det_cotangent)
         )
-        own = self.basis - product(product(pulled, shared.mT), self.basis)
-        return self.layout.as_block(product(self.white.mT, pulled), product(self.white.mT, own))
+        own = self.basis - product(product(cotangent, shared.mT), self.basis)
+        transposed = self.whitening.mT
+        return self.structure.as_block(product(transposed, cotangent), product(transposed, own))
 
     def least_norm(self, residual: Tensor) -> Tensor:
-        return self._spread(self.core.least_norm(self._by_group(self.white, residual)))
+        return self._expanded(self.low_rank.least_norm(self._by_group(self.whitening, residual)))
 
     def tangent(self, vector: Tensor) -> Tensor:
-        shared, own = self.layout.gather(vector)
+        shared, own = self.structure.gather(vector)
         reduced = torch.cat([shared, product(self.basis, own).flatten(1)], dim=1)
-        return vector + self._spread(self.core.tangent(reduced) - reduced)
+        return vector + self._expanded(self.low_rank.tangent(reduced) - reduced)
 
     def oblique(self, other: Tensor, residual: Tensor) -> Tensor:
-        shared, own = self.layout.split(other)
-        undo = inverse(product(own, self.basis.mT))
-        block = product(undo, shared).flatten(1, 2)
-        return self._spread(self.core.oblique(block, self._by_group(undo, residual)))
+        shared, own = self.structure.split(other)
+        inverses = inverse(product(own, self.basis.mT))
+        block = product(inverses, shared).flatten(1, 2)
+        return self._expanded(self.low_rank.oblique(block, self._by_group(inverses, residual)))
 
     def _by_group(self, blocks: Tensor, residual: Tensor) -> Tensor:
-        return product(blocks, pick(residual, self.layout.rows)[..., None]).flatten(1)
+        return product(blocks, take_padded(residual, self.structure.rows)[..., None]).flatten(1)
 
-    def _spread(self, reduced: Tensor) -> Tensor:
-        """From the coordinates of `core` to positions."""
-        count = len(self.layout.shared)
-        along = reduced[:, count:].unflatten(1, self.layout.rows.shape)[..., None]
-        return self.layout.scatter(reduced[:, :count], product(self.basis.mT, along))
+    def _expanded(self, reduced: Tensor) -> Tensor:
+        """A vector in the coordinates of `low_rank`, expanded to all coordinates `(chain, n)`."""
+        count = len(self.structure.shared)
+        along = reduced[:, count:].unflatten(1, self.structure.rows.shape)[..., None]
+        return self.structure.scatter(reduced[:, :count], product(self.basis.mT, along))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.func import vjp, vmap
 
-# From inputs (chain, d): values (chain, m), and a by-product that is not differentiated here.
+# From inputs (chain, d): values (chain, m), and an auxiliary output that is not differentiated.
 # Given several consecutive rows for each chain, it treats each as that chain's.
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]
 Linear = Callable[[Tensor], Tensor]
@@ -23,12 +23,12 @@ class DifferentiationMode(NamedTuple):
     """One way to differentiate a model twice.
 
     Attributes:
-        forward: One pass for each input, or else one for each output.
-        batched: By `torch.func`, or else by a loop of plain autograd calls.
+        forward: Forward mode, with a pass for each input; else reverse, one for each output.
+        batched: Whether passes run by `torch.func`, or else by a loop of plain autograd calls.
         passes: How many passes run at once, which bounds the memory.
         force: How to differentiate the Jacobian: through its `RETAINED` graph; `RECOMPUTED` by
             reverse mode twice; or by central `DIFFERENCES` of first derivatives.
-        width: Half the interval of those differences.
+        width: The step to each side in the central differences.
     """
 
     forward: bool
@@ -40,21 +40,21 @@ class DifferentiationMode(NamedTuple):
     def jacobian(
         self, function: Function, inputs: Tensor, seeds: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The values, the Jacobians `(chain, m, d)` and the by-product.
+        """The values `(chain, m)`, the Jacobians `(chain, m, d)` and the auxiliary output.
 
         In forward mode, `seeds` `(k, d)` may replace the `d` unit directions.
         """
-        values, linear, extra = self._vjp(function, inputs)
+        values, linear, aux = self._vjp(function, inputs)
         if self.forward:
             # The pull-back is linear, so its own pull-back is the push-forward. That is faster
             # than `torch.func.jvp`, which spends milliseconds on the zero tangents of the weights.
             pull_back = linear
-            linear = self._vjp(lambda w: (pull_back(w), extra), torch.zeros_like(values))[1]
+            linear = self._vjp(lambda w: (pull_back(w), aux), torch.zeros_like(values))[1]
         like = inputs if self.forward else values
         chunks = self._chunks(like.shape[1] if seeds is None else len(seeds))
-        parts = [self._map(linear, _basis(like, some, seeds)) for some in chunks]
+        parts = [self._map(linear, _basis(like, chunk, seeds)) for chunk in chunks]
         block = (parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(0, 1).contiguous()
-        return values, block.mT if self.forward else block, extra
+        return values, block.mT if self.forward else block, aux
 
     def pull_back(
         self, function: Function, inputs: Tensor, cotangent: Tensor, seeds: Tensor | None = None
@@ -77,13 +77,13 @@ class DifferentiationMode(NamedTuple):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """`(k, chain, m)` and unit `(k, chain, d)`, whose outer products add up to `matrix`."""
         _, rows, columns = matrix.shape
-        for some in self._chunks(min(rows, columns)):
+        for chunk in self._chunks(min(rows, columns)):
             if columns <= rows:
-                yield matrix[..., some].permute(2, 0, 1), _basis(inputs, some, seeds)
+                yield matrix[..., chunk].permute(2, 0, 1), _basis(inputs, chunk, seeds)
             else:
-                right = matrix[:, some].transpose(0, 1)
+                right = matrix[:, chunk].transpose(0, 1)
                 length = right.norm(dim=-1, keepdim=True).clamp(min=1e-30)
-                yield _basis(matrix[..., 0], some) * length, right / length
+                yield _basis(matrix[..., 0], chunk) * length, right / length
 
     def _chunks(self, count: int) -> list[slice]:
         return [slice(k, min(k + self.passes, count)) for k in range(0, count, self.passes)]
@@ -97,12 +97,12 @@ class DifferentiationMode(NamedTuple):
             return found[0], lambda cotangent: found[1](cotangent)[0], found[2]
         points = inputs if inputs.requires_grad else inputs.detach().requires_grad_()
         with torch.enable_grad():
-            values, extra = function(points)
+            values, aux = function(points)
 
         def pull_back(cotangent: Tensor) -> Tensor:
             return torch.autograd.grad(values, points, cotangent, True, torch.is_grad_enabled())[0]
 
-        return values.detach(), pull_back, extra.detach()
+        return values.detach(), pull_back, aux.detach()
 
 
 def gradient_of(total: Tensor, inputs: Tensor) -> Tensor:
@@ -115,8 +115,8 @@ def gradient_of(total: Tensor, inputs: Tensor) -> Tensor:
 def as_force(gradient: Tensor) -> Tensor:
     """`gradient` with zeros where it is not finite.
 
-    Any force that depends on the position alone leaves a sampler exact, but a NaN would put the
-    position out of reach.
+    Any force that depends on the position alone leaves a sampler exact, but with a NaN no
+    trajectory could enter or leave that position.
     """
     return gradient.nan_to_num(0.0, 0.0, 0.0)
 
@@ -126,12 +126,12 @@ def force_of(energy: Tensor, inputs: Tensor) -> Tensor:
     return as_force(gradient_of(energy, inputs))
 
 
-def _basis(like: Tensor, some: slice, seeds: Tensor | None = None) -> Tensor:
-    """Some unit vectors `(k, chain, size)`. All of them at once might not fit."""
+def _basis(like: Tensor, chunk: slice, seeds: Tensor | None = None) -> Tensor:
+    """A `chunk` of the unit vectors or `seeds`, `(k, chain, size)`. All of them might not fit."""
     if seeds is not None:
-        return seeds[some, None].expand(-1, len(like), -1)
+        return seeds[chunk, None].expand(-1, len(like), -1)
     positions = torch.arange(like.shape[1], device=like.device)
-    return (positions[some, None] == positions).to(like.dtype)[:, None].expand(-1, len(like), -1)
+    return (positions[chunk, None] == positions).to(like.dtype)[:, None].expand(-1, len(like), -1)
 
 
 def _differences(

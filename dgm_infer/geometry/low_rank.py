@@ -14,7 +14,7 @@ from dgm_infer.geometry.base import cholesky, identity_like, inverse_from, log_d
 
 
 class LowRankGeometry(NamedTuple):
-    """See `Geometry`."""
+    """The `InputGeometry` of `J = [A, I]`, where every observation is noisy."""
 
     block: Tensor  # A, (chain, m, d)
     inverse: Tensor  # C⁻¹, (chain, d, d)
@@ -22,7 +22,7 @@ class LowRankGeometry(NamedTuple):
 
     @classmethod
     def of(cls, block: Tensor) -> "LowRankGeometry":
-        """Factorise, given `A`."""
+        """Factorise, given `A` `(chain, m, d)`."""
         product = block.mT @ block
         factor = cholesky(product + identity_like(product))
         return cls(block, inverse_from(factor), log_diagonal_sum(factor))

@@ -15,7 +15,7 @@ from dgm_infer.geometry.low_rank import LowRankGeometry
 
 
 class MixedGeometry(NamedTuple):
-    """See `Geometry`."""
+    """The `InputGeometry` of `k` exact observations followed by `m - k` noisy ones."""
 
     noisy: Tensor  # Aₙ, (chain, m - k, d)
     gain: Tensor  # K = C⁻¹ Aₑᵀ S⁻¹, (chain, d, k)
@@ -25,14 +25,14 @@ class MixedGeometry(NamedTuple):
 
     @classmethod
     def of(cls, block: Tensor, exact_count: int) -> "MixedGeometry":
-        """Factorise, given `A` with its exact rows first."""
+        """Factorise, given `A` `(chain, m, d)` with its exact rows first."""
         exact, noisy = block[:, :exact_count], block[:, exact_count:]
         _, inverse, half_log_det = LowRankGeometry.of(noisy)
-        spread = exact @ inverse
-        factor = cholesky(spread @ exact.mT)
-        gain = spread.mT @ inverse_from(factor)
+        cross = exact @ inverse
+        factor = cholesky(cross @ exact.mT)
+        gain = cross.mT @ inverse_from(factor)
         half_log_det = half_log_det + log_diagonal_sum(factor)
-        return cls(noisy, gain, inverse - gain @ spread, exact, half_log_det)
+        return cls(noisy, gain, inverse - gain @ cross, exact, half_log_det)
 
     @property
     def log_det_cotangent(self) -> Tensor:
@@ -46,12 +46,13 @@ class MixedGeometry(NamedTuple):
     def tangent(self, vector: Tensor) -> Tensor:
         size = self.noisy.shape[-1]
         inputs = times(self.covariance, vector[:, :size] - times(self.noisy.mT, vector[:, size:]))
-        # Removes what rounding in `P` left.
+        # Project again, to remove the rounding error of `P`.
         inputs = inputs - times(self.gain, times(self.exact, inputs))
         return torch.cat([inputs, -times(self.noisy, inputs)], dim=-1)
 
     def oblique(self, other: Tensor, residual: Tensor) -> Tensor:
-        (other_exact, other_noisy), (exact, noisy) = self._split(other), self._split(residual)
+        other_exact, other_noisy = self._split(other)
+        exact, noisy = self._split(residual)
         product = self.noisy.mT @ other_noisy
         upper = torch.cat([product + identity_like(product), self.exact.mT], dim=-1)
         lower = torch.nn.functional.pad(other_exact, (0, exact.shape[1]))

@@ -15,18 +15,18 @@ from dgm_infer.geometry.base import solve
 
 
 class Layout:
-    """Which rows of a matrix with `columns` are in each block."""
+    """The blocks of a matrix with `columns` columns: `edges` has each one's range of rows."""
 
     def __init__(self, columns: int, edges: Sequence[tuple[int, int]]) -> None:
         self.columns, self.edges = columns, edges
 
     def products(self, first: Tensor, second: Tensor) -> Tensor:
-        """`AᵀB` for each block of two flat matrices, `(chain, block, r, r)`."""
+        """`AᵀB` `(chain, block, r, r)` for each block of the flattened matrices `A` and `B`."""
         a, b = (x.unflatten(1, (-1, self.columns)) for x in (first, second))
         return torch.stack([a[:, i:j].mT @ b[:, i:j] for i, j in self.edges], dim=1)
 
     def normal(self, position: Tensor, multipliers: Tensor) -> Tensor:
-        """`X Λ` for each block, and zero in the free rows."""
+        """`X Λ` for each block and zero in the other rows, flattened to `(chain, n)`."""
         x = position.unflatten(1, (-1, self.columns))
         normal = torch.zeros_like(x)
         for block, (i, j) in enumerate(self.edges):
@@ -44,7 +44,7 @@ def _basis(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor,
 
 
 class OrthonormalGeometry(NamedTuple):
-    """See `Geometry`. The Jacobian is given by the position itself."""
+    """The `Geometry` of `XᵀX = I`, whose Jacobian is given by the position `(chain, n)` itself."""
 
     position: Tensor
     layout: Layout
@@ -53,7 +53,7 @@ class OrthonormalGeometry(NamedTuple):
         return self.oblique(self.position, residual)
 
     def tangent(self, vector: Tensor) -> Tensor:
-        """On the manifold only, where `XᵀX = I`."""
+        """The tangent part of `vector`. It is valid only on the manifold, where `XᵀX = I`."""
         product = self.layout.products(self.position, vector)
         return vector - self.layout.normal(self.position, (product + product.mT) / 2)
 

@@ -63,7 +63,7 @@ def test_large_systems_are_solved():
     st.sampled_from([RECOMPUTED, DIFFERENCES]),
     st.sampled_from([(3, 5), (5, 3)]),
 )
-def test_every_route_equals_autograd_on_single_chains(mode, force, sizes):
+def test_every_differentiation_mode_equals_autograd_on_single_chains(mode, force, sizes):
     network, (d, m) = small_network(*sizes), sizes
     inputs, cotangent = draw(0, (4, d), (4, m, d))
 
