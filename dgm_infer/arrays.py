@@ -10,12 +10,12 @@ from torch import Tensor
 
 from dgm_infer.errors import ModelError
 
-MOST_ENTRIES = 2**29  # 4 GiB in float64.
-DEEPEST = 32  # Of nested lists.
+MAX_ENTRIES = 2**29  # 4 GiB in float64.
+MAX_NESTING = 32  # The deepest that lists may be nested.
 
 
 def as_numbers(name: str, value: Any, *, may_be_complex: bool = False) -> Tensor:
-    """A float64 copy on the CPU, or a complex128 one where `value` is complex and may be.
+    """A copy of `value` on the CPU in float64, or in complex128 if complex and `may_be_complex`.
 
     Entries that are masked, or that are `None` or pandas' `NA`, become NaN.
     """
@@ -33,13 +33,16 @@ def as_numbers(name: str, value: Any, *, may_be_complex: bool = False) -> Tensor
 
 
 def as_array(value: Any, depth: int = 0) -> np.ndarray:
-    """As `as_numbers`, but a NumPy array, and raising NumPy's kinds of error."""
-    _check_size(value)
+    """`value` as a float64 or complex128 array, NaN where missing. Raises NumPy's errors."""
+    if isinstance(shape := getattr(value, "shape", None), tuple):
+        _check_count(math.prod(shape))
+    elif isinstance(value, Sequence):
+        _check_count(len(value))
     if isinstance(value, Tensor):
         return _from_tensor(value)
     if isinstance(value, Sequence) and not isinstance(value, str | bytes | range):
         return _from_items(value, depth)
-    if _is_missing(value):
+    if value is None or type(value).__name__ == "NAType":  # pandas need not be installed.
         return np.array(np.nan)
     if getattr(value, "mode", None) in ("P", "PA"):
         raise TypeError("the picture holds indices into a palette; use its `convert` method first")
@@ -75,8 +78,8 @@ def _from_tensor(tensor: Tensor) -> np.ndarray:
 def _from_items(items: Sequence[Any], depth: int) -> np.ndarray:
     if all(type(item) in (float, int, bool) for item in items):
         return np.array(items, dtype=np.float64)
-    if depth == DEEPEST:
-        raise ValueError(f"its lists are nested over {DEEPEST} deep")
+    if depth == MAX_NESTING:
+        raise ValueError(f"its lists are nested over {MAX_NESTING} deep")
     first = as_array(items[0], depth + 1)
     _check_count(len(items) * first.size)
     arrays = [first, *(as_array(item, depth + 1) for item in list(items)[1:])]
@@ -85,17 +88,6 @@ def _from_items(items: Sequence[Any], depth: int) -> np.ndarray:
     return np.stack(arrays)
 
 
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType"  # pandas need not be installed.
-
-
-def _check_size(value: Any) -> None:
-    if isinstance(shape := getattr(value, "shape", None), tuple):
-        _check_count(math.prod(shape))
-    elif isinstance(value, Sequence):
-        _check_count(len(value))
-
-
 def _check_count(count: int) -> None:
-    if count > MOST_ENTRIES:
-        raise ValueError(f"it has {count:,} entries, past the limit of {MOST_ENTRIES:,}")
+    if count > MAX_ENTRIES:
+        raise ValueError(f"it has {count:,} entries, past the limit of {MAX_ENTRIES:,}")

@@ -1,6 +1,7 @@
-"""Operations along the leading chain axis of tensors and of nested tuples of them.
+"""Operations along the leading chain axis of tensors, and of records: nested tuples of tensors.
 
-The chains of several problems share that axis, in equal blocks, one problem after another.
+The chains of several problems share that axis, in equal blocks, one problem after another. `tables`
+is a record of the problems' data, with a row for each problem.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 Record = TypeVar("Record")
-MOST_PADDED = 1024
+MOST_PADDED = 1024  # The largest number of chains to which `padded` rounds up.
 
 
 def _each_tensor(function: Callable[..., Tensor], first: Any, *rest: Any) -> Any:
@@ -51,12 +52,12 @@ def times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def by_problem(values: Tensor, problems: int) -> Tensor:
-    """`(problem × chain, ...)` as `(problem, chain, ...)`."""
+    """View `values` `(problem × chain, ...)` as `(problem, chain, ...)`."""
     return values.unflatten(0, (problems, -1))
 
 
 def scaled(vectors: Tensor, scale: Tensor) -> Tensor:
-    """Times each problem's matrix `(problem, d, d)` from the right, or its diagonal."""
+    """`vectors` `(chain, d)` times their problem's `scale`: `(problem, d, d)`, or its diagonal."""
     if len(scale) == 1:
         return vectors @ scale[0] if scale.ndim == 3 else vectors * scale
     blocks = by_problem(vectors, len(scale))
@@ -69,7 +70,7 @@ def chains_of(problems: Tensor, count: int) -> Tensor:
 
 
 def for_each_chain(values: Sequence[float], like: Tensor) -> Tensor:
-    """One number for each problem as `(chain,)`, in the dtype and on the device of `like`."""
+    """Each chain's number `(chain,)` from its problem's, with the dtype and device of `like`."""
     if len(values) == 1:
         return like.new_full(like.shape[:1], values[0])
     on_host = torch.tensor(values, dtype=like.dtype, device="cpu")
@@ -77,7 +78,7 @@ def for_each_chain(values: Sequence[float], like: Tensor) -> Tensor:
 
 
 def tables_for(tables: Record, chains: Tensor, total: int) -> Record:
-    """Tables with a row for each problem of `total` chains, as rows for each of `chains`."""
+    """The row of `tables` for each of `chains`, out of `total`. A single row stays single."""
     problems = len(tables[0])  # type: ignore[index]
     return tables if problems == 1 else take(tables, chains // (total // problems))
 
@@ -102,7 +103,7 @@ def in_chunks(function: Callable[[Tensor, Any], Record], limit: int) -> Callable
 
 
 def padded(function: Callable[[Tensor, Any], Record], least: int) -> Callable[..., Record]:
-    """`function(positions, tables)`, called on a power of two of chains where they are few."""
+    """`function(positions, tables)`, with few chains padded to a power of two, `least` or more."""
 
     def call(positions: Tensor, tables: Any) -> Record:
         count, problems = len(positions), len(tables[0])

@@ -1,4 +1,4 @@
-"""Ready constraints for `Density`. Each is a function that is zero on its manifold."""
+"""Ready-made constraint functions for `Density`. Each is zero on its manifold."""
 
 from itertools import pairwise
 from typing import Any
@@ -15,7 +15,8 @@ __all__ = ["Distances", "Linear", "Orthonormal", "Sphere"]
 def _finite(name: str, value: Any, positive: bool = False) -> Tensor:
     numbers = as_numbers(name, value)
     if not numbers.isfinite().all() or (positive and not (numbers > 0).all()):
-        raise ModelError(f"`{name}` is {value!r}. Pass {'positive, ' * positive}finite numbers.")
+        wanted = "positive, finite" if positive else "finite"
+        raise ModelError(f"`{name}` is {value!r}. Pass {wanted} numbers.")
     return numbers
 
 

@@ -21,7 +21,7 @@ def first_line(error: BaseException) -> str:
 
 
 def whole_number(name: str, value: object, minimum: int) -> int:
-    """Return `value` as an `int`, or refuse it by `name`."""
+    """Return `value` as an `int` of at least `minimum`, or raise an error that cites `name`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ModelError(f"`{name}` is {value!r}. Pass a whole number of at least {minimum}.")
     return int(value)
@@ -34,12 +34,11 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def listed(messages: dict[int, str], batch: bool) -> str:
-    """One message from one for each of some problems: their indices, and the first in full."""
+    """One message from `messages` by problem: the indices of all, and the first one's text."""
     first = min(messages)
     if not batch:
         return messages[first]
     if len(messages) == 1:
         return f"Problem {first}: {messages[first]}"
-    return (
-        f"Problems {', '.join(map(str, sorted(messages)))}. In problem {first}: {messages[first]}"
-    )
+    indices = ", ".join(map(str, sorted(messages)))
+    return f"Problems {indices}. In problem {first}: {messages[first]}"

@@ -1,4 +1,4 @@
-"""Ready measurements, for `condition(..., operator=)`.
+"""Ready-made measurement operators, for `condition(..., operator=)`.
 
 Each takes images `(..., height, width)` with any leading axes, so the same object makes test data.
 """
@@ -18,7 +18,7 @@ from dgm_infer.randomness import make_rng, normal
 __all__ = ["Blur", "Downsample", "Greyscale", "RandomProjection"]
 
 LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601
-MAX_ENTRIES = 2**28
+MAX_ENTRIES = 2**28  # In the matrix of a `RandomProjection`.
 
 
 class Downsample(nn.Module):
@@ -33,7 +33,7 @@ class Downsample(nn.Module):
         self.factor = whole_number("factor", factor, 1)
 
     def forward(self, images: Tensor) -> Tensor:
-        height, width = _size(images)
+        height, width = _image_size(images)
         if height % self.factor or width % self.factor:
             raise ModelError(
                 f"Cannot divide {height}×{width} pixels into blocks of {self.factor}. Choose a "
@@ -53,7 +53,7 @@ class Blur(nn.Module):
         self.sigma: float = float(sigma)
 
     def forward(self, images: Tensor) -> Tensor:
-        down, across = (self._matrix(size, images) for size in _size(images))
+        down, across = (self._matrix(size, images) for size in _image_size(images))
         return down @ images @ across.T
 
     def _matrix(self, size: int, like: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class Greyscale(nn.Module):
     """The brightness `(..., height, width)` of RGB images `(..., 3, height, width)`."""
 
     def forward(self, images: Tensor) -> Tensor:
-        _size(images)
+        _image_size(images)
         if images.shape[-3:-2] != (3,):
             raise ModelError(
                 f"Greyscale got shape {tuple(images.shape)}. Give it `(..., 3, height, width)`."
@@ -96,9 +96,8 @@ class RandomProjection(nn.Module):
                 f"The matrix would have {math.prod(size):,} entries, past the limit of "
                 f"{MAX_ENTRIES:,}. Take fewer measurements."
             )
-        self.register_buffer(
-            "matrix", normal(size, torch.float32, make_rng(seed, CPU)) / count**0.5
-        )
+        matrix = normal(size, torch.float32, make_rng(seed, CPU)) / count**0.5
+        self.register_buffer("matrix", matrix)
 
     def forward(self, arrays: Tensor) -> Tensor:
         leading = arrays.ndim - len(self.shape)
@@ -107,17 +106,18 @@ class RandomProjection(nn.Module):
                 f"RandomProjection was made for shape {self.shape} but got "
                 f"{tuple(arrays.shape)}. Give it the shape of one output."
             )
-        return _floats(arrays).reshape(*arrays.shape[:leading], -1) @ self.matrix.to(arrays).T
+        flat = _require_floats(arrays).reshape(*arrays.shape[:leading], -1)
+        return flat @ self.matrix.to(arrays).T
 
 
-def _floats(images: Tensor) -> Tensor:
+def _require_floats(images: Tensor) -> Tensor:
     if not (images.is_floating_point() or images.is_complex()):
         raise ModelError(f"The operator got {images.dtype}. Scale to floats first: `image / 255`.")
     return images
 
 
-def _size(images: Tensor) -> tuple[int, int]:
-    if _floats(images).ndim < 2:
+def _image_size(images: Tensor) -> tuple[int, int]:
+    if _require_floats(images).ndim < 2:
         raise ModelError(
             f"The operator got shape {tuple(images.shape)}, not images. Reshape the decoder's "
             "output, as in `lambda z: model(z).view(-1, 28, 28)`."
