@@ -11,23 +11,23 @@ from torch import Tensor
 from dgm_infer.errors import ModelError
 
 MAX_PIXELS = 50_000_000
-FAINT = 0.9  # Strokes that never reach this are brightened.
+FAINT = 0.9  # A digit whose brightest pixel is below this is brightened.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 
 
 def read_digit(path: Path, shape: tuple[int, int]) -> Tensor:
     """A picture as white strokes on black, in [0, 1], padded to a square and resized to `shape`."""
-    return torch.from_numpy(scaled_digit(brightness(read_picture(path)), shape))
+    return torch.from_numpy(white_on_black(brightness(read_picture(path)), shape))
 
 
 def read_mask(path: Path, shape: tuple[int, int]) -> Tensor:
-    """True where a picture is bright, padded and resized as `read_digit` does."""
+    """A mask that is true where a picture is bright, padded and resized to `shape`."""
     grey = brightness(read_picture(path))
     return torch.from_numpy(resized(grey, shape) > grey.max() / 2)
 
 
-def scaled_digit(grey: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """What `read_digit` makes of a picture's brightness."""
+def white_on_black(grey: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Shades `(height, width)` as white strokes on black, padded and resized to `shape`."""
     paper = np.median(border(grey))
     # The ink is on whichever side of the paper's shade the picture strays further.
     ink = paper - grey if paper - grey.min() > grey.max() - paper else grey - paper
@@ -41,7 +41,7 @@ def border(values: np.ndarray) -> np.ndarray:
 
 
 def resized(grey: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Scale to fit `shape` without stretching, and pad with zeros."""
+    """Scale `grey` to fit `shape` without stretching, and pad it with zeros."""
     height, width = shape
     scale = min(height / grey.shape[0], width / grey.shape[1])
     rows, columns = (max(1, round(size * scale)) for size in grey.shape)

@@ -8,20 +8,20 @@ from scipy import ndimage
 
 from dgm_infer.images.ink import bounds, extent, stroke_width, without_grain
 
-SIDE, BOX, CENTRE = 28, 20, 14
-USUAL_WIDTHS = (2.6, 3.2)  # Pixels: from the median of MNIST's digits to a bold one.
+SIDE, BOX, CENTRE = 28, 20, 14  # In pixels.
+USUAL_WIDTHS = (2.6, 3.2)  # Stroke widths in pixels, from MNIST's median to a bold digit's.
 FINE = 8  # Strokes are reshaped at no less than this many times the frame's resolution.
 
 
 class Frame(NamedTuple):
-    """A square of a picture: its top left corner and the side of one of its pixels."""
+    """A square in a picture: its top left corner and its pixels' side, in the picture's pixels."""
 
     top: float
     left: float
     pixel: float
 
     def view(self, values: np.ndarray, *, extend: bool = False, side: int = SIDE) -> np.ndarray:
-        """The mean of `values` in each pixel. Off the picture: zero, or its edge if `extend`."""
+        """`values` averaged to `(side, side)`, padded with zeros, or their edge if `extend`."""
         length = side * self.pixel
         beyond = (self.top + length - values.shape[0], self.left + length - values.shape[1])
         margin = 1 + int(max(0, -self.top, -self.left, *beyond))
@@ -46,7 +46,7 @@ class Strokes(NamedTuple):
     grid: Frame
 
     def view(self, frame: Frame, side: int = SIDE) -> np.ndarray:
-        """The strokes as seen in a frame of the picture."""
+        """The strokes resampled to `(side, side)` in a `frame` of the picture."""
         top, left, pixel = self.grid
         own = Frame((frame.top - top) / pixel, (frame.left - left) / pixel, frame.pixel / pixel)
         return own.view(self.pixels, side=side)
@@ -58,40 +58,22 @@ class Strokes(NamedTuple):
         return Frame(top, left, pixel * extent(self.pixels) / BOX)
 
 
-def is_mnist(digit: np.ndarray) -> bool:
-    """Whether white strokes on black, `(28, 28)`, already have MNIST's size and place."""
-    if not is_clean(digit):
-        return False
-    # A few of MNIST's digits owe their size to very faint pixels.
-    fills_box = extent(digit > 0.1) >= BOX - 2 or extent(digit > 1e-3) in (BOX - 1, BOX)
-    centre = np.array(ndimage.center_of_mass(digit * (digit > 0.1)))
-    return fills_box and bool(np.abs(centre - CENTRE).max() <= 1)
-
-
-def is_clean(digit: np.ndarray) -> bool:
-    """Whether a `(28, 28)` picture is black but for strokes that would fit MNIST's box."""
-    if not 0 < extent(digit > 0.3) <= BOX + 1:
-        return False
-    paper = digit[~ndimage.binary_dilation(digit > 0.3, iterations=2)]
-    return bool(paper.mean() < 0.015)
-
-
 def redrawn(cover: np.ndarray, size: float | None = None) -> Strokes:
-    """Thicken or thin strokes to the usual width for a digit `size` pixels long, by default theirs.
+    """Thicken or thin strokes to the usual width for a digit `size` pixels long.
 
-    `cover` is over a half on the strokes.
+    `cover` is over a half on the strokes, and `size` is by default their extent.
     """
     rows, columns = bounds(cover > 0.5)
-    own_size = extent(cover > 0.5)
-    margin = 2 + round(0.15 * (size or own_size))
+    size = size or extent(cover > 0.5)
+    margin = 2 + round(0.15 * size)
     crop = np.pad(cover, margin)[
         rows.start : rows.stop + 2 * margin, columns.start : columns.stop + 2 * margin
     ]
-    zoom = int(np.ceil(FINE * BOX / (size or own_size)))
+    zoom = int(np.ceil(FINE * BOX / size))
     large = Image.fromarray(crop.astype(np.float32)).resize(
         (zoom * crop.shape[1], zoom * crop.shape[0]), Image.Resampling.BILINEAR
     )
-    length = zoom * (size or own_size)
+    length = zoom * size
     strokes = without_grain(np.asarray(large) >= min(0.5, 0.9 * np.asarray(large).max()), length)
     width = stroke_width(ndimage.gaussian_filter(strokes.astype(np.float32), 1))
     share = float(np.clip(width / length, *np.divide(USUAL_WIDTHS, BOX)))

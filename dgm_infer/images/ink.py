@@ -7,32 +7,33 @@ import numpy as np
 from scipy import ndimage
 
 from dgm_infer.images.files import border
-from dgm_infer.images.lines import FAMILY, erase_lines
 from dgm_infer.images.paper import (
     COARSEST_GRAIN,
+    MIN_PARALLELS,
     WIDEST_STROKE,
     bare_paper,
-    carried_on,
     darkness,
+    erase_lines,
+    fill_hidden,
     grain,
     local_median,
 )
 
 WINDOWS = (0.03, 0.1, WIDEST_STROKE)  # Stroke widths to try, as shares of the longer side.
 FAINTEST = 0.03  # The least darkness that counts as ink.
-SHORTEST = 7  # Pixels.
+SHORTEST = 7  # The least size of a digit, in pixels.
 GAP = 0.42  # The furthest that a detached stroke lies from the rest, as a share of their size.
 TIGHT = 0.75  # A digit that spans this share of the picture may have strokes along its border.
-BORDER_ODDS = 1 / 12  # Most marks at the border are shadows, or things beside the sheet.
-LIGHT_ODDS = 1 / 2  # Dark ink is the commoner.
-LONGEST_PATH = 9  # Over their size. Longer strokes are a pattern, and no digit.
-LEAST_SCORE = 0.01  # Clumps of grain score less.
-MAX_MARKS = 60
+BORDER_ODDS = 1 / 12  # Weights a mark at the border, which is most often a shadow or clutter.
+LIGHT_ODDS = 1 / 2  # Weights a light mark, since dark ink is commoner.
+LONGEST_PATH = 9  # The greatest `path_length` of a digit. Longer strokes are a pattern.
+LEAST_SCORE = 0.01  # The least `Mark.score` of a stroke. Clumps of grain score less.
+MAX_MARKS = 60  # Only this many of the largest patches may join a digit.
 NEIGHBOURS = np.ones((3, 3), bool)
 
 
 class Ink(NamedTuple):
-    """`cover` `(height, width)` is over a half on the digit's strokes and zero away from them."""
+    """A digit's ink. `cover` `(height, width)` is over a half on its strokes and zero far away."""
 
     cover: np.ndarray
     darkness: np.ndarray
@@ -57,12 +58,10 @@ def find_ink(grey: np.ndarray, visible: np.ndarray) -> Ink | None:
     """The digit, dark on light or light on dark, in the `visible` pixels. None if there is none."""
     if not visible.any():
         return None
-    grey = ndimage.gaussian_filter(carried_on(grey, visible), 0.8)
-    sheets = {
-        is_light: erase_lines(1 - grey if is_light else grey, visible) for is_light in (False, True)
-    }
+    grey = ndimage.gaussian_filter(fill_hidden(grey, visible), 0.8)
+    sheets = {False: erase_lines(grey, visible), True: erase_lines(1 - grey, visible)}
     marks = {is_light: list(_marks(sheets[is_light][0], visible)) for is_light in sheets}
-    if np.median(grey) > 0.4 and sheets[False][1] >= FAMILY + 3 * sheets[True][1]:
+    if np.median(grey) > 0.4 and sheets[False][1] >= MIN_PARALLELS + 3 * sheets[True][1]:
         marks[True] = []  # What is light on paper with dark lines is the paper between them.
     if not any(marks.values()):
         return None
@@ -73,11 +72,11 @@ def find_ink(grey: np.ndarray, visible: np.ndarray) -> Ink | None:
         is_tight = max(strokes.any(axis).mean() for axis in (0, 1)) > TIGHT
         paper = bare_paper(erased, window, visible, is_tight=is_tight)
         dark, noise = _darkness(erased, paper, visible)
-        level = float(np.quantile(dark[strokes], 0.75))
+        typical = float(np.quantile(dark[strokes], 0.75))
         # Each stroke is cut at half of its own darkness, so a pen that fades keeps its width.
-        peak = ndimage.maximum_filter(dark, round(window)).clip(0.75 * level, level)
+        peak = ndimage.maximum_filter(dark, round(window)).clip(0.75 * typical, typical)
         cover = dark / np.maximum(peak, max(6 * noise, FAINTEST))
-        strokes, other_marks = _gathered(cover > 0.5, strokes, dark / level)
+        strokes, other_marks = _gather_ink(cover > 0.5, strokes, dark / typical)
         if not strokes.any():
             return None
     if extent(strokes) < max(SHORTEST, 1.8 * thickness(strokes)):
@@ -94,7 +93,7 @@ def bounds(strokes: np.ndarray) -> tuple[slice, slice]:
 
 
 def extent(strokes: np.ndarray) -> int:
-    """The longer side of that box, or zero if there are no strokes."""
+    """The longer side of the bounding box of `strokes` in pixels, or zero if there are none."""
     return max(strokes[bounds(strokes)].shape) if strokes.any() else 0
 
 
@@ -110,7 +109,7 @@ def stroke_width(cover: np.ndarray) -> float:
 
 
 def path_length(strokes: np.ndarray) -> float:
-    """How far a pen travels to draw `strokes`, over their extent."""
+    """How far a pen travels to draw `strokes`, as a multiple of their `extent`."""
     solid = without_grain(strokes, extent(strokes))
     return float(solid.sum() / stroke_width(solid) / extent(strokes))
 
@@ -123,8 +122,8 @@ def without_grain(strokes: np.ndarray, size: float) -> np.ndarray:
 def _darkness(grey: np.ndarray, paper: np.ndarray, visible: np.ndarray) -> tuple[np.ndarray, float]:
     """The darkness beyond that of the paper's grain, and the grain's standard deviation."""
     dark = darkness(grey, paper)
-    level, noise = grain(dark[visible])
-    return (dark - level) * visible, min(noise, COARSEST_GRAIN)
+    baseline, noise = grain(dark[visible])
+    return (dark - baseline) * visible, min(noise, COARSEST_GRAIN)
 
 
 def _marks(grey: np.ndarray, visible: np.ndarray) -> Iterator[Mark]:
@@ -152,25 +151,25 @@ def _marks(grey: np.ndarray, visible: np.ndarray) -> Iterator[Mark]:
 def _best_mark(
     is_dark: np.ndarray, dark: np.ndarray, edges: np.ndarray, below_median: np.ndarray
 ) -> Iterator[Mark]:
-    """The patch with the longest and sharpest outline, if any could be a stroke.
+    """The patch with the longest and sharpest boundary, if any could be a stroke.
 
     A speck is round. A shadow or a corner of the sheet lacks an edge on some side. The paper
     between light strokes is no darker than most of what is around it: `below_median` is
     `(2, height, width)`, for patches away from the border and at it.
     """
     labels, count = ndimage.label(is_dark, NEIGHBOURS)
-    outline = is_dark & ~ndimage.binary_erosion(is_dark, border_value=1)
+    boundary = is_dark & ~ndimage.binary_erosion(is_dark, border_value=1)
 
     def total(where: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         weights = None if values is None else values[where]
         return np.bincount(labels[where], weights, count + 1)[1:] + 1e-9
 
-    area, perimeter = total(is_dark), total(outline)
-    sharpness = (total(outline, np.sqrt(edges)) / perimeter) ** 2
-    evenness = sharpness * perimeter / total(outline, edges)
+    area, perimeter = total(is_dark), total(boundary)
+    sharpness = (total(boundary, np.sqrt(edges)) / perimeter) ** 2
+    evenness = sharpness * perimeter / total(boundary, edges)
     depth = total(is_dark, dark) / area
     elongation = (perimeter**2 / (4 * np.pi * area) - 0.8).clip(0.05, 2)
-    is_at_border = np.isin(np.arange(count) + 1, _at_border(labels))
+    is_at_border = np.isin(np.arange(count) + 1, border(labels))
     inside, at_border = (total(is_dark, each) for each in below_median)
     contrast = (np.where(is_at_border, at_border, inside) / area / depth).clip(0, 1)
     score = perimeter * sharpness**1.5 * elongation * contrast**2 * evenness**4
@@ -200,13 +199,8 @@ def _likeliest(marks: dict[bool, list[Mark]]) -> tuple[bool, np.ndarray]:
     return is_light, best.pixels
 
 
-def _at_border(labels: np.ndarray) -> np.ndarray:
-    """The labels of the patches that touch the picture's border."""
-    return np.setdiff1d(border(labels), 0)
-
-
-def _gathered(is_ink: np.ndarray, seed: np.ndarray, shade: np.ndarray) -> tuple[np.ndarray, int]:
-    """The patches of ink at `seed`, with detached strokes near them; and the large ones left.
+def _gather_ink(is_ink: np.ndarray, seed: np.ndarray, shade: np.ndarray) -> tuple[np.ndarray, int]:
+    """The ink at `seed` and detached strokes near it, and how many large patches are left out.
 
     `shade` is the darkness as a share of the seed's.
     """
@@ -217,22 +211,24 @@ def _gathered(is_ink: np.ndarray, seed: np.ndarray, shade: np.ndarray) -> tuple[
     if not strokes.any():
         return strokes, 0
     boxes = ndimage.find_objects(labels)
-    at_border = _at_border(labels)
+    at_border = np.unique(border(labels))
     width = stroke_width(strokes)
     largest = np.argsort(-areas)[:MAX_MARKS]
     for _ in range(MAX_MARKS):
         if is_taken[largest].all():
             break
         distance = ndimage.distance_transform_edt(~strokes)
-        size, before = extent(strokes), is_taken.sum()
+        size = extent(strokes)
+        before = is_taken.sum()
         for index in largest[~is_taken[largest]]:
             box = boxes[index]
             patch = labels[box] == index + 1
-            gap, length = distance[box][patch].min(), max(patch.shape)
+            gap = distance[box][patch].min()
+            length = max(patch.shape)
             is_long = length > max(1.6 * thickness(patch), 1.5 * width, 0.12 * size)
             is_alike = 0.4 < stroke_width(patch) / width < 2.5
             unlikeness = abs(np.log(np.quantile(shade[box][patch], 0.75)))
-            # What runs off the picture is clutter, unless it is in the very ink of a large digit.
+            # What runs off the picture is clutter, unless its shade matches a large digit's.
             if index + 1 in at_border and (size < 0.3 * max(labels.shape) or unlikeness > 0.2):
                 is_taken[index] = gap < 0.06 * size and length < size and unlikeness < 0.2
             elif is_long and is_alike and unlikeness < 0.35:

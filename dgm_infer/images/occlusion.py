@@ -8,10 +8,10 @@ from dgm_infer.images.frame import BOX, SIDE, Frame, Strokes, redrawn
 from dgm_infer.images.ink import Ink, bounds, extent, path_length, stroke_width, without_grain
 from dgm_infer.models.pretrained import pretrained
 
-LONGEST_PATH = 4.2  # Of the pen that writes a digit, over the digit's size.
-MOST_LOOPS = 2
-SIZES = 1.12 ** np.arange(9)  # Of the whole digit, over that of its visible part.
-EXAMPLES = 3000
+LONGEST_PATH = 4.2  # The greatest `path_length` of a digit that has not been scribbled on.
+MAX_LOOPS = 2  # The most closed loops in a digit.
+SIZES = 1.12 ** np.arange(9)  # Sizes to try for the whole digit, as multiples of its visible part.
+EXAMPLES = 3000  # Draws from `mnist-vae` with which the visible part is compared.
 SHARPNESS = 35.0  # The log of a perfect match's weight over that of no match.
 # A small fragment matches by chance more easily, so a size's weight is divided by this power of it.
 SIZE_PENALTY = 4
@@ -19,8 +19,8 @@ SIZE_PENALTY = 4
 
 def is_cut(strokes: np.ndarray, visible: np.ndarray) -> bool:
     """Whether the strokes come near enough to the hidden part to go on under it."""
-    reach = max(1, round(extent(strokes) / 3))
-    return bool((ndimage.maximum_filter(strokes, 2 * reach + 1) & ~visible).any())
+    radius = max(1, round(extent(strokes) / 3))
+    return bool((ndimage.maximum_filter(strokes, 2 * radius + 1) & ~visible).any())
 
 
 def is_intact(whole: Ink, seen: Ink | None, visible: np.ndarray) -> bool:
@@ -38,19 +38,19 @@ def is_intact(whole: Ink, seen: Ink | None, visible: np.ndarray) -> bool:
     if path_length(whole.strokes) > LONGEST_PATH:
         return False
     gaps, _ = ndimage.label(ndimage.binary_fill_holes(solid) & ~solid)
-    if (np.bincount(gaps[~visible], minlength=1)[1:] > (width / 5) ** 2 + 4).sum() > MOST_LOOPS:
+    if (np.bincount(gaps[~visible], minlength=1)[1:] > (width / 5) ** 2 + 4).sum() > MAX_LOOPS:
         return False
     # The strokes that run up to the mask must go on under it, for longer than a blur would.
     depth = ndimage.distance_transform_edt(~visible)
     ends = shown & ndimage.binary_dilation(~visible)
-    reach = min(4 + width / 4, depth.max() / 2)
+    least_depth = min(4 + width / 4, depth.max() / 2)
     if ends.any():
-        to_deep_ink = ndimage.distance_transform_edt(~(hidden & (depth >= reach)))
-        if np.median(to_deep_ink[ends]) > 3 * reach + width / 2:
+        to_deep_ink = ndimage.distance_transform_edt(~(hidden & (depth >= least_depth)))
+        if np.median(to_deep_ink[ends]) > 3 * least_depth + width / 2:
             return False
     if hidden.sum() < 0.25 * shown.sum():
         return True
-    # Both parts must be in the same pen.
+    # Both parts must have the same stroke width and shade.
     inside = ndimage.distance_transform_edt(solid)
     widths, shades = (
         np.quantile(values[hidden], 0.8) / np.quantile(values[shown], 0.8)
@@ -59,7 +59,7 @@ def is_intact(whole: Ink, seen: Ink | None, visible: np.ndarray) -> bool:
     return bool(0.55 < widths < 1.8 and 0.75 < shades < 1.33)
 
 
-def best_guess(seen: Ink, visible: np.ndarray) -> tuple[Strokes, Frame]:
+def likeliest_frame(seen: Ink, visible: np.ndarray) -> tuple[Strokes, Frame]:
     """The frame in which the visible strokes look most like a part of a digit.
 
     Every size and place is compared, on its visible pixels, with draws from `mnist-vae`. The frame

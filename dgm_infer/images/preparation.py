@@ -10,24 +10,15 @@ from scipy import ndimage
 from torch import Tensor
 
 from dgm_infer.errors import ModelError
-from dgm_infer.images.files import brightness, read_picture, resized, scaled_digit
-from dgm_infer.images.frame import (
-    BOX,
-    SIDE,
-    USUAL_WIDTHS,
-    Frame,
-    centred,
-    is_clean,
-    is_mnist,
-    redrawn,
-)
+from dgm_infer.images.files import brightness, read_picture, resized, white_on_black
+from dgm_infer.images.frame import BOX, CENTRE, SIDE, USUAL_WIDTHS, Frame, centred, redrawn
 from dgm_infer.images.ink import Ink, bounds, extent, find_ink, stroke_width
-from dgm_infer.images.occlusion import best_guess, is_cut, is_intact
-from dgm_infer.images.paper import carried_on
+from dgm_infer.images.occlusion import is_cut, is_intact, likeliest_frame
+from dgm_infer.images.paper import fill_hidden
 
 SHAPE = (SIDE, SIDE)
-WORKING_SIDES = (6 * SIDE, 15 * SIDE)  # The ink is sought in a copy whose longer side is in here.
-SMALL = 70  # A digit of fewer pixels in that copy is sought again in a close-up.
+WORKING_SIDES = (6 * SIDE, 15 * SIDE)  # The range of a working copy's longer side, in pixels.
+SMALL = 70  # A digit shorter than this, in a working copy's pixels, is sought again in a close-up.
 FLATTEST = 0.33  # A digit's least height over its width. A flatter mark is a line or a streak.
 STRETCH = 0.02  # How far the proportions of a mask may differ from the picture's.
 UNPREPARED = "pass `--no-prepare` to scale the whole picture to 28×28"
@@ -43,8 +34,8 @@ class Prepared(NamedTuple):
     note: str
 
 
-class Sighting(NamedTuple):
-    """The ink in a working copy of a picture, and the part of the copy that the mask shows."""
+class Detection(NamedTuple):
+    """The ink in a rescaled working copy of a picture, and the pixels that the mask shows."""
 
     ink: Ink
     visible: np.ndarray
@@ -74,10 +65,10 @@ def prepare(path: Path, observed: Path | Tensor) -> Prepared:
         )
     if found.is_partial and picture.size == SHAPE:
         part = _visible_part(brightness(picture), mask)
-        if is_clean(part):
+        if _is_clean(part):
             return _prepared(part, mask, f"The observed part of {path} was left unchanged.")
     if found.is_partial:
-        strokes, frame = best_guess(found.ink, found.visible)
+        strokes, frame = likeliest_frame(found.ink, found.visible)
     else:
         strokes = redrawn(found.ink.cover)
         frame = centred(strokes)
@@ -85,7 +76,7 @@ def prepare(path: Path, observed: Path | Tensor) -> Prepared:
         mask = frame.view(found.visible, extend=True) > 0.5
         if not mask.any():
             raise ModelError(f"{observed} shows nothing near the digit. Make it white there.")
-    note = f"Prepared {path}: {_steps(found, frame, scale)}."
+    note = f"Prepared {path}: {_describe_steps(found, frame, scale)}."
     if isinstance(observed, Path):
         note += " The mask followed." if overlay else " The 28×28 mask applies to the result."
     return _prepared(strokes.view(frame), mask, note)
@@ -114,9 +105,8 @@ def _read_mask(
         return None, mask
     height, width = grey.shape
     scale = max(height, width) / max(picture.size)
-    if np.abs(scale * np.array(picture.size) - (width, height)).max() > max(
-        1, STRETCH * min(height, width)
-    ):
+    mismatch = np.abs(scale * np.array(picture.size) - (width, height)).max()
+    if mismatch > max(1, STRETCH * min(height, width)):
         raise ModelError(
             f"The mask {observed} is {width}×{height} and the picture is {picture.width}×"
             f"{picture.height}, so one cannot be laid over the other. Give a mask with the "
@@ -130,18 +120,36 @@ def _already_framed(picture: Image.Image, mask: np.ndarray) -> np.ndarray | None
     if max(picture.size) > WORKING_SIDES[1]:
         picture = _working_copy(picture, (0, 0, *picture.size))
     grey = brightness(picture)
-    digit = scaled_digit(grey, SHAPE)
-    if not is_mnist(digit):
+    digit = white_on_black(grey, SHAPE)
+    if not _is_mnist(digit):
         part = _visible_part(grey, mask)
         shades = resized(grey, SHAPE)[ndimage.binary_erosion(~mask, border_value=1)]
         is_blanked = shades.size > 0 and np.ptp(shades) < 0.02
         is_at_mask = (ndimage.binary_dilation(~mask) & (part > 0.5)).any()
-        if not (is_blanked and is_at_mask and is_clean(part) and _is_part_of_mnist(part, mask)):
+        if not (is_blanked and is_at_mask and _is_clean(part) and _is_part_of_mnist(part, mask)):
             return None
         digit = part
     # A thin pen fades when it is scaled down, as an enlarged MNIST digit does not.
     reduced = Image.fromarray(grey).resize(SHAPE, Image.Resampling.BOX)
     return digit if np.ptp(np.asarray(reduced)) > 0.8 * np.ptp(grey) else None
+
+
+def _is_mnist(digit: np.ndarray) -> bool:
+    """Whether white strokes on black, `(28, 28)`, already have MNIST's size and place."""
+    if not _is_clean(digit):
+        return False
+    # A few of MNIST's digits owe their size to very faint pixels.
+    fills_box = extent(digit > 0.1) >= BOX - 2 or extent(digit > 1e-3) in (BOX - 1, BOX)
+    centre = np.array(ndimage.center_of_mass(digit * (digit > 0.1)))
+    return fills_box and bool(np.abs(centre - CENTRE).max() <= 1)
+
+
+def _is_clean(digit: np.ndarray) -> bool:
+    """Whether a `(28, 28)` picture is black but for strokes that would fit MNIST's box."""
+    if not 0 < extent(digit > 0.3) <= BOX + 1:
+        return False
+    paper = digit[~ndimage.binary_dilation(digit > 0.3, iterations=2)]
+    return bool(paper.mean() < 0.015)
 
 
 def _is_part_of_mnist(part: np.ndarray, mask: np.ndarray) -> bool:
@@ -158,22 +166,22 @@ def _visible_part(grey: np.ndarray, mask: np.ndarray) -> np.ndarray:
     if grey.shape[0] != grey.shape[1] or not mask.any():
         return np.zeros(SHAPE, np.float32)
     grey = resized(grey, SHAPE)
-    return scaled_digit(np.where(mask, grey, np.median(grey[mask])), SHAPE)
+    return white_on_black(np.where(mask, grey, np.median(grey[mask])), SHAPE)
 
 
-def _search(picture: Image.Image, overlay: Image.Image | None) -> tuple[Sighting | None, float]:
+def _search(picture: Image.Image, overlay: Image.Image | None) -> tuple[Detection | None, float]:
     """The digit, and the side of a pixel of its working copy in the picture's pixels."""
-    found = _sighting(picture, overlay, (0, 0, *picture.size))
+    found = _detect(picture, overlay, (0, 0, *picture.size))
     if found is None:
         return None, 1.0
     scale = max(picture.size) / max(found.visible.shape)
     size = extent(found.ink.strokes)
     if size < SMALL and scale > 1:
         y, x = (scale * (each.start + each.stop) / 2 for each in bounds(found.ink.strokes))
-        reach = scale * max(2 * size, 30)
-        left, top = max(0, x - reach), max(0, y - reach)
-        right, bottom = min(picture.width, x + reach), min(picture.height, y + reach)
-        closer = _sighting(picture, overlay, (left, top, right, bottom))
+        radius = scale * max(2 * size, 30)
+        left, top = max(0, x - radius), max(0, y - radius)
+        right, bottom = min(picture.width, x + radius), min(picture.height, y + radius)
+        closer = _detect(picture, overlay, (left, top, right, bottom))
         if closer is not None:
             closer_scale = max(right - left, bottom - top) / max(closer.visible.shape)
             if extent(closer.ink.strokes) * closer_scale > 0.7 * size * scale:
@@ -181,13 +189,13 @@ def _search(picture: Image.Image, overlay: Image.Image | None) -> tuple[Sighting
     return found, scale
 
 
-def _sighting(picture: Image.Image, overlay: Image.Image | None, box: Box) -> Sighting | None:
+def _detect(picture: Image.Image, overlay: Image.Image | None, box: Box) -> Detection | None:
     """The digit in a `box` of the picture. Hidden ink counts only if it is the digit's own."""
     grey = _clearest_channel(_working_copy(picture, box))
     everywhere = np.ones(grey.shape, bool)
     whole = find_ink(grey, everywhere)
     if overlay is None:
-        return whole and Sighting(whole, everywhere, False)
+        return whole and Detection(whole, everywhere, False)
     across, down = np.divide(overlay.size, picture.size)
     left, top, right, bottom = np.multiply(box, (across, down, across, down))
     own_box = (left, top, min(right, overlay.width), min(bottom, overlay.height))
@@ -197,13 +205,13 @@ def _sighting(picture: Image.Image, overlay: Image.Image | None, box: Box) -> Si
     inner = ndimage.binary_erosion(visible, iterations=smear, border_value=1)
     seen = find_ink(grey, inner)
     if whole and is_intact(whole, seen, visible):
-        return Sighting(whole, visible, False)
+        return Detection(whole, visible, False)
     if seen is None:
         return None
     if not is_cut(seen.strokes, inner):
-        return Sighting(seen, visible, False)
-    # Carry the strokes on across the smeared rim, which is observed.
-    return Sighting(seen._replace(cover=carried_on(seen.cover, inner) * visible), visible, True)
+        return Detection(seen, visible, False)
+    # Extend the strokes across the smeared rim, which is observed.
+    return Detection(seen._replace(cover=fill_hidden(seen.cover, inner) * visible), visible, True)
 
 
 def _working_copy(picture: Image.Image, box: Box) -> Image.Image:
@@ -225,7 +233,7 @@ def _clearest_channel(picture: Image.Image) -> np.ndarray:
     return channels[(np.quantile(detail, 0.998, axis=(1, 2)) * (2, 1, 1, 1)).argmax()]
 
 
-def _steps(found: Sighting, frame: Frame, scale: float) -> str:
+def _describe_steps(found: Detection, frame: Frame, scale: float) -> str:
     ink = found.ink
     height, width = (round(scale * side) for side in ink.strokes[bounds(ink.strokes)].shape)
     steps = ["evened the lighting"]
