@@ -14,10 +14,10 @@ from torch import Tensor, nn
 
 from dgm_infer.models.skeleton import compose, euler_basis, rotations
 
-PITCH_SD, ROLL_SD = math.radians(12), math.radians(5)
-SHIFT_SD = 0.5  # Metres.
-LOG_SCALE_SD = 0.4
-NEAREST, MEDIAN_BEYOND, LOG_BEYOND_SD = 1.5, 3.0, 0.7  # The distance, in metres.
+PITCH_SD, ROLL_SD = math.radians(12), math.radians(5)  # The prior on the camera's tilt.
+SHIFT_SD = 0.5  # The prior on the pelvis's place in the picture, in metres at the body.
+LOG_SCALE_SD = 0.4  # The prior on the log of the pixels per metre.
+NEAREST, MEDIAN_BEYOND, LOG_BEYOND_SD = 1.5, 3.0, 0.7  # Distance in metres: 1.5 plus a log-normal.
 
 
 class View(NamedTuple):
@@ -28,14 +28,14 @@ class View(NamedTuple):
     """
 
     position: tuple[float, float] = (500.0, 500.0)
-    scale: float = 300.0  # For each metre.
+    scale: float = 300.0  # Pixels per metre at the body.
     from_behind: bool = False
     focal_length: float | None = None
     centre: tuple[float, float] | None = None  # If unknown, the camera is aimed at the pelvis.
 
 
 class Shot(NamedTuple):
-    """A body as one camera has it. The batch is the last axis."""
+    """A body in one camera's coordinates, with that camera's lens. The batch is the last axis."""
 
     joints: Tensor  # (3, joint, batch), from the pelvis
     pelvis: Tensor  # (3, 1, batch), from the camera
@@ -44,7 +44,7 @@ class Shot(NamedTuple):
 
 
 class Camera(nn.Module):
-    """Standard-normal inputs `(input_dim, batch)` and an upright body to a `Shot`."""
+    """Maps normal inputs `(input_dim, batch)` and a body `(3, joint, batch)` to a `Shot`."""
 
     _basis: Tensor
     _mean: Tensor
@@ -63,7 +63,9 @@ class Camera(nn.Module):
             (view.position[0], shift),
             (view.position[1], shift),
             (math.log(view.scale), LOG_SCALE_SD),
-        ] + [(math.log(MEDIAN_BEYOND), LOG_BEYOND_SD)] * (view.focal_length is None)
+        ]
+        if view.focal_length is None:
+            priors.append((math.log(MEDIAN_BEYOND), LOG_BEYOND_SD))
         self.input_dim = len(priors)
         mean, sd = torch.tensor(priors, device="cpu").T[..., None]
         buffers = {

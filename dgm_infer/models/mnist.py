@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 IMAGE_SHAPE = (28, 28)
 PIXELS = 784
-VAE_WIDTHS = (50, 256, 256)
-VAE_NOISE = 0.1
+VAE_WIDTHS = (50, 256, 256)  # The number of latents, then the hidden layers' widths.
 GAN_WIDTHS = (64, 256, 512)
+VAE_NOISE = 0.1  # The standard deviation of a pixel about the decoder's output.
 
 
 def _hidden_layers(widths: tuple[int, ...]) -> list[nn.Module]:

@@ -9,11 +9,11 @@ from dgm_infer.generators.base import Generator, Variables
 from dgm_infer.models.camera import Camera, View
 from dgm_infer.models.skeleton import ANGLES, BONES, NAMES, Skeleton
 
-LATENTS, WIDTH = 30, 128
+LATENTS, WIDTH = 30, 128  # The sizes of the decoder's input and hidden layers.
 
 
 class Body(nn.Module):
-    """The learnt part: a VAE's decoder of joint angles, and log-normal bone lengths.
+    """The learnt prior on a body: a VAE's decoder of joint angles, and log-normal bone lengths.
 
     An angle is the direction of a Gaussian point in the plane, so it has no seam at ±π.
     """
@@ -34,7 +34,7 @@ class Body(nn.Module):
         self.register_buffer("bone_root", torch.zeros(len(BONES), len(BONES)))
 
     def forward(self, z: Tensor, jitter: Tensor, build: Tensor) -> tuple[Tensor, Tensor]:
-        """From `(batch, ·)` inputs: angles and lengths, each `(·, batch)`."""
+        """Angles `(angle, batch)` and lengths `(bone, batch)`, from normal inputs `(batch, ·)`."""
         points = self.decoder(z).addcmul(self.angle_sd.repeat(2), jitter)
         cos, sin = points.chunk(2, dim=1)
         return torch.atan2(sin, cos).T, torch.addmm(self.bone_mean, build, self.bone_root.T).exp().T
@@ -45,7 +45,7 @@ class PoseModel(Generator):
 
     `joints` `(19, 3)` are in metres from the pelvis, along the first camera's axes. With two
     `views`, each camera has its own prior. With one and a `rig` `(3, 4)`, a second camera with the
-    same lens has the first's points `p` at `rig @ (p, 1)`.
+    same lens sees a point `p` of the first camera's coordinates at `rig @ (p, 1)`.
     """
 
     joint_names = NAMES
@@ -65,7 +65,8 @@ class PoseModel(Generator):
         angles, lengths = self.body(z, jitter, build)
         upright = self.body.skeleton(angles, lengths)
         shots = [camera(u.T, upright) for camera, u in zip(self.cameras, placings, strict=True)]
-        first, seen = shots[0], [(shot, shot.joints + shot.pelvis) for shot in shots]
+        first = shots[0]
+        seen = [(shot, shot.joints + shot.pelvis) for shot in shots]
         if self.rig is not None:
             points = seen[0][1]
             moved = torch.addmm(self.rig[:, 3:], self.rig[:, :3], points.flatten(1))

@@ -46,7 +46,7 @@ def pretrained(name: str) -> Generator:
 
 
 def pose_body() -> Body:
-    """The learnt part of `"pose"`."""
+    """The learnt prior on joint angles and bone lengths of the `"pose"` model."""
     return _loaded("pose", Body)
 
 

@@ -50,6 +50,7 @@ def _lineage(joint: int) -> list[int]:
     return [] if joint <= 0 else [*_lineage(PARENTS[joint]), joint]
 
 
+# The joints at each depth of the tree.
 LEVELS = [list(level) for _, level in groupby(range(len(JOINTS)), lambda j: len(_lineage(j)))]
 
 
@@ -61,9 +62,8 @@ def euler_basis() -> Tensor:
         along = axis.outer(axis)
         return torch.stack([along, eye - along, torch.linalg.cross(eye, axis.expand(3, 3))])
 
-    return torch.einsum("aij,bjk,ckl->ilabc", about(eye[0]), about(eye[2]), about(eye[1])).flatten(
-        2
-    )
+    x, y, z = map(about, eye)
+    return torch.einsum("aij,bjk,ckl->ilabc", x, z, y).flatten(2)
 
 
 def rotations(basis: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
@@ -127,10 +127,10 @@ class Skeleton(nn.Module):
 
 
 class _Kinematics(torch.autograd.Function):
-    """Angles `(3, joint, batch)` and lengths `(joint, batch)` to positions.
+    """Forward kinematics: angles `(3, joint, batch)` and lengths `(joint, batch)` to positions.
 
-    Derivatives go by statics: a pull on the joints is a torque about each axis and a tension in a
-    bone. That spares each row of a Jacobian the way back through every rotation matrix.
+    The backward pass uses statics: a force on the joints gives a torque about each axis and a
+    tension in each bone. So a Jacobian's rows need not go back through every rotation matrix.
     """
 
     generate_vmap_rule = True
@@ -146,7 +146,8 @@ class _Kinematics(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None]:
-        (angles, lengths), below = ctx.saved_tensors, ctx.skeleton._paths.T
+        angles, lengths = ctx.saved_tensors
+        below = ctx.skeleton._paths.T
         x, y, z = ctx.skeleton.frames(angles).unbind(1)
         (_, cos_z, cos_y), (_, sin_z, sin_y) = angles.cos(), angles.sin()
         axes = [cos_z * (cos_y * x + sin_y * z) - sin_z * y, cos_y * z - sin_y * x, y]
