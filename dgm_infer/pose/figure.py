@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dgm_infer.models.skeleton import NAMES, PARENTS
 
-SHOWN = 48
+SHOWN = 48  # The number of draws in the picture.
 COLOURS = {"left": "tab:blue", "right": "tab:orange", "middle": "0.3"}
 BONE_COLOURS = [COLOURS.get(name.split("_")[0], COLOURS["middle"]) for name in NAMES[1:]]
 
@@ -23,23 +23,25 @@ def pose_figure(pixels: Tensor, reprojected: Tensor, joints: Tensor, title: str)
     figure = Figure(figsize=(4 * (views + 2), 5.4), layout="constrained")
     figure.suptitle(title)
     *pictures, front, side = figure.subplots(1, views + 2)
-    flat, bodies = reprojected.flatten(0, 1).numpy(), joints.flatten(0, 1).numpy()
+    flat = reprojected.flatten(0, 1).numpy()
+    bodies = joints.flatten(0, 1).numpy()
     shown = np.unique(np.linspace(0, len(flat) - 1, SHOWN).astype(int))
     for view, axes in enumerate(pictures):
         _skeletons(axes, flat[shown, view])
         axes.scatter(*pixels[view].T.numpy(), s=28, c="crimson", edgecolors="white", zorder=3)
-        axes.set(title="Keypoints and reprojections" + f", view {view + 1}" * (views > 1))
+        which = f", view {view + 1}" if views > 1 else ""
+        axes.set(title=f"Keypoints and reprojections{which}")
         axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
         axes.invert_yaxis()
     _skeletons(front, bodies[shown][..., [0, 1]])
     _skeletons(side, bodies[shown][..., [2, 1]])
     front.set(title="From the camera", xlabel="right (m)", ylabel="up (m)")
     side.set(title="From the side", xlabel="towards the camera (m)")
-    reach = 1.05 * np.abs(bodies[shown][..., [0, 2]]).max()
+    radius = 1.05 * np.abs(bodies[shown][..., [0, 2]]).max()
     heights = bodies[shown][..., 1]
     for axes in (front, side):
         axes.set_adjustable("box")
-        axes.set(xlim=(-reach, reach), ylim=(heights.min() - 0.1, heights.max() + 0.1))
+        axes.set(xlim=(-radius, radius), ylim=(heights.min() - 0.1, heights.max() + 0.1))
     keys = [Line2D([], [], color=COLOURS[name], label=name) for name in ("left", "right")]
     keys.append(Line2D([], [], color="crimson", marker="o", linestyle="", label="keypoint"))
     figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)

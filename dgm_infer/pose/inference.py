@@ -1,4 +1,4 @@
-"""`infer_pose`, and what it returns."""
+"""`infer_pose`, and the `Pose` that it returns."""
 
 import os
 import warnings
@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from torch import Tensor
 
 from dgm_infer.errors import ConvergenceWarning, ModelError
@@ -17,13 +16,13 @@ from dgm_infer.pose.report import assess
 from dgm_infer.pose.scene import Scene, build_scene
 from dgm_infer.results.result import Result
 from dgm_infer.samplers.settings import HMC, ConstrainedHMC
-from dgm_infer.storage import write_whole
+from dgm_infer.storage import write_npz
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CHAINS = 64  # Few and long, so that each can cross between poses.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # The version of the file that `Pose.save` writes.
 AXES = "x right, y up, z towards the first camera; the origin is the pelvis"
 
 
@@ -33,14 +32,15 @@ class Pose:
     Attributes:
         joints: `(chain, draw, 19, 3)`, in metres from the pelvis: x to the right, y up and z
             towards the first camera.
-        joint_names: The names of the 19.
+        joint_names: The names of the 19 joints.
         result: The run, with the model's other variables and its diagnostics.
     """
 
     joint_names = NAMES
 
     def __init__(self, scene: Scene, result: Result) -> None:
-        self.result, self._pixels = result, scene.pixels
+        self.result = result
+        self._pixels = scene.pixels
         self.joints: Tensor = result["joints"]
         self._reprojected = result["x"].reshape(self.joints.shape[:2] + scene.pixels.shape)
         errors = ((self._reprojected - scene.pixels) / scene.noise)[:, :, ~scene.pixels.isnan()]
@@ -66,20 +66,9 @@ class Pose:
         path = Path(path)
         if path.suffix.lower() != ".npz":
             raise ModelError(f"Cannot save as {path.name}. End the name in .npz.")
-        described: dict[str, Any] = {
-            "joint_names": NAMES,
-            "parents": PARENTS,
-            "units": "m",
-            "axes": AXES,
-        }
-
-        def write(draft: Path) -> None:
-            with draft.open("wb") as file:
-                np.savez(
-                    file, format_version=FORMAT_VERSION, joints=self.joints.numpy(), **described
-                )
-
-        write_whole(path, write)
+        arrays = {"format_version": FORMAT_VERSION, "joints": self.joints.numpy()}
+        legend = {"joint_names": NAMES, "parents": PARENTS, "units": "m", "axes": AXES}
+        write_npz(path, arrays | legend, compress=False)
 
 
 def infer_pose(
@@ -102,15 +91,15 @@ def infer_pose(
             `(x, y)` or `(x, y, confidence)`. They are in pixels, with y downwards.
         person: Which of the file's people, from 0.
         second: The keypoints of another view at the same moment.
-        second_person: Which of its people.
+        second_person: Which of the people in `second`.
         focal_length: In pixels, of every view. By default it is inferred.
         centre: The pixel on the lens's axis. By default the picture's centre if the file gives its
             size, else the pelvis.
         rig: Where the second camera is: the metres that it stands to the right of the first, or
             OpenCV's 3×4 `[R | t]` from the first to the second. By default it is inferred.
         noise: The error in pixels of a keypoint with confidence 1; it is divided by the
-            confidence. By default, what 2 cm at the body comes to.
-        sampler: As for `sample`, which also takes the remaining `options`.
+            confidence. By default, the equivalent of 2 cm at the body.
+        sampler: Passed to `sample`, as are the remaining `options`.
     """
     seen = [read_keypoints(keypoints, person)]
     if second is not None:

@@ -12,19 +12,18 @@ from torch import Tensor
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.models.skeleton import NAMES
-from dgm_infer.pose.detections import Person, read_detections
+from dgm_infer.pose.detections import Person, read_json, read_table
 from dgm_infer.pose.layouts import canonical
-from dgm_infer.pose.table import read_table
 
 Source = str | os.PathLike[str] | Mapping[str, Sequence[float]]
 
 MAX_BYTES = 256 * 2**20
-MAX_COORDINATE = 1e6
+MAX_COORDINATE = 1e6  # In pixels.
 FEWEST_JOINTS = 6
-LEAST_CONFIDENCE = 0.05
-LISTED = 20
-# Detectors put these between other joints, each by a rule of its own.
-VAGUE = {"neck": 0.5, "pelvis": 0.5, "spine": 0.5, "head": 0.5}
+LEAST_CONFIDENCE = 0.05  # A joint with less counts as undetected.
+MAX_LISTED = 20  # The most people that a message lists.
+# Each detector places these joints by a rule of its own, so their confidence is scaled down.
+CONFIDENCE_FACTORS = {"neck": 0.5, "pelvis": 0.5, "spine": 0.5, "head": 0.5}
 
 
 class Keypoints(NamedTuple):
@@ -32,7 +31,7 @@ class Keypoints(NamedTuple):
 
     pixels: Tensor
     confidence: Tensor
-    centre: tuple[float, float] | None  # Of the picture, where the file gives its size.
+    centre: tuple[float, float] | None  # The picture's centre, if the file gives its size.
 
     @property
     def detected(self) -> Tensor:
@@ -40,12 +39,14 @@ class Keypoints(NamedTuple):
 
 
 def read_keypoints(source: Source, person: int | None, option: str = "person") -> Keypoints:
-    """The person numbered `person`, which messages call `option`."""
+    """The keypoints of the person numbered `person`. Messages call that argument `option`."""
     if isinstance(source, Mapping):
-        where, people = "The dict", [Person(source)]
+        where = "The dict"
+        people = [Person(source)]
     elif isinstance(source, str | os.PathLike):
-        where, text = str(source), _read_text(Path(source))
-        reader = read_detections if text.lstrip().startswith(("{", "[")) else read_table
+        where = str(source)
+        text = _read_text(Path(source))
+        reader = read_json if text.lstrip().startswith(("{", "[")) else read_table
         try:
             people = reader(text)
         except ModelError as error:
@@ -95,15 +96,14 @@ def _choose(where: str, people: list[Person], person: int | None, option: str) -
         raise ModelError(f"{where} holds no person with keypoints. Check the detector's output.")
     if person is None and len(present) == 1:
         return next(iter(present))
-    lines = [f"\n  {i}: {n} keypoints{people[i].label}" for i, n in list(present.items())[:LISTED]]
+    lines = [f"\n  {i}: {n} keypoints{people[i].label}" for i, n in present.items()]
+    if len(lines) > MAX_LISTED:
+        lines[MAX_LISTED:] = ["\n  ..."]
     cause = (
         f"holds several people ({len(present)})" if person is None else f"has no person {person}"
     )
-    raise ModelError(
-        f"{where} {cause}. Choose one with `{option}=N`, or `--{option.replace('_', '-')} N`:"
-        + "".join(lines)
-        + "\n  ..." * (len(present) > LISTED)
-    )
+    remedy = f"Choose one with `{option}=N`, or `--{option.replace('_', '-')} N`"
+    raise ModelError(f"{where} {cause}. {remedy}:{''.join(lines)}")
 
 
 def _detected(person: Person) -> dict[str, tuple[float, float, float]]:
@@ -134,5 +134,5 @@ def _on_skeleton(person: Person) -> Keypoints:
         found["head"] = (sum(x) / 2, sum(y) / 2, min(confidence))
     rows = [found.get(name, (math.nan, math.nan, 1.0)) for name in NAMES]
     table = torch.tensor(rows, dtype=torch.float64, device="cpu")
-    trust = table.new_tensor([VAGUE.get(name, 1.0) for name in NAMES])
+    trust = table.new_tensor([CONFIDENCE_FACTORS.get(name, 1.0) for name in NAMES])
     return Keypoints(table[:, :2], table[:, 2] * trust, person.centre)

@@ -12,7 +12,7 @@ _OPENPOSE = (
     "nose neck r_shoulder r_elbow r_wrist l_shoulder l_elbow l_wrist {} "
     "r_hip r_knee r_ankle l_hip l_knee l_ankle r_eye l_eye r_ear l_ear"
 )
-LAYOUTS = {
+LAYOUTS = {  # The joints in order, by how many there are.
     17: COCO,
     18: _OPENPOSE.format(""),
     25: _OPENPOSE.format("mid_hip") + " l_toe l_small_toe l_heel r_toe r_small_toe r_heel",
@@ -30,7 +30,7 @@ LANDMARKS = {
 
 
 def canonical(name: str) -> str | None:
-    """`left_wrist` for `LWrist`, `Left wrist` or `wrist.L`, and so on. `None` if unknown."""
+    """The standard name, such as `left_wrist` for `LWrist` or `wrist.L`. `None` if unknown."""
     bare = re.sub(r"[\s_.-]", "", name.lower())
     readings = [("", bare)]
     for side in ("left", "right"):

@@ -15,24 +15,21 @@ from dgm_infer.results.diagnostics import MAX_R_HAT, MIN_ESS
 from dgm_infer.results.summary import FEWEST_DRAWS, diagnose
 
 MIXED, MODES, UNMIXED = "mixed", "separate modes", "not mixed"
-STRANDED = 3.0  # How far a chain's mean χ² may exceed the best chains', in sds of a χ².
-POOR_FIT = 2.0  # Root mean square error, in the keypoints' sds.
-LEANING, LEAST_SHARE = (
-    0.25,
-    0.05,
-)  # A bone's depth over its length; the share of draws on each side.
+STRANDED = 3.0  # A chain is stuck if its mean χ² is this many χ² sds above the best chains'.
+POOR_FIT = 2.0  # The root mean square error, in the keypoints' sds, that earns a warning.
+LEANING = 0.25  # A bone points in depth if its extent in depth is over this share of its length.
+LEAST_SHARE = 0.05  # A bone is ambiguous if at least this share of draws points each way.
 LIMBS = ("upper_arm", "forearm", "thigh", "shin")
-MEDIAN_SQUARE = 0.455  # Of a standard normal.
+MEDIAN_SQUARE = 0.455  # The median of a squared standard normal.
 
 
 class Report(NamedTuple):
-    """`verdict` is `MIXED`, `MODES` or `UNMIXED`."""
+    """An assessment of a pose's draws. `verdict` is `MIXED`, `MODES` or `UNMIXED`."""
 
     verdict: str
-    fit: float
-    stranded: int
+    fit: float  # The root mean square reprojection error, in the keypoints' sds.
+    stranded: int  # The number of chains that are stuck at a poor fit.
     r_hat: float
-    ess: float
     lines: list[str]
     warnings: list[str]
 
@@ -76,7 +73,7 @@ def assess(joints: Tensor, errors: Tensor) -> Report:
             f"No pose was found that fits the keypoints: they are {fit:.1f} standard deviations "
             "off. Look for swapped or stray joints and check the cameras, or raise `noise`."
         )
-    return Report(verdict, fit, stranded, r_hat, ess, lines, warnings)
+    return Report(verdict, fit, stranded, r_hat, lines, warnings)
 
 
 def _drift(columns: Tensor) -> float:

@@ -16,15 +16,15 @@ from dgm_infer.pose.keypoints import Keypoints
 from dgm_infer.targets.conditioned.condition import Conditioned, condition
 
 NOISE = 0.02  # Metres at the body: the error of a keypoint with full confidence.
-DISTANCES = (0.7, 1e4)  # Metres, that a given focal length may imply.
-PAIRS = [
+DISTANCES = (0.7, 1e4)  # The range of distances, in metres, that a focal length may imply.
+LEFT_RIGHT = [
     (NAMES.index(f"left_{name}"), NAMES.index(f"right_{name}"))
     for name in ("shoulder", "hip", "knee")
 ]
 
 
 class Scene(NamedTuple):
-    """`pixels`, NaN where undetected, and their standard deviations: both `(view, 19, 2)`."""
+    """A problem, with its `pixels` (NaN where undetected) and their sds, both `(view, 19, 2)`."""
 
     problem: Conditioned
     pixels: Tensor
@@ -63,7 +63,7 @@ def build_scene(
 def _view(
     seen: Keypoints, typical: Tensor, focal_length: float | None, centre: tuple[float, float] | None
 ) -> View:
-    """Centre the vague priors on the person, whose size is judged against `typical` bodies."""
+    """Centre the camera's prior on the person, whose size is judged against `typical` bodies."""
     pixels = seen.pixels[seen.detected]
     scale = float(pixels.var(0).sum() / typical[:, seen.detected].var(1).sum(-1).median()) ** 0.5
     if focal_length and not DISTANCES[0] < focal_length / scale < DISTANCES[1]:
@@ -72,7 +72,7 @@ def _view(
             f"{focal_length / scale:.2g} m. "
             "Give it in pixels: millimetres × the picture's width / the sensor's width."
         )
-    leftwards = torch.stack([seen.pixels[a, 0] - seen.pixels[b, 0] for a, b in PAIRS]).nansum()
+    leftwards = torch.stack([seen.pixels[a, 0] - seen.pixels[b, 0] for a, b in LEFT_RIGHT]).nansum()
     x, y = pixels.mean(0).tolist()
     return View((x, y), scale, bool(leftwards < 0), focal_length, centre)
 
@@ -98,7 +98,7 @@ def _read_centre(centre: Sequence[float] | None) -> tuple[float, float] | None:
 
 
 def _read_rig(rig: Any) -> Tensor:
-    """`[R | t]` along the model's axes, from a baseline or from OpenCV's."""
+    """`[R | t]` `(3, 4)` in the model's axes, from a baseline in metres or OpenCV's `[R | t]`."""
     numbers = as_numbers("rig", rig)
     eye = torch.eye(4, dtype=numbers.dtype, device=numbers.device)
     if numbers.numel() == 1:
