@@ -12,15 +12,14 @@ COMMANDS = {"inpaint": inpaint, "pose": pose}
 
 
 def parser() -> argparse.ArgumentParser:
-    """The command's arguments."""
+    """The parser of the command line, with a subcommand for each of `COMMANDS`."""
     top = argparse.ArgumentParser(prog="dgm-infer", description="Condition generative models.")
     top.add_argument("--version", action="version", version=dgm.__version__)
     commands = top.add_subparsers(dest="command", required=True)
     for name, module in COMMANDS.items():
         text = module.__doc__
-        module.add_arguments(
-            commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        )
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        module.add_arguments(command)
     return top
 
 

@@ -4,26 +4,25 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
 import dgm_infer as dgm
-from dgm_infer.cli.options import add_shared, check_picture, check_samples, sampling
+from dgm_infer.cli.options import add_shared_options, check_outputs, sample_arguments
 from dgm_infer.images.files import read_digit, read_mask
 from dgm_infer.images.preparation import prepare
 from dgm_infer.models.mnist import IMAGE_SHAPE
 from dgm_infer.models.pretrained import MNIST, shipped_file
 from dgm_infer.plotting import inpainting_figure
 from dgm_infer.randomness import make_rng, uniform
-from dgm_infer.storage import write_whole
+from dgm_infer.storage import write_npz
 
-# Few long chains, because a digit's readings are slow to exchange.
+# Few long chains, because a chain moves slowly between the digits that a picture could be.
 HMC_RUN = {"chains": 64, "draws": 800}
 NOISE = 0.1  # About the error with which the models reproduce a real digit.
-FORMAT_VERSION = 1  # Of the `--samples` file.
-MAX_COMPLETIONS = 1024
+FORMAT_VERSION = 1  # The version of the `--samples` file's format.
+MAX_COMPLETIONS = 1024  # The most that the `--samples` file holds.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="scale the whole picture and mask to 28×28, without finding and centring the digit",
     )
     add("--samples", type=Path, metavar="FILE.npz", help="also save the image and completions")
-    add_shared(parser, out="inpainting.png")
+    add_shared_options(parser, out="inpainting.png")
 
 
 def region_mask(region: str, seed: int) -> Tensor:
@@ -77,9 +76,9 @@ def observation(options: argparse.Namespace) -> tuple[Tensor, Tensor]:
 
 
 def spread_draws(completed: Tensor) -> Tensor:
-    """At most `MAX_COMPLETIONS` of `(chain, draw, ...)`, evenly spaced and from every chain alike.
+    """At most `MAX_COMPLETIONS` of the draws `(chain, draw, ...)`, evenly from every chain.
 
-    The latest draws come first, and neighbours come from different chains.
+    They are evenly spaced, the latest come first, and neighbours come from different chains.
     """
     chains, draws = completed.shape[:2]
     count = min(draws, max(1, MAX_COMPLETIONS // chains))
@@ -90,22 +89,16 @@ def spread_draws(completed: Tensor) -> Tensor:
 def save_samples(path: Path, image: Tensor, mask: Tensor, completed: Tensor) -> None:
     """Write the observation and some of its completions, for `numpy.load`."""
     tensors = {"image": image, "mask": mask, "completions": spread_draws(completed)}
-    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-
-    def write(draft: Path) -> None:
-        with draft.open("wb") as file:
-            np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
-
-    write_whole(path, write)
+    arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    write_npz(path, {"format_version": FORMAT_VERSION, **arrays}, compress=True)
 
 
 def run(options: argparse.Namespace) -> None:
-    check_picture(options.out, options.image, options.mask)
-    check_samples(options.samples, options.image, options.mask)
+    check_outputs(options, options.image, options.mask)
     image, mask = observation(options)
     problem = dgm.condition(dgm.pretrained(options.model), image, mask=mask, noise=options.noise)
     run: dict[str, Any] = {} if options.sampler == "constrained" else HMC_RUN
-    result = dgm.sample(problem, **(run | sampling(options)))
+    result = dgm.sample(problem, **(run | sample_arguments(options)))
     table = result.summary()
     title = (
         f"{options.model}, {type(result.sampler).__name__}, {int(mask.sum())} pixels observed: "

@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 import dgm_infer as dgm
-from dgm_infer.cli.options import add_shared, check_picture, check_samples, sampling
+from dgm_infer.cli.options import add_shared_options, check_outputs, sample_arguments
 from dgm_infer.models.pretrained import shipped_file
 
-SCENE = ("person", "second", "second_person", "focal_length", "centre", "rig", "noise")
+SCENE_OPTIONS = ("person", "second", "second_person", "focal_length", "centre", "rig", "noise")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,16 +33,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "OpenCV's [R | t] row by row (default: inferred)",
     )
     add("--noise", type=float, metavar="PIXELS", help="a sure keypoint's error (default: 2 cm)")
-    add_shared(parser, out="pose.png")
+    add_shared_options(parser, out="pose.png")
 
 
 def run(options: argparse.Namespace) -> None:
-    check_picture(options.out, options.keypoints, options.second)
-    check_samples(options.samples, options.keypoints, options.second)
+    check_outputs(options, options.keypoints, options.second)
     pose = dgm.infer_pose(
         options.keypoints or shipped_file("pose-example.csv"),
-        **{name: getattr(options, name) for name in SCENE},
-        **sampling(options),
+        **{name: getattr(options, name) for name in SCENE_OPTIONS},
+        **sample_arguments(options),
     )
     print(pose)
     if options.samples:
