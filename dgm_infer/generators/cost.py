@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+from torch.func import debug_unwrap
 
-from dgm_infer.jit.trace import Watching
+from dgm_infer.jit.torch_internals import OperationWatcher, flop_formulas
+from dgm_infer.jit.trees import tree_leaves
 
 MAX_BYTES = 8 * 2**30  # The most that a run, or any one result, may take.
 CPU_BUDGET = 2**28  # Larger chunks are no faster there.
@@ -66,21 +67,18 @@ def working_memory(device: torch.device) -> int:
     return CPU_BUDGET
 
 
-class _Count(Watching):
+class _Count(OperationWatcher):
     def __init__(self) -> None:
-        # Imported here because it takes a second, which `--help` should not wait for.
-        from torch.utils.flop_counter import flop_registry
-
         super().__init__()
-        self.bytes, self.flops, self.operations, self._formulas = 0, 0, 0, flop_registry
+        self.bytes = self.flops = self.operations = 0
+        self._formulas = flop_formulas()
 
-    def __torch_dispatch__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        output = func(*args, **(kwargs or {}))
+    def on_operation(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        output = func(*args, **kwargs)
         self.operations += 1
         if not getattr(func, "is_view", False):
-            self.bytes += sum(x.nbytes for x in tree_leaves(output) if isinstance(x, Tensor))
+            tensors = (x for x in tree_leaves(output) if isinstance(x, Tensor))
+            self.bytes += sum(debug_unwrap(x).nbytes for x in tensors)  # With any `vmap` axes.
         if formula := self._formulas.get(getattr(func, "overloadpacket", None)):
-            self.flops += formula(*args, **(kwargs or {}), out_val=output)
+            self.flops += formula(*args, **kwargs, out_val=output)
         return output

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+
+from dgm_infer.jit.trees import tree_leaves
 
 RECHECK_GROWTH = 8
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_unflatten
 
 from dgm_infer.jit.native.machine import Machine
 from dgm_infer.jit.native.program import Unsupported
 from dgm_infer.jit.replay import GIVEN_UP, Replayed, shapes_key
 from dgm_infer.jit.state import FUSED_STEPS
 from dgm_infer.jit.trace import as_one_operation
+from dgm_infer.jit.trees import tree_layout, tree_leaves, tree_unflatten
 
 Output = TypeVar("Output")
 
@@ -23,7 +23,7 @@ FUSED = "fused "
 
 class _Kernel(NamedTuple):
     machine: Machine
-    layout: TreeSpec
+    layout: Any
     dtypes: list[torch.dtype]
 
     def __call__(self, repeats: int, *arguments: Tensor) -> Any:
@@ -94,5 +94,5 @@ class Fused(Replayed[Output]):
     def _built(self, arguments: tuple[Tensor, ...]) -> _Kernel:
         first = [argument[:1].contiguous() for argument in arguments]
         machine = Machine.of(lambda *x: tree_leaves(self.function(*x)), first, self._carried)
-        leaves, layout = tree_flatten(self.function(*arguments))
-        return _Kernel(machine, layout, [leaf.dtype for leaf in leaves])
+        output = self.function(*arguments)
+        return _Kernel(machine, tree_layout(output), [leaf.dtype for leaf in tree_leaves(output)])

@@ -8,10 +8,10 @@ from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from dgm_infer.errors import ModelError, first_line
 from dgm_infer.jit.trace import is_watched
+from dgm_infer.jit.trees import tree_map
 
 Output = TypeVar("Output")
 NOT_OF_ONE_CHAIN = (ModelError, MemoryError, torch.OutOfMemoryError, Warning)

@@ -12,13 +12,13 @@ from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from dgm_infer.errors import first_line
 from dgm_infer.jit.agreement import compare, is_check_due
 from dgm_infer.jit.simplify import Replay, simplify
 from dgm_infer.jit.state import RECORDINGS, TORCH_COMPILER, current_jit_state
 from dgm_infer.jit.trace import is_watched, trace_pure
+from dgm_infer.jit.trees import tree_layout, tree_leaves, tree_unflatten
 
 Output = TypeVar("Output")
 
@@ -135,9 +135,9 @@ def _recorded(
     arguments, layouts = tuple(argument.contiguous() for argument in arguments), []
 
     def flat(*inputs: Tensor) -> list[Tensor]:
-        leaves, layout = tree_flatten(function(*inputs))
-        layouts.append(layout)
-        return leaves
+        output = function(*inputs)
+        layouts.append(tree_layout(output))
+        return tree_leaves(output)
 
     with warnings.catch_warnings(action="ignore"):
         recording = trace_pure(flat, arguments)

@@ -1,27 +1,29 @@
 """Shorten a recorded graph that has fixed shapes and no in-place operations."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from types import SimpleNamespace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
 
-from dgm_infer.jit.stacking import stack_selections
+from dgm_infer.jit import torch_internals
 from dgm_infer.jit.trace import Recording, has_effect
 
 aten = torch.ops.aten
 COPIES = {
     aten.alias.default, aten.detach.default, aten.clone.default, aten.view.default,
-    aten._unsafe_view.default, aten.expand.default, aten.slice.Tensor,
+    torch_internals.UNSAFE_VIEW, aten.expand.default, aten.slice.Tensor,
 }  # fmt: skip
 # These read only the shape, dtype and device of their argument.
 FILLS = {
     aten.ones_like.default, aten.zeros_like.default, aten.full_like.default,
     aten.new_ones.default, aten.new_zeros.default, aten.new_full.default,
 }  # fmt: skip
+FEWEST_STACKED = 4
 SMALLEST_PACKED = 2**19  # Multiplications in a product.
 # Rough seconds: what fusing saves of each operation and each byte, and what compiling takes.
 SAVED_BY_CALL, SAVED_BY_BYTE, COMPILING = 2e-6, 5e-11, 25.0
@@ -38,16 +40,14 @@ def simplify(recording: Recording, arguments: tuple[Tensor, ...], compiled: bool
     """`recording` without constant, repeated, idle or unused operations; perhaps `compiled`."""
     rewriter = _Rewriter(packs=not compiled)
     recording.run(*arguments, visit=rewriter.visit)
-    stack_selections(rewriter.new)
+    _stack_selections(rewriter.new)
     rewriter.new.eliminate_dead_code(has_effect)
     nodes = rewriter.new.find_nodes(op="get_attr")
     used = {str(node.target): rewriter.held[str(node.target)] for node in nodes}
     if compiled:
-        # Imported here because it takes seconds. It keeps its own cache on disk.
-        from torch._inductor import compile as by_inductor
-
-        inputs: Any = [each.clone() for each in arguments]
-        return Replay(cast(Any, by_inductor(fx.GraphModule(used, rewriter.new), inputs)), math.inf)
+        examples = [each.clone() for each in arguments]
+        module = fx.GraphModule(used, rewriter.new)
+        return Replay(torch_internals.compile_graph(module, examples), math.inf)
     code = rewriter.new.python_code("self")
     # Constants as plain attributes: a module looks each one up through three dictionaries.
     namespace = dict(code.globals)
@@ -134,6 +134,58 @@ class _Rewriter:
         usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
         if not usable or len(value) * matrix.numel() < SMALLEST_PACKED:
             return None
-        laid_out = torch.ops.mkldnn._reorder_linear_weight(matrix.T.contiguous(), len(value))
+        laid_out = torch_internals.pack_weights(matrix.T.contiguous(), len(value))
         arguments: Any = (rows, self._hold(laid_out), bias[0] if bias else None, "none", [], "")
-        return self.new.call_function(torch.ops.mkldnn._linear_pointwise.default, arguments)
+        return self.new.call_function(torch_internals.packed_linear, arguments)
+
+
+def _stack_selections(graph: fx.Graph) -> None:
+    """Turn the gradient of a loop over `noise[t]` from quadratic in its length to linear.
+
+    Autograd pads each step's gradient with zeros to the size of `noise`, and adds them all up.
+    Each such sum becomes one `stack`.
+    """
+
+    def add(*terms: fx.Node) -> fx.Node:
+        return graph.call_function(aten.add.Tensor, terms)
+
+    def stacked(shape: tuple[int, ...], axis: int, terms: list[Any]) -> fx.Node:
+        slices: list[list[fx.Node]] = [[] for _ in range(shape[axis])]
+        for term in terms:
+            slices[term.args[3]].append(term.args[0])
+        zero = graph.call_function(aten.zeros_like.default, terms[0].args[:1])
+        parts = [reduce(add, each) if each else zero for each in slices]
+        return graph.call_function(aten.stack.default, (parts, axis))
+
+    for root in [node for node in graph.nodes if _is_sum(node) and not _is_partial_sum(node)]:
+        groups = defaultdict[Any, list[fx.Node]](list)
+        others = []
+        for term in _terms(root):
+            if getattr(term, "target", None) is aten.select_backward.default:
+                groups[tuple(term.args[1]), term.args[2]].append(term)
+            else:
+                others.append(term)
+        if any(len(terms) >= FEWEST_STACKED for terms in groups.values()):
+            with graph.inserting_before(root):
+                stacks = [stacked(shape, axis, terms) for (shape, axis), terms in groups.items()]
+                root.replace_all_uses_with(reduce(add, stacks + others))
+
+
+def _is_sum(node: Any) -> bool:
+    return getattr(node, "target", None) is aten.add.Tensor and not node.kwargs
+
+
+def _is_partial_sum(node: Any) -> bool:
+    return _is_sum(node) and len(node.users) == 1 and _is_sum(next(iter(node.users)))
+
+
+def _terms(root: fx.Node) -> list[Any]:
+    terms, waiting = [], list(root.args)
+    while waiting:
+        term: Any = waiting.pop()
+        # `a + a` has one user, and unfolding a chain of those would double at each link.
+        if _is_partial_sum(term) and next(iter(term.users)).args.count(term) == 1:
+            waiting.extend(term.args)
+        else:
+            terms.append(term)
+    return terms

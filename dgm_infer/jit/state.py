@@ -4,7 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
+
 from dgm_infer.errors import first_line
+from dgm_infer.jit.torch_internals import MISSING
 
 # The faster forms of a function, as messages name them.
 RECORDINGS, FUSED_STEPS = "recordings", "fused steps"
@@ -37,6 +40,10 @@ class JitState:
         self.in_force: set[str] = set()
         self.raised: set[str] = set()
         self.call_counts: dict[str, dict[str, int]] = {}
+        if MISSING and compiles is not False:
+            self.compiles = False
+            for form in (RECORDINGS, FUSED_STEPS):
+                self.fall_back(form, f"torch {torch.__version__} has no `{MISSING[0]}`")
 
     def counts_for(self, name: str | None) -> dict[str, int]:
         """The call counts of the function called `name`. Those of `None` are new, and not saved."""

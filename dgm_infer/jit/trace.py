@@ -10,16 +10,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, fx
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import (
-    TorchDispatchMode,
-    _get_current_dispatch_mode,
-    _pop_mode_temporarily,
-)
 from torch.utils.weak import WeakIdKeyDictionary
+
+from dgm_infer.jit.torch_internals import (
+    CHECKS,
+    OperationWatcher,
+    current_mode,
+    is_in_place,
+    unwatched,
+)
 
 aten = torch.ops.aten
 DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-CHECKS = {aten._linalg_check_errors.default, aten._assert_async.default, aten._assert_async.msg}
 ESCAPES = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
 
 
@@ -84,15 +86,15 @@ def trace_pure(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, .
 
 def as_one_operation(function: Callable[..., Any], *arguments: Tensor) -> Any:
     """Call a pure function that works outside torch, in a way that a recording can repeat."""
-    if not isinstance(tracer := _get_current_dispatch_mode(), _Tracer):
+    if not isinstance(tracer := current_mode(), _Tracer):
         return function(*arguments)
-    with _pop_mode_temporarily(), torch._C.DisableTorchFunction():
+    with unwatched():
         return tracer.record(function, arguments, {})
 
 
 def is_watched() -> bool:
     """Whether operations are being recorded or counted, so that nothing may branch on values."""
-    return isinstance(_get_current_dispatch_mode(), Watching)
+    return isinstance(current_mode(), OperationWatcher)
 
 
 def has_effect(node: fx.Node) -> bool:
@@ -111,15 +113,7 @@ class _NoEscape(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-class Watching(TorchDispatchMode):
-    """A mode for runs, in which `torch.compile` is off anyway."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Asking it to keep out would import it, which takes over a second.
-
-
-class _Tracer(Watching):
+class _Tracer(OperationWatcher):
     def __init__(self) -> None:
         super().__init__()
         self.graph, self.constants, self.mutates = fx.Graph(), dict[str, Any](), False
@@ -136,15 +130,13 @@ class _Tracer(Watching):
             node = self.nodes[value] = self.graph.create_node("get_attr", name)
         return node
 
-    def __torch_dispatch__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
+    def on_operation(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if _depends_on_values(func, args):
             raise RuntimeError("shapes or branches depend on the values")
         if func is aten.lift_fresh.default:  # A literal, which may then be written to.
             func = aten.clone.default
-        self.mutates = self.mutates or func._schema.is_mutable
-        return self.record(func, args, kwargs or {})
+        self.mutates = self.mutates or is_in_place(func)
+        return self.record(func, args, kwargs)
 
     def record(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Call `func`, and write that down."""

@@ -15,6 +15,7 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.priors import Priors
+from dgm_infer.jit.torch_internals import validates_by_default
 from dgm_infer.priors.maps import NormalMap, drawn_from, normal_map
 from dgm_infer.sde.schemes import SCHEMES
 
@@ -125,7 +126,7 @@ def _as_state(initial: Any) -> Tensor:
 @contextmanager
 def _unvalidated() -> Iterator[None]:
     """A distribution's checks branch on its parameters, which a batch does not allow."""
-    before = Distribution._validate_args
+    before = validates_by_default()
     Distribution.set_default_validate_args(False)
     try:
         yield

@@ -11,6 +11,7 @@ from torch.func import vmap
 
 from dgm_infer.generators.base import Variables
 from dgm_infer.generators.copies.placement import Freezable
+from dgm_infer.jit.torch_internals import may_be_in_transform
 from dgm_infer.sde.equation import Equation
 from dgm_infer.sde.sizes import Sizes
 from dgm_infer.sde.solver_loops import SolverLoops, Step
@@ -70,7 +71,7 @@ class Paths(Freezable):
     def _roll(self, state: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Any:
         """A flow has only first derivatives, and holds the weights as they were when it began."""
         step, states = vmap(vmap(self.equation.step)), []
-        if not torch._C._are_functorch_transforms_active():
+        if not may_be_in_transform():
             if self._loops is not None:
                 return self._loops.roll(state, theta, roots, shocks)
             if not step(state, theta, shocks[:, :, 0], roots[..., 0]).requires_grad:

@@ -1,11 +1,12 @@
 """Set aside PyTorch's ambient settings where they would change a model's answers."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
+
+from dgm_infer.jit.torch_internals import may_have_compiled_code
 
 
 @contextmanager
@@ -17,7 +18,7 @@ def plain_execution() -> Iterator[None]:
         for device in ("cpu", "cuda", "mps"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
-        if "torch._dynamo" in sys.modules:  # If not, nothing is compiled.
+        if may_have_compiled_code():  # Setting the stance would load it, which is slow.
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         # Fused transformer layers run only without gradients, so a point would have two energies.
         attention = torch.backends.mha

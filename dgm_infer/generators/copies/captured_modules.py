@@ -15,6 +15,7 @@ from torch import jit, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from dgm_infer.generators.copies.placement import Placement, working_copy
+from dgm_infer.jit.torch_internals import with_cloned_buffers
 
 
 class CapturedModules:
@@ -56,8 +57,7 @@ class CapturedModules:
                     stack.callback(setattr, part, "training", part.training)
                     part.training = False
                 else:
-                    buffers = {k: v if v is None else v.clone() for k, v in part._buffers.items()}
-                    _swap(part, vars(part) | {"training": False, "_buffers": buffers}, stack)
+                    _swap(part, with_cloned_buffers(part) | {"training": False}, stack)
 
         with ExitStack() as stack, warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*global hooks")

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from dgm_infer.generators.copies.placement import WIDE, Placement
+from dgm_infer.jit.trees import tree_leaves
 
 CASTS = {
     "float": torch.float32,

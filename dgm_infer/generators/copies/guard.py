@@ -12,7 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from dgm_infer.jit.torch_internals import VALIDATION_NAME
+from dgm_infer.jit.trees import tree_leaves, tree_map
 
 # The forms that report failure in a last output, in place of raising.
 REPORTING: dict[Any, Callable[..., Any]] = {
@@ -26,7 +28,6 @@ NEED_FINITE_INPUT = {
     torch.linalg.eigh, torch.linalg.eigvalsh, torch.linalg.pinv, torch.linalg.svd,
     torch.linalg.svdvals,
 }  # fmt: skip
-VALIDATION = "_is_all_true"  # What `torch.distributions` calls on the outcome of a check.
 
 
 class Guard(nn.Module):
@@ -59,7 +60,7 @@ class Guard(nn.Module):
         if not all(_can_be_nan(each) for each in tree_leaves(output)):
             return function(*args, **kwargs)
         passed = reduce(torch.logical_and, (each.reshape(-1).all(0) for each in checks.passed))
-        return tree_map_only(Tensor, lambda value: value.where(passed, torch.nan), output)
+        return tree_map(lambda value: value.where(passed, torch.nan), output)
 
 
 def guards_in(module: nn.Module) -> list[Guard]:
@@ -94,7 +95,7 @@ class _Checks(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         options = kwargs or {}
-        if getattr(func, "__name__", "") == VALIDATION:
+        if getattr(func, "__name__", "") == VALIDATION_NAME:
             self.passed.append(args[0])
             return True
         if func in REPORTING and "out" not in options and not self._reports_factorisations:

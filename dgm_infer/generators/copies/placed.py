@@ -6,7 +6,6 @@ from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.captured_modules import CapturedModules
@@ -14,6 +13,7 @@ from dgm_infer.generators.copies.conversion import Conversion
 from dgm_infer.generators.copies.guard import guards_in
 from dgm_infer.generators.copies.placement import Freezable, Placement, tensors_of
 from dgm_infer.generators.copies.unused_branches import FiniteDerivatives
+from dgm_infer.jit.trees import tree_leaves
 
 Output = TypeVar("Output")
 MAX_SEARCHES = 32

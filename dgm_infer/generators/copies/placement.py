@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
 from dgm_infer.errors import ModelError
+from dgm_infer.jit.torch_internals import MODULE_REGISTRIES, uncompiled
 
 Module = TypeVar("Module", bound=nn.Module)
 CPU = torch.device("cpu")
@@ -72,8 +73,8 @@ def unwrapped(module: nn.Module) -> nn.Module:
     """The module inside `torch.compile` and data-parallel wrappers, which refuse transforms."""
     if isinstance(module, DataParallel | DistributedDataParallel):
         return unwrapped(module.module)
-    inner = vars(module).get("_modules", {})
-    return unwrapped(inner["_orig_mod"]) if "_orig_mod" in inner else module
+    inner = uncompiled(module)
+    return module if inner is None else unwrapped(inner)
 
 
 def working_copy(module: Module, placement: Placement) -> Module:
@@ -91,8 +92,18 @@ def working_copy(module: Module, placement: Placement) -> Module:
     for tensor in tensors_of(duplicate):
         tensor.detach_()
     if any(tensor.is_complex() for tensor in tensors_of(duplicate)):
-        return duplicate._apply(placement.put).eval()  # `to` would drop the imaginary parts.
+        for tensor in tensors_of(duplicate):  # `Module.to` would drop the imaginary parts.
+            tensor.data = placement.put(tensor)
+        return duplicate.eval()
     return duplicate.to(placement.device, placement.dtype).eval()
+
+
+def with_submodule(module: Module, name: str, submodule: nn.Module) -> Module:
+    """A shallow copy of `module` in which `name` is `submodule`."""
+    duplicate = copy.copy(module)
+    vars(duplicate).update({k: v.copy() for k, v in vars(module).items() if isinstance(v, dict)})
+    setattr(duplicate, name, submodule)
+    return duplicate
 
 
 def _copy(module: Module, memo: dict[int, Any]) -> Module:
@@ -114,7 +125,7 @@ def _uncopyable(module: nn.Module) -> dict[int, Any]:
     shared = {}
     for part in module.modules():
         for name, value in vars(part).items():
-            if name not in ("_modules", "_parameters", "_buffers"):
+            if name not in MODULE_REGISTRIES:
                 try:
                     copy.deepcopy(value, {id(each): each for each in module.modules()})
                 except Exception:

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, fx
-from torch._decomp import decomposition_table
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from dgm_infer.errors import first_line
 from dgm_infer.jit.native.elementwise import ELEMENTWISE, REDUCTIONS
@@ -25,12 +23,14 @@ from dgm_infer.jit.native.program import (
     needed_for,
 )
 from dgm_infer.jit.simplify import FILLS
+from dgm_infer.jit.torch_internals import CAST_NAME, DECOMPOSITIONS, UNSAFE_VIEW_NAME
 from dgm_infer.jit.trace import has_effect, trace_pure
+from dgm_infer.jit.trees import tree_leaves, tree_unflatten
 
 Function = Callable[..., Sequence[Tensor]]
 LARGEST_TENSOR, DEEPEST = 4096, 4
 SMALLEST_MATRIX = 64  # Entries, from which a fused step keeps a product whole.
-RESHAPES = {"view", "_unsafe_view", "view_copy", "clone", "alias", "detach", "_to_copy"}
+RESHAPES = {"view", UNSAFE_VIEW_NAME, "view_copy", "clone", "alias", "detach", CAST_NAME}
 # Each entry that these give is zero or an entry that they were given.
 MOVES = {
     "cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind", "expand", "squeeze",
@@ -126,7 +126,7 @@ class _Lowering:
         is_discrete = isinstance(value, Tensor) and not value.is_floating_point()
         if is_discrete and value.is_complex():
             raise Unsupported("it computes with complex numbers")
-        if is_discrete and (value.dtype != torch.bool or name == "_to_copy"):
+        if is_discrete and (value.dtype != torch.bool or name == CAST_NAME):
             raise Unsupported("it computes with integers")
         if isinstance(value, Tensor) and self.program.fused:
             if value.dtype not in (torch.bool, self.program.fused):
@@ -253,13 +253,13 @@ class _Lowering:
     def _decomposed(self, node: Any, value: Any) -> Any:
         """By torch's own definition in simpler operations."""
         unknown = Unsupported(f"the operation `{node.target}` has no compiled form")
-        if self.depth == DEEPEST or node.target not in decomposition_table:
+        if self.depth == DEEPEST or node.target not in DECOMPOSITIONS:
             raise unknown
         sources = [source for source in node.all_input_nodes if source in self.arrays]
 
         def simpler(*tensors: Tensor) -> Any:
             replaced = dict(zip(sources, tensors, strict=True))
-            return self._called(node, replaced, decomposition_table[node.target])
+            return self._called(node, replaced, DECOMPOSITIONS[node.target])
 
         try:
             arrays = _Lowering(self.program, self.depth + 1).run(
@@ -267,4 +267,4 @@ class _Lowering:
             )
         except Exception as error:  # The user knows this operation, and not its parts.
             raise unknown from error
-        return tree_unflatten(arrays, tree_flatten(value)[1])
+        return tree_unflatten(arrays, value)
