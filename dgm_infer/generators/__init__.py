@@ -1,1 +1,1 @@
-"""`Generator` and its kinds, and the working copies that a run makes of them."""
+"""`Generator` and its subclasses, and the working copies that a run makes of them."""

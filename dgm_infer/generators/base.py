@@ -25,12 +25,12 @@ from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
 from dgm_infer.randomness import make_rng, normal
 
 Variables = dict[str, Tensor]
-MOST_INPUTS = 2**26
+MAX_INPUTS = 2**26
 HALF_PRECISION = (
     " It is run in float32 or float64 throughout, so if it checks for a half-precision dtype, turn "
     "its half precision off."
 )
-UNCHUNKED_BYTES = 2**30  # Of the intermediate results of `simulate`.
+UNCHUNKED_BYTES = 2**30  # The most that intermediate results may take in `simulate`.
 
 
 class Generator(nn.Module):
@@ -70,12 +70,12 @@ class Generator(nn.Module):
         with plain_execution(), torch.no_grad():
             placement = locate(self)
             placed = place(working_copy(self, placement), placement)
-            each = 2 * self.input_dim * placement.dtype.itemsize  # The model gets a copy.
-            each += sum(value[0].nbytes for value in placed.example_output.values())
-            if n * each > MAX_BYTES:
+            per_draw = 2 * self.input_dim * placement.dtype.itemsize  # The model gets a copy.
+            per_draw += sum(value[0].nbytes for value in placed.example_output.values())
+            if n * per_draw > MAX_BYTES:
                 raise ModelError(
-                    f"{n:,} draws would take {as_size(n * each)}, past the limit of "
-                    f"{as_size(MAX_BYTES)}. Simulate at most {MAX_BYTES // each:,} at a time, "
+                    f"{n:,} draws would take {as_size(n * per_draw)}, past the limit of "
+                    f"{as_size(MAX_BYTES)}. Simulate at most {MAX_BYTES // per_draw:,} at a time, "
                     "each time with another `seed`."
                 )
             inputs = normal((n, self.input_dim), placement.dtype, make_rng(seed, placement.device))
@@ -86,11 +86,11 @@ class Generator(nn.Module):
             return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
     def _blocks(self) -> dict[str, range]:
-        """The named parts of the inputs."""
+        """For each named input, its range of indices among the `input_dim` inputs."""
         return {"inputs": range(self.input_dim)}
 
     def _parameters_named(self) -> list[str]:
-        """Those of them that are not noise."""
+        """The names of the inputs that are parameters, as against simulation noise."""
         return list(self._blocks())
 
     def _advice(self) -> str:
@@ -99,9 +99,9 @@ class Generator(nn.Module):
 
 
 def _within_limit(count: int) -> int:
-    if count > MOST_INPUTS:
+    if count > MAX_INPUTS:
         raise ModelError(
-            f"The model has {count:,} inputs, past the limit of {MOST_INPUTS:,}. Check its shapes: "
+            f"The model has {count:,} inputs, past the limit of {MAX_INPUTS:,}. Check its shapes: "
             "they are those of one draw, without a batch axis."
         )
     return count
@@ -124,7 +124,7 @@ def probe_inputs(count: int, input_dim: int, placement: Placement) -> Tensor:
 
 
 def place(generator: Generator, placement: Placement, strict: bool = False) -> Placed[Variables]:
-    """Run a working copy at `placement`, once it is seen to give a batch of named tensors.
+    """Wrap a working copy to run at `placement`, and check that it returns batched variables.
 
     Unless `strict`, some of the first draws may fail one of torch's checks, and are then NaN.
     """
@@ -162,7 +162,7 @@ def place(generator: Generator, placement: Placement, strict: bool = False) -> P
 def _guarded(
     generator: Generator, placement: Placement, example: Tensor
 ) -> Placed[Variables] | None:
-    """`generator` with its guards active, if that gives at least one finite draw."""
+    """`generator`, giving NaN where torch's checks fail; or `None` if no draw is then finite."""
     with suppress(Exception):
         placed = Placed[Variables](generator, placement, example, guards=True)
         rows = [value.isfinite().reshape(3, -1).all(1) for value in placed.example_output.values()]
@@ -172,7 +172,7 @@ def _guarded(
 
 
 def locate(generator: Generator, *hints: Tensor) -> Placement:
-    """Where the model lives, by its weights, else by what it closes over and by `hints`.
+    """The model's device and dtype: its weights', else those of what it closes over and `hints`.
 
     A model without parameters that returns float64 is placed in float64. Where the model fails in
     the precision that all this suggests, it gets the other one.
@@ -184,19 +184,21 @@ def locate(generator: Generator, *hints: Tensor) -> Placement:
     if any(tensor.numel() for tensor in own):
         hints = ()
     placed = _in_either_precision(generator, first)
-    home = placement_of([*own, *placed.foreign, *hints])
+    placement = placement_of([*own, *placed.foreign, *hints])
     if placed.placement != first:
-        return home._replace(dtype=placed.placement.dtype)
+        return placement._replace(dtype=placed.placement.dtype)
     has_parameters = any(
         True for each in (generator, *placed.captured.modules) for _ in each.parameters()
     )
     if not has_parameters and any(x.dtype in WIDE for x in placed.example_output.values()):
-        home = home.widest()
-    return home if home.dtype == first.dtype else _in_either_precision(generator, home).placement
+        placement = placement.widest()
+    if placement.dtype == first.dtype:
+        return placement
+    return _in_either_precision(generator, placement).placement
 
 
 def _in_either_precision(generator: Generator, preferred: Placement) -> Placed[Variables]:
-    """A precision in which every draw works is better than one in which some give NaN."""
+    """Place a copy in the `preferred` precision, or in the other if only that fails no draw."""
     for placement in filter(None, (preferred, preferred.in_other_precision())):
         with suppress(ModelError):
             return place(working_copy(generator, placement), placement, strict=True)

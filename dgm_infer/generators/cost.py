@@ -11,15 +11,16 @@ from dgm_infer.jit.torch_internals import OperationWatcher, flop_formulas
 from dgm_infer.jit.trees import tree_leaves
 
 MAX_BYTES = 8 * 2**30  # The most that a run, or any one result, may take.
-CPU_BUDGET = 2**28  # Larger chunks are no faster there.
+CPU_BUDGET = 2**28  # Bytes for a chunk of draws. Larger chunks are no faster on a CPU.
 CALL_BYTES = 8192  # What a core processes in the time of one call's overhead.
-CPU_CACHE, ENOUGH_ROWS = 2**23, 1024
+CPU_CACHE = 2**23
+ENOUGH_ROWS = 1024
 
 
 class Cost(NamedTuple):
-    """For each draw: the bytes of all intermediate results, and the products' arithmetic.
+    """The bytes of all intermediate results, and the matrix products' flops, for each draw.
 
-    `operations` are the calls that any batch takes.
+    `operations` counts the calls to torch, which is the same for any size of batch.
     """
 
     bytes: int
@@ -37,14 +38,17 @@ class Cost(NamedTuple):
         return self.flops > 2**24 or self.bytes > 2**20
 
     def chunk(self, device: torch.device) -> int:
-        """The most draws to differentiate at once."""
+        """The most draws to differentiate at once within the memory and cache of `device`."""
         fitting = max(1, working_memory(device) // (2 * self.bytes))
         cached = max(ENOUGH_ROWS, CPU_CACHE // self.bytes)
         return min(fitting, cached) if device.type == "cpu" else fitting
 
 
 def measure(function: Callable[[Tensor], object], inputs: Tensor) -> Cost:
-    """From the difference between three draws and two, which leaves out work on the weights."""
+    """The cost of `function`, from `inputs` `(3 or more, d)`.
+
+    It is the difference between three draws and two, which leaves out work on the weights alone.
+    """
     counts = []
     for rows in (2, 3):
         with torch.no_grad(), _Count() as count:
@@ -56,7 +60,7 @@ def measure(function: Callable[[Tensor], object], inputs: Tensor) -> Cost:
 
 
 def as_size(count: float) -> str:
-    """A number of bytes, for people."""
+    """A number of bytes as text, in MiB or GiB."""
     return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
 
 

@@ -23,7 +23,7 @@ class WithNoise(Generator):
         return {**self.generator(inputs[..., :size]), "noise": self.level(inputs[..., size:])}
 
     def level(self, inputs: Tensor) -> Tensor:
-        """The noise, from its own inputs."""
+        """The noise level `(..., *shape)`, from its own standard-normal inputs `(..., size)`."""
         shape = self.to_noise.shape
         return self.to_noise(inputs.reshape(-1, *shape)).reshape(inputs.shape[:-1] + shape)
 
@@ -35,7 +35,7 @@ class WithNoise(Generator):
 
 
 def with_noise(generator: Generator, prior: Distribution, names: list[str]) -> WithNoise:
-    """Refuses to hide one of the generator's own variables, `names`."""
+    """Add an inferred noise level, unless the variables `names` of `generator` include one."""
     if "noise" in names:
         raise ModelError(
             "The model has a variable named 'noise' already. Pass `noise='noise'` to use that "

@@ -12,12 +12,12 @@ from dgm_infer.jit.trace import is_watched
 from dgm_infer.priors.overrides import DENSITY, described, layers, overridden, torch_class
 
 # The first of these that is present is the output `x`.
-MEANS = (
+MAIN_OUTPUT_NAMES = (
     "x", "reconstruction", "recon_x", "sample", "image", "images", "output", "logits", "mean", "mu",
     "loc",
 )  # fmt: skip
-# Names that say how to get a standard deviation.
-SPREADS: dict[str, Callable[[Tensor], Tensor]] = {
+# For each name of a spread, how to turn it into a standard deviation.
+TO_STANDARD_DEVIATION: dict[str, Callable[[Tensor], Tensor]] = {
     **dict.fromkeys(("scale", "std", "stddev", "sd", "sigma"), lambda value: value),
     **dict.fromkeys(("var", "variance"), torch.sqrt),
     **dict.fromkeys(("log_scale", "log_std", "log_sigma"), torch.exp),
@@ -26,7 +26,7 @@ SPREADS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def named_outputs(returned: Any, rows: int) -> dict[str, Tensor]:
-    """The tensors in `returned` that have a row for each latent.
+    """The tensors `(rows, ...)` in what a decoder `returned` for `rows` latents, by name.
 
     `x` is the main output. `noise` is its standard deviation, where a name makes that certain.
     The second item of a tuple might also be a variance, so it is only offered, as `scale`.
@@ -41,15 +41,15 @@ def named_outputs(returned: Any, rows: int) -> dict[str, Tensor]:
             "must return a tensor with a row for each, alone or in a tuple, dict or object: "
             "wrap it in a function that does."
         )
-    main = next((name for name in MEANS if name in named), None)
+    main = next((name for name in MAIN_OUTPUT_NAMES if name in named), None)
     if main is None and len(named) > 1:
         return named
     named["x"] = named[main or next(iter(named))]
-    for name in (name for name in SPREADS if name in tensors):
-        if (spread := _beside(tensors[name], named["x"])) is not None:
+    for name in (name for name in TO_STANDARD_DEVIATION if name in tensors):
+        if (spread := _expanded_like(tensors[name], named["x"])) is not None:
             named[name] = spread
             if hasattr(returned, "_asdict") or not isinstance(returned, tuple | list):
-                named["noise"] = SPREADS[name](spread)
+                named["noise"] = TO_STANDARD_DEVIATION[name](spread)
         else:
             named.pop(name, None)
     return named
@@ -59,7 +59,7 @@ class AmbiguousAxis(Exception):
     """A vector is as long as both the batch and the output, so it could belong to either."""
 
 
-def _beside(spread: Tensor, mean: Tensor) -> Tensor | None:
+def _expanded_like(spread: Tensor, mean: Tensor) -> Tensor | None:
     """`spread` in the shape of `mean`, if it has one value for all, each row, or each entry."""
     if spread.shape == mean.shape[:1] and mean.ndim > 1:
         if len(mean) == mean.shape[-1] > 1:
@@ -85,8 +85,8 @@ def _fields(returned: Any) -> Mapping[str, Any]:
     return {name: getattr(returned, name, None) for name in names}
 
 
-def _has_parents_density(distribution: dist.Distribution) -> bool:
-    """Whether an override leaves the total log density as it was, as a sum over pixels does."""
+def _keeps_torch_density(distribution: dist.Distribution) -> bool:
+    """Whether a subclass's total log density is that of torch's class, as a sum over pixels is."""
     if "support" in overridden(distribution):
         return False
     if torch.is_grad_enabled() or is_watched():  # It was compared on the model's first call.
@@ -106,7 +106,7 @@ def _has_parents_density(distribution: dist.Distribution) -> bool:
 
 def _parameters(distribution: dist.Distribution) -> Mapping[str, Tensor]:
     is_read = isinstance(distribution, dist.Independent | dist.Normal | dist.Bernoulli)
-    if is_read and overridden(distribution, DENSITY) and not _has_parents_density(distribution):
+    if is_read and overridden(distribution, DENSITY) and not _keeps_torch_density(distribution):
         raise ModelError(
             f"The decoder returned {described(distribution)}; only torch's own Normal and "
             "Bernoulli are read. Return one of those if it is the same distribution. Otherwise "

@@ -14,7 +14,7 @@ Prior = int | Sequence[int] | Distribution
 
 
 class Priors(nn.Module):
-    """Inputs `(..., size)` to a value for each name. `argument` is what the user called them."""
+    """Maps normal inputs `(..., size)` to named values. Errors call the priors `argument`."""
 
     def __init__(self, argument: str, priors: Mapping[str, Prior]) -> None:
         super().__init__()
@@ -28,10 +28,11 @@ class Priors(nn.Module):
         self._sizes = [math.prod(shape) for shape in self.shapes.values()]
         edges = pairwise(accumulate(self._sizes, initial=0))
         self.blocks = {name: range(*pair) for name, pair in zip(maps, edges, strict=True)}
-        self.size, self._maps = sum(self._sizes), nn.ModuleList(maps.values())
+        self.size = sum(self._sizes)
+        self._maps = nn.ModuleList(maps.values())
 
     def named(self, flat: Tensor) -> Variables:
-        """The parts of `(..., size)`, each in its shape."""
+        """Split `(..., size)` into a tensor `(..., *shape)` for each name."""
         parts = zip(self.shapes.items(), flat.split(self._sizes, dim=-1), strict=True)
         return {name: part.reshape(flat.shape[:-1] + shape) for (name, shape), part in parts}
 

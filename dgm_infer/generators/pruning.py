@@ -23,7 +23,7 @@ def pruned(module: nn.Module, rows: Tensor, latents: Tensor) -> nn.Module | None
             if short is None:
                 return None
             found = short(latents.clone())
-    except Exception:  # Tracing fails in many ways, and the whole module is always right.
+    except Exception:  # Tracing fails in many ways, and the whole module always works.
         return None
     agrees = found.shape == expected.shape and torch.allclose(found, expected, 1e-4, 1e-6)
     return short if agrees else None

@@ -70,7 +70,7 @@ class Simulator(Generator):
         return self._priors.blocks
 
     def _parameters_named(self) -> list[str]:
-        """All but the largest inputs, which are taken for noise."""
+        """All but the largest inputs. If all are the same size, those that have a distribution."""
         sizes = {name: len(block) for name, block in self._blocks().items()}
         smaller = [name for name, size in sizes.items() if size < max(sizes.values())]
         return smaller or self._with_priors or list(sizes)

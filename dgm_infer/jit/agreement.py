@@ -27,7 +27,7 @@ def compare(
     varied: int = 1,
     may_be_finite: bool = False,
 ) -> str | None:
-    """The `disagreement` of `faster` with `function` on `arguments`.
+    """How `faster` differs from `function` on `arguments`, or `None`. See `disagreement`.
 
     A first comparison also displaces the `varied` arguments, because a run may begin with every
     chain at zero, where a wrong sign or factor would not show.
@@ -62,18 +62,18 @@ def disagreement(
 ) -> str | None:
     """How `found` differs from `function(*arguments)`, or `None` if they agree in every row.
 
-    A row agrees to half its digits. It may also be off by as much as `function` changes when the
-    arguments change in the second half of their digits. That allows for cancellation, for a kink
-    and for a chaotic chain, all of which magnify rounding. Rows near overflow are not judged.
+    A row must agree to half its digits, plus as much as `function` changes when the arguments
+    change in the second half of their digits. That allows for cancellation, for a kink and for a
+    chaotic chain, all of which magnify rounding. Rows near overflow are not compared.
 
     Args:
         varied: How many of the first arguments to change in that way.
         may_be_finite: Whether `found` may be finite where `function` is not.
     """
-    ours, expected = tree_leaves(found), tree_leaves(function(*arguments))
-    if [x.shape for x in ours] != [x.shape for x in expected]:
+    actual, expected = tree_leaves(found), tree_leaves(function(*arguments))
+    if [x.shape for x in actual] != [x.shape for x in expected]:
         return "it gave other shapes than torch"
-    if not (wrong := _wrong_rows(ours, expected, [], may_be_finite)).any():
+    if not (wrong := _wrong_rows(actual, expected, [], may_be_finite)).any():
         return None
     # Otherwise a function that changes from call to call would pass for a sensitive one.
     if _wrong_rows(tree_leaves(function(*arguments)), expected, [], False).any():
@@ -83,8 +83,8 @@ def disagreement(
         for alternating in (False, True):
             nudged = [_nudged(x, sign, alternating) for x in arguments[:varied]]
             nearby.append(tree_leaves(function(*nudged, *arguments[varied:])))
-    wrong = _wrong_rows(ours, expected, nearby, may_be_finite)
-    for values in (*arguments[:varied], *ours, *expected):
+    wrong = _wrong_rows(actual, expected, nearby, may_be_finite)
+    for values in (*arguments[:varied], *actual, *expected):
         if values.shape[:1] == wrong.shape and values.is_floating_point():
             wrong = wrong & ~_is_near_overflow(values)
     if not (count := int(wrong.sum())):
@@ -97,16 +97,16 @@ def _nudged(values: Tensor, sign: int, alternating: bool) -> Tensor:
         return values
     places = torch.arange(values.shape[1:].numel(), device=values.device).view(values.shape[1:])
     direction = 1 - 2 * (places % 2) if alternating else torch.ones_like(places)
-    return values + (sign * _half_digits(values)) * direction * values
+    return values + (sign * _root_epsilon(values)) * direction * values
 
 
 def _wrong_rows(
-    ours: list[Tensor], expected: list[Tensor], nearby: list[list[Tensor]], may_be_finite: bool
+    actual: list[Tensor], expected: list[Tensor], nearby: list[list[Tensor]], may_be_finite: bool
 ) -> Tensor:
     """One flag for each row, or a single flag if the outputs do not share their first axis."""
     flags = [
         _wrong_in_output(found, wanted, others, may_be_finite)
-        for found, wanted, *others in zip(ours, expected, *nearby, strict=True)
+        for found, wanted, *others in zip(actual, expected, *nearby, strict=True)
     ]
     if len({len(each) for each in flags}) != 1:
         return torch.tensor([any(bool(each.any()) for each in flags)], device="cpu")
@@ -123,7 +123,7 @@ def _wrong_in_output(
     def size(values: Tensor) -> Tensor:
         return values.nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
 
-    allowed = _half_digits(expected) * size(expected) + torch.finfo(expected.dtype).tiny ** 0.5
+    allowed = _root_epsilon(expected) * size(expected) + torch.finfo(expected.dtype).tiny ** 0.5
     is_finite = expected.isfinite().all(1)
     is_on_edge = torch.zeros_like(is_finite)
     for other in nearby:
@@ -147,5 +147,5 @@ def _is_near_overflow(values: Tensor) -> Tensor:
     return (sizes > torch.finfo(values.dtype).max ** 0.25).any(1)
 
 
-def _half_digits(values: Tensor) -> float:
+def _root_epsilon(values: Tensor) -> float:
     return torch.finfo(values.dtype).eps ** 0.5

@@ -16,27 +16,25 @@ from dgm_infer.jit.native.program import INPUT, PRIMITIVES
 from dgm_infer.jit.replay import Replayed
 from dgm_infer.jit.state import current_jit_state
 
-LONGEST = 1500  # Steps, past which products of whole tensors take fewer calls.
+MAX_OPERATIONS = 1500  # Scalar operations, past which products of whole tensors take fewer calls.
 CHUNK = 2**15
 
 
 def entrywise(function: Function, examples: Sequence[Tensor]) -> Function:
-    """`function` for arguments with the same leading axes, then the shapes of `examples`.
+    """`function` of one draw, for arguments `(*batch, *example.shape)`.
 
     It is lowered to operations on single entries, or else `Unsupported` is raised.
     """
-    return _Entrywise(lower(function, examples, LONGEST), examples[0])
+    return _Entrywise(lower(function, examples, MAX_OPERATIONS), examples[0])
 
 
 def vectorised(function: Function, examples: Sequence[Tensor], name: str | None = None) -> Function:
-    """`function` for the same arguments as `entrywise` takes, as it is written, under `vmap`.
+    """`function` of one draw, run under `vmap` on arguments `(*batch, *example.shape)`.
 
-    It is NaN for a draw on which it raises, and the ledger keeps the exception.
+    It is NaN for a draw on which it raises, and `JitState.raised` keeps the exception.
     """
-    replayed, jit_state = (
-        Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK), name),
-        current_jit_state(),
-    )
+    replayed = Replayed(vmap(lambda *x: tuple(function(*x)), chunk_size=CHUNK), name)
+    jit_state = current_jit_state()
     isolation = Isolation(replayed.function, *(x[None] for x in examples), plausible=math.inf)
 
     def isolated(*arguments: Tensor) -> Sequence[Tensor]:
@@ -53,7 +51,8 @@ def vectorised(function: Function, examples: Sequence[Tensor], name: str | None 
 
 def _flattened(function: Function, own_axes: int, *arguments: Tensor) -> list[Tensor]:
     leading = arguments[0].shape[: arguments[0].ndim - own_axes]
-    flat, count = [x.flatten(0, len(leading) - 1) for x in arguments], leading.numel()
+    flat = [x.flatten(0, len(leading) - 1) for x in arguments]
+    count = leading.numel()
     if count < MOST_PADDED:  # Few shapes, so that each is met often enough to replay.
         rows = torch.arange(max(64, 1 << (count - 1).bit_length()), device=flat[0].device)
         flat = [x[rows.clamp(max=count - 1)] for x in flat]
@@ -61,7 +60,7 @@ def _flattened(function: Function, own_axes: int, *arguments: Tensor) -> list[Te
 
 
 class _Entrywise:
-    """One operation on the whole batch for each step of the program."""
+    """Runs each operation of a scalar program as one torch operation on the whole batch."""
 
     def __init__(self, lowered: Lowered, like: Tensor) -> None:
         self._lowered = lowered

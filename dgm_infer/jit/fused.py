@@ -18,10 +18,10 @@ Output = TypeVar("Output")
 
 # Lowering costs about as much as fusing saves in this many calls, for small and large models alike.
 REPAID = 200
-FUSED = "fused "
+FUSED = "fused "  # Begins the keys of its call counts.
 
 
-class _Kernel(NamedTuple):
+class _FusedStep(NamedTuple):
     machine: Machine
     layout: Any
     dtypes: list[torch.dtype]
@@ -32,10 +32,11 @@ class _Kernel(NamedTuple):
 
 
 class Fused(Replayed[Output]):
-    """`function`, whose first argument has a row for each chain, and whose others may be tables.
+    """Calls `function`, and once that is frequent, runs all its operations in one call to C.
 
-    On a CPU it moves to a `Machine` once that would have repaid its cost, if it can and if the two
-    agree. Until then, and everywhere else, it is replayed.
+    The first argument is `(chain, ...)`. The others may also be `(problem, ...)`, with a row for
+    each equal block of chains. On a CPU the function moves to a `Machine` once that would have
+    repaid its cost, if it can and if the two agree. Otherwise it runs as a `Replayed` does.
 
     Args:
         carried: How many outputs `repeated` feeds back, as the first arguments.
@@ -45,11 +46,12 @@ class Fused(Replayed[Output]):
         self, function: Callable[..., Output], name: str | None = None, carried: int = 0
     ) -> None:
         super().__init__(function, name)
-        self._carried, self._kernels = carried, dict[str, _Kernel]()
+        self._carried = carried
+        self._steps: dict[str, _FusedStep] = {}
 
     @property
     def is_fused(self) -> bool:
-        return bool(self._kernels)
+        return bool(self._steps)
 
     @property
     def is_refused(self) -> bool:
@@ -60,20 +62,21 @@ class Fused(Replayed[Output]):
         return self.repeated(1, *arguments)
 
     def repeated(self, count: int, *arguments: Tensor) -> Output:
-        """The last output of `count` calls, which is at least one."""
+        """The last output of `count` ≥ 1 calls, each of which is fed the `carried` outputs."""
         key = FUSED + shapes_key(*[argument.shape[1:] for argument in arguments])
-        if kernel := self._kernel(key, count, arguments):
+        if step := self._fused_step(key, count, arguments):
             # One step is what is compared, since a whole trajectory magnifies rounding.
-            if self._is_trusted(FUSED_STEPS, key, partial(kernel.__call__, 1), arguments):
-                return kernel(count, *arguments)
-            del self._kernels[key]
+            if self._is_trusted(FUSED_STEPS, key, partial(step.__call__, 1), arguments):
+                return step(count, *arguments)
+            del self._steps[key]
         output: Any = super().__call__(*arguments)
         for _ in range(count - 1):
             output = super().__call__(*output[: self._carried], *arguments[self._carried :])
         return output
 
-    def _kernel(self, key: str, count: int, arguments: tuple[Tensor, ...]) -> _Kernel | None:
-        jit_state, chains = self._jit_state, len(arguments[0])
+    def _fused_step(self, key: str, count: int, arguments: tuple[Tensor, ...]) -> _FusedStep | None:
+        jit_state = self._jit_state
+        chains = len(arguments[0])
         if jit_state.compiles is False or not arguments[0].is_cpu or not chains:
             return None
         if (calls := self._calls.get(key, 0)) == GIVEN_UP:
@@ -81,18 +84,19 @@ class Fused(Replayed[Output]):
         if calls < REPAID and not jit_state.fuses_at_once:
             self._calls[key] = min(calls + count, REPAID)
             return None
-        if key not in self._kernels:
+        if key not in self._steps:
             try:
-                self._kernels[key] = self._built(arguments)
+                self._steps[key] = self._build(arguments)
             except Unsupported as error:
                 jit_state.fall_back(FUSED_STEPS, error)
                 self._calls[key] = GIVEN_UP
                 return None
             self._calls[key] = REPAID + 1
-        return self._kernels[key] if self._kernels[key].machine.suits(chains) else None
+        return self._steps[key] if self._steps[key].machine.suits(chains) else None
 
-    def _built(self, arguments: tuple[Tensor, ...]) -> _Kernel:
+    def _build(self, arguments: tuple[Tensor, ...]) -> _FusedStep:
         first = [argument[:1].contiguous() for argument in arguments]
-        machine = Machine.of(lambda *x: tree_leaves(self.function(*x)), first, self._carried)
+        machine = Machine(lambda *x: tree_leaves(self.function(*x)), first, self._carried)
         output = self.function(*arguments)
-        return _Kernel(machine, tree_layout(output), [leaf.dtype for leaf in tree_leaves(output)])
+        dtypes = [leaf.dtype for leaf in tree_leaves(output)]
+        return _FusedStep(machine, tree_layout(output), dtypes)

@@ -14,7 +14,7 @@ from dgm_infer.jit.trace import is_watched
 from dgm_infer.jit.trees import tree_map
 
 Output = TypeVar("Output")
-NOT_OF_ONE_CHAIN = (ModelError, MemoryError, torch.OutOfMemoryError, Warning)
+FATAL_ERRORS = (ModelError, MemoryError, torch.OutOfMemoryError, Warning)
 # A chain that is further out than this has diverged, and a model may well refuse it.
 PLAUSIBLE = 6.0
 
@@ -23,9 +23,9 @@ class Isolation(Generic[Output]):
     """Finds the rows of a batch on which `function` raises, by bisection, and gives NaN for them.
 
     Args:
-        function: From tensors with a row for each chain, to floating tensors with the same.
-        examples: One row of each argument, on which `function` is known to work.
-        plausible: The largest entries of the first argument at which an exception is worth a word.
+        function: From tensors `(chain, ...)` to floating-point tensors `(chain, ...)`.
+        examples: One row `(1, ...)` of each argument, on which `function` is known to work.
+        plausible: An exception is reported only if the first argument is within this of zero.
 
     Attributes:
         raised: What `function` first raised at a plausible point, if anything.
@@ -44,8 +44,8 @@ class Isolation(Generic[Output]):
             return self.recover(error, *arguments)
 
     def recover(self, error: Exception, *arguments: Tensor) -> Output:
-        """The output for a batch on which `error` was raised, unless no one chain caused that."""
-        if isinstance(error, NOT_OF_ONE_CHAIN) or is_watched():
+        """The output for a batch that raised `error`. Raises it again if no one row caused it."""
+        if isinstance(error, FATAL_ERRORS) or is_watched():
             raise error
         # The examples take on the arguments' autograd state, in case that is what was refused.
         never = torch.zeros((), dtype=torch.bool, device=arguments[0].device)
@@ -54,27 +54,27 @@ class Isolation(Generic[Output]):
             working = self._on_rows([x[:1].where(never, example) for x, example in pairs])
         except Exception:
             raise error from None
-        blank = tree_map(lambda value: value * torch.nan, working)
+        nan_row = tree_map(lambda value: value * torch.nan, working)
         is_finite = arguments[0][..., None].isfinite().flatten(1).all(1)
         finite, others = is_finite.nonzero()[:, 0], (~is_finite).nonzero()[:, 0]
-        parts = self._bisected([x[finite] for x in arguments], blank) + [blank] * len(others)
+        parts = self._bisected([x[finite] for x in arguments], nan_row) + [nan_row] * len(others)
         order = torch.cat([finite, others]).argsort()
         return tree_map(lambda *values: torch.cat(values)[order], *parts)
 
-    def _bisected(self, arguments: list[Tensor], blank: Any) -> list[Any]:
+    def _bisected(self, arguments: list[Tensor], nan_row: Any) -> list[Any]:
         if not (count := len(arguments[0])):
             return []
         try:
             return [self._on_rows(arguments)]
-        except NOT_OF_ONE_CHAIN:
+        except FATAL_ERRORS:
             raise
         except Exception as error:
             if count == 1:
                 if self.raised is None and (arguments[0].abs() < self._plausible).all():
                     self.raised = f"{type(error).__name__}: {first_line(error)}"
-                return [blank]
+                return [nan_row]
         halves = slice(count // 2), slice(count // 2, None)
-        return [part for k in halves for part in self._bisected([x[k] for x in arguments], blank)]
+        return [part for k in halves for part in self._bisected([x[k] for x in arguments], nan_row)]
 
     def _on_rows(self, arguments: list[Tensor]) -> Any:
         if len(arguments[0]) > 1:

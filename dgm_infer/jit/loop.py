@@ -1,4 +1,4 @@
-"""A recurrence over steps, for a batch with two axes."""
+"""Scan or map a function of one draw over a batch `(chain, lane)`, in C where possible."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -21,15 +21,16 @@ CHECKED_LANES, CHECKED_STEPS = 256, 2
 
 
 class Loop:
-    """Calls `advance(*carry, *prepare(*fixed, *series))`, for the next carry and some outputs.
+    """A scan: each step is `carry, outputs = advance(*carry, *prepare(*fixed, *series))`.
 
-    Both functions are written for one draw and one step. What is carried or fixed is
-    `(chain, lane, ...)`, and a series or an output is `(chain, lane, step, ...)`. Compiled, the
-    two are one loop. In torch, `prepare` takes all steps in one call, and then `advance` must
-    accept leading axes as it stands. No gradient passes through.
+    Both functions are written for one draw and one step. A chain's lanes are independent
+    recurrences, such as an SDE's intervals. What is carried or fixed is `(chain, lane, ...)`, and a
+    series or an output is `(chain, lane, step, ...)`. In C the two functions are one loop. In
+    torch, `prepare` takes all steps in one call, and `advance` must then accept leading axes
+    without `vmap`. No gradient passes through.
 
     A compiled or lowered loop is compared with plain torch on its first call and again at growing
-    intervals. If they disagree it gives way to a slower form, and the ledger keeps the reason.
+    intervals. If they disagree it gives way to a slower form, and `JitState` keeps the reason.
 
     Args:
         carried, fixed: How many of the arguments are of each kind. The others are series.
@@ -48,9 +49,10 @@ class Loop:
         compiles: bool = True,
         name: str | None = None,
     ) -> None:
-        self._name = name
-        self._prepare, self._advance, self._reverse = prepare, advance, reverse
-        self._carried, self._fixed, self._compiles = carried, fixed, compiles
+        self._prepare, self._advance = prepare, advance
+        self._carried, self._fixed = carried, fixed
+        self._first_series = carried + fixed  # Its index among the arguments.
+        self._reverse, self._compiles, self._name = reverse, compiles, name
         self._examples: list[Tensor] = []
         self._form: str | None = None  # `C_LOOPS`, `ENTRYWISE_LOOPS`, or `None` for plain `vmap`.
         self._uses = 0
@@ -60,12 +62,12 @@ class Loop:
         return self._form == C_LOOPS
 
     def __call__(self, *arguments: Tensor) -> Sequence[Tensor]:
-        """The last carry, then the outputs."""
+        """The last carry `(chain, lane, ...)`, then the outputs `(chain, lane, step, ...)`."""
         with torch.no_grad():
             if not self._examples:
-                self._begin(arguments)
+                self._set_up(arguments)
             while self._form is not None and not self._is_trusted(self._form, arguments):
-                self._build()  # Each call uses up one of two forms.
+                self._build()  # This ends, since each call discards one of the two faster forms.
             return self._run(*arguments)
 
     def _body(self, *arguments: Tensor) -> Sequence[Tensor]:
@@ -73,9 +75,9 @@ class Loop:
         prepared = rest if self._prepare is None else self._prepare(*rest)
         return prepared if self._advance is None else self._advance(*carry, *prepared)
 
-    def _begin(self, arguments: Sequence[Tensor]) -> None:
-        steady = self._carried + self._fixed
-        firsts = [x[0, 0] if k < steady else x[0, 0, 0] for k, x in enumerate(arguments)]
+    def _set_up(self, arguments: Sequence[Tensor]) -> None:
+        firsts = [x[0, 0] for x in arguments[: self._first_series]]
+        firsts += [x[0, 0, 0] for x in arguments[self._first_series :]]
         self._examples = [x.detach().clone(memory_format=torch.contiguous_format) for x in firsts]
         self._jit_state = current_jit_state()
         self._untried = []
@@ -87,7 +89,8 @@ class Loop:
     def _build(self) -> None:
         """Take the fastest form that has not been tried."""
         function, skipped = (self._prepare, self._carried) if self._prepare else (self._body, 0)
-        examples, self._uses = self._examples, 0
+        examples = self._examples
+        self._uses = 0
         while self._untried:
             self._form = self._untried.pop(0)
             try:
@@ -111,30 +114,31 @@ class Loop:
             # Lowering drops products with a constant zero, which torch makes NaN of an infinity.
             fault = compare(
                 self._run,
-                self._plainly,
+                self._reference,
                 part,
                 is_first=not self._uses,
                 varied=len(part),
                 may_be_finite=True,
             )
-            if not self._jit_state.admits(form, fault, self._uses):
+            if not self._jit_state.record_check(form, fault, self._uses):
                 return False
         self._uses += 1
         return True
 
     def _part_to_check(self, arguments: Sequence[Tensor]) -> list[Tensor]:
         """Some lanes from all over the batch, each as a chain, with a few of their steps."""
-        steady, (chains, lanes, steps) = self._carried + self._fixed, arguments[-1].shape[:3]
+        chains, lanes, steps = arguments[-1].shape[:3]
 
-        def spread(count: int, most: int) -> Tensor:
+        def evenly_spaced(count: int, most: int) -> Tensor:
             places = torch.arange(taken := min(count, most), device=arguments[0].device)
             return (2 * places + 1) * count // (2 * taken)
 
-        rows, times = spread(chains * lanes, CHECKED_LANES), spread(steps, CHECKED_STEPS)
+        rows = evenly_spaced(chains * lanes, CHECKED_LANES)
+        times = evenly_spaced(steps, CHECKED_STEPS)
         picked = [x[rows // lanes, rows % lanes][:, None] for x in arguments]
-        return [x if k < steady else x[:, :, times] for k, x in enumerate(picked)]
+        return [x if k < self._first_series else x[:, :, times] for k, x in enumerate(picked)]
 
-    def _plainly(self, *arguments: Tensor) -> list[Tensor]:
+    def _reference(self, *arguments: Tensor) -> list[Tensor]:
         """The loop as it is written, which the faster forms must match."""
         body = vmap(vmap(lambda *x: tuple(self._body(*x))))
         return self._scan(body, arguments[: self._carried], self._series(arguments))
@@ -149,15 +153,16 @@ class Loop:
 
     def _series(self, arguments: Sequence[Tensor]) -> list[Tensor]:
         """The arguments that are not carried, with the fixed ones repeated for each step."""
-        steady, steps = self._carried + self._fixed, arguments[-1].shape[2]
-        fixed = arguments[self._carried : steady]
+        steps = arguments[-1].shape[2]
+        fixed = arguments[self._carried : self._first_series]
         repeated = [x.unsqueeze(2).expand(-1, -1, steps, *x.shape[2:]) for x in fixed]
-        return [*repeated, *arguments[steady:]]
+        return [*repeated, *arguments[self._first_series :]]
 
     def _scan(
         self, advance: Function, carry: Sequence[Tensor], series: Sequence[Tensor]
     ) -> list[Tensor]:
-        order, outputs = slice(None, None, -1 if self._reverse else 1), []
+        order = slice(None, None, -1 if self._reverse else 1)
+        outputs = []
         for entries in list(zip(*(x.unbind(2) for x in series), strict=True))[order]:
             results = advance(*carry, *entries)
             carry = results[: self._carried]
@@ -166,7 +171,7 @@ class Loop:
 
 
 class Map:
-    """A function of one draw on arguments `(chain, lane, ...)`. It can be differentiated once."""
+    """A function of one draw, on `count` arguments `(chain, lane, ...)`. Differentiable once."""
 
     def __init__(self, function: Function, count: int, *, name: str | None = None) -> None:
         def pull_back(*given: Tensor) -> Sequence[Tensor]:
@@ -182,7 +187,7 @@ class Map:
 
 
 def needs_gradient(*tensors: Tensor) -> bool:
-    """If not, a call can skip autograd, which costs as much as a small loop."""
+    """Whether a call must go through autograd, which costs as much as a small loop."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 

@@ -25,27 +25,34 @@ Output = TypeVar("Output")
 # Recording costs about this many calls. Counting, not timing, keeps seeded runs repeatable.
 PATIENCE = 20
 MAX_RECORDINGS = 12
-OFTEN, COMPILED = 500, " compiled"
-GIVEN_UP, BROKEN = -1, "broken"  # A count for one set of shapes, and a key for all of them.
+FORCED_COMPILING = 500  # The calls after which `compile=True` compiles a recording.
+COMPILED = " compiled"  # Ends the key of a recording that torch's compiler has compiled.
+GIVEN_UP = -1  # In place of the call count, for shapes that will not be recorded.
+BROKEN = "broken"  # A key among the call counts, once no shapes will be.
 
 
 class Replayed(Generic[Output]):
-    """`function`, from tensors to tensors or tuples of them, none of which need gradients.
+    """Calls `function`, and once that is frequent, a recorded graph of it.
 
-    Each set of input shapes is recorded once it has proved common, and may later be compiled.
-    Either form is compared with `function` on inputs that it has not seen: when it is made, also
-    in a resumed run, and again at growing intervals. The ledger keeps the reason for any fallback.
+    It maps tensors to tensors or tuples of them, none of which need gradients. Each set of input
+    shapes is recorded once it has proved common, and may later be compiled. Either form is compared
+    with `function` on inputs that it has not seen: when it is made, also in a resumed run, and
+    again at growing intervals. `JitState` keeps the reason for any fallback.
+
+    Args:
+        name: Its key in `JitState.call_counts`, or `None` if its counts need not be saved.
     """
 
     def __init__(self, function: Callable[..., Output], name: str | None = None) -> None:
-        self.function, self._jit_state = function, current_jit_state()
+        self.function = function
+        self._jit_state = current_jit_state()
         self._calls = self._jit_state.counts_for(name)
         self._replays: dict[str, Replay] = {}
         self._uses: Counter[str] = Counter()  # Of each form, since this process made it.
 
     @property
     def verified(self) -> list[str]:
-        """The sets of shapes that are replayed."""
+        """The keys of the input shapes whose recordings are in use."""
         return [key for key in self._replays if self._calls.get(key, 0) > PATIENCE]
 
     def __call__(self, *arguments: Tensor) -> Output:
@@ -53,13 +60,14 @@ class Replayed(Generic[Output]):
             return self.function(*arguments)
         key = shapes_key(*[argument.shape for argument in arguments])
         if (calls := self._calls.get(key, 0)) <= PATIENCE:
-            return self._as_written(key, calls, arguments)
+            return self._run_eagerly(key, calls, arguments)
         self._calls[key] = calls + 1
         if key not in self._replays:  # The run was resumed, perhaps under another torch.
-            self._record(key, _shuffled(arguments))
+            self._record(key, _rolled(arguments))
         if key not in self._replays:
             return self.function(*arguments)
-        if calls >= (OFTEN if self._jit_state.compiles else self._replays[key].repaid):
+        break_even = self._replays[key].break_even
+        if calls >= (FORCED_COMPILING if self._jit_state.compiles else break_even):
             self._compile(key + COMPILED, arguments)
         for form, name in ((TORCH_COMPILER, key + COMPILED), (RECORDINGS, key)):
             if name in self._replays:
@@ -80,13 +88,13 @@ class Replayed(Generic[Output]):
             return True
         if is_check_due((uses := self._uses[key]) + 1):
             fault = compare(faster, self.function, arguments, is_first=not uses)
-            if not self._jit_state.admits(form, fault, uses):
+            if not self._jit_state.record_check(form, fault, uses):
                 self._calls[key] = GIVEN_UP
                 return False
         self._uses[key] += 1
         return True
 
-    def _as_written(self, key: str, calls: int, arguments: tuple[Tensor, ...]) -> Output:
+    def _run_eagerly(self, key: str, calls: int, arguments: tuple[Tensor, ...]) -> Output:
         output = self.function(*arguments)
         if calls == GIVEN_UP or BROKEN in self._calls:
             return output
@@ -102,7 +110,7 @@ class Replayed(Generic[Output]):
     def _record(self, key: str, arguments: tuple[Tensor, ...]) -> None:
         try:
             self._replays[key] = _recorded(self.function, arguments)
-        except Exception as error:  # Recording fails in many ways; the function is always right.
+        except Exception as error:  # Recording fails in many ways; running eagerly always works.
             self._calls[key], self._calls[BROKEN] = GIVEN_UP, 0
             self._jit_state.fall_back(RECORDINGS, error)
 
@@ -110,7 +118,7 @@ class Replayed(Generic[Output]):
         if key in self._replays or self._calls.get(key) == GIVEN_UP:
             return
         try:
-            self._replays[key] = _recorded(self.function, _shuffled(arguments), compiled=True)
+            self._replays[key] = _recorded(self.function, _rolled(arguments), compiled=True)
         except Exception as error:  # There may be no compiler.
             self._calls[key] = GIVEN_UP
             self._jit_state.fall_back(TORCH_COMPILER, error)
@@ -118,21 +126,22 @@ class Replayed(Generic[Output]):
                 warnings.warn(f"Running without compiling: {first_line(error)}", stacklevel=1)
 
 
-def _shuffled(arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+def _rolled(arguments: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """Inputs to record on, so that the recording can be checked on `arguments` themselves."""
     return tuple(x.roll(1, 0) for x in arguments)
 
 
 @lru_cache(maxsize=4096)
 def shapes_key(*shapes: torch.Size) -> str:
-    """Their name in a `JitState`."""
+    """The key for a set of arguments' shapes among a function's call counts."""
     return str([list(shape) for shape in shapes])
 
 
 def _recorded(
     function: Callable[..., Output], arguments: tuple[Tensor, ...], compiled: bool = False
 ) -> Replay:
-    arguments, layouts = tuple(argument.contiguous() for argument in arguments), []
+    arguments = tuple(argument.contiguous() for argument in arguments)
+    layouts = []
 
     def flat(*inputs: Tensor) -> list[Tensor]:
         output = function(*inputs)
@@ -142,8 +151,9 @@ def _recorded(
     with warnings.catch_warnings(action="ignore"):
         recording = trace_pure(flat, arguments)
         with torch.no_grad():
-            forward, repaid = simplify(recording, arguments, compiled)
-    layout = layouts[0]
-    return Replay(
-        lambda *inputs: tree_unflatten(forward(*(x.contiguous() for x in inputs)), layout), repaid
-    )
+            forward, break_even = simplify(recording, arguments, compiled)
+
+    def replay(*inputs: Tensor) -> Output:
+        return tree_unflatten(forward(*(x.contiguous() for x in inputs)), layouts[0])
+
+    return Replay(replay, break_even)

@@ -14,6 +14,7 @@ from dgm_infer.jit import torch_internals
 from dgm_infer.jit.trace import Recording, has_effect
 
 aten = torch.ops.aten
+# These change nothing if their result has the shape, strides and dtype of their argument.
 COPIES = {
     aten.alias.default, aten.detach.default, aten.clone.default, aten.view.default,
     torch_internals.UNSAFE_VIEW, aten.expand.default, aten.slice.Tensor,
@@ -33,17 +34,17 @@ class Replay(NamedTuple):
     """A function, and the calls after which compiling it would have repaid its cost."""
 
     function: Callable[..., Any]
-    repaid: float
+    break_even: float
 
 
 def simplify(recording: Recording, arguments: tuple[Tensor, ...], compiled: bool = False) -> Replay:
-    """`recording` without constant, repeated, idle or unused operations; perhaps `compiled`."""
+    """`recording` without constant, repeated, identity or unused operations; perhaps `compiled`."""
     rewriter = _Rewriter(packs=not compiled)
     recording.run(*arguments, visit=rewriter.visit)
     _stack_selections(rewriter.new)
     rewriter.new.eliminate_dead_code(has_effect)
     nodes = rewriter.new.find_nodes(op="get_attr")
-    used = {str(node.target): rewriter.held[str(node.target)] for node in nodes}
+    used = {str(node.target): rewriter.constants[str(node.target)] for node in nodes}
     if compiled:
         examples = [each.clone() for each in arguments]
         module = fx.GraphModule(used, rewriter.new)
@@ -61,7 +62,7 @@ def simplify(recording: Recording, arguments: tuple[Tensor, ...], compiled: bool
 
 
 class _Rewriter:
-    """Watches the old graph run on an example, and writes the new one as it goes."""
+    """Builds the simplified graph, `new`, node by node as the recording runs on an example."""
 
     def __init__(self, packs: bool) -> None:
         self._packs = packs
@@ -69,7 +70,7 @@ class _Rewriter:
         self._new_layouts: dict[fx.Node | None, object] = {}
         self.bytes: dict[fx.Node, int] = {}
         self.new = fx.Graph()
-        self.held: dict[str, Any] = {}
+        self.constants: dict[str, Any] = {}
         self._renamed: dict[fx.Node, fx.Node] = {}
         self._seen: dict[str, fx.Node] = {}
 
@@ -84,7 +85,7 @@ class _Rewriter:
             return self.new.node_copy(node, self._renamed.__getitem__)
         sources = [self._renamed[source] for source in node.all_input_nodes]
         if node.target in FILLS or all(source.op == "get_attr" for source in sources):
-            return self._hold(value)
+            return self._constant(value)
         if node.target in COPIES and self._layouts[node] == self._layouts[node.all_input_nodes[0]]:
             return sources[0]
         args, kwargs = fx.map_arg((node.args, node.kwargs), self._renamed.__getitem__)
@@ -113,14 +114,14 @@ class _Rewriter:
 
     def _scaled_by(self, factors: Any, number: float) -> fx.Node | None:
         for constant, other in (factors, factors[::-1]):
-            is_held = getattr(constant, "op", None) == "get_attr"
-            if is_held and bool((self.held[constant.target] == number).all()):
+            is_constant = getattr(constant, "op", None) == "get_attr"
+            if is_constant and bool((self.constants[constant.target] == number).all()):
                 return other
         return None
 
-    def _hold(self, value: Any) -> fx.Node:
-        name = f"constant{len(self.held)}"
-        self.held[name] = value.detach() if isinstance(value, Tensor) else value
+    def _constant(self, value: Any) -> fx.Node:
+        name = f"constant{len(self.constants)}"
+        self.constants[name] = value.detach() if isinstance(value, Tensor) else value
         return self.new.create_node("get_attr", name)
 
     def _packed(self, args: Any, value: Tensor) -> fx.Node | None:
@@ -128,14 +129,15 @@ class _Rewriter:
         *bias, rows, weights = args
         if value.device.type != "cpu" or value.dtype != torch.float32 or weights.op != "get_attr":
             return None
-        if any(b.op != "get_attr" or self.held[b.target].shape != value.shape[1:] for b in bias):
+        shape = value.shape[1:]
+        if any(b.op != "get_attr" or self.constants[b.target].shape != shape for b in bias):
             return None
-        matrix = self.held[weights.target]
+        matrix = self.constants[weights.target]
         usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
         if not usable or len(value) * matrix.numel() < SMALLEST_PACKED:
             return None
         laid_out = torch_internals.pack_weights(matrix.T.contiguous(), len(value))
-        arguments: Any = (rows, self._hold(laid_out), bias[0] if bias else None, "none", [], "")
+        arguments: Any = (rows, self._constant(laid_out), bias[0] if bias else None, "none", [], "")
         return self.new.call_function(torch_internals.packed_linear, arguments)
 
 
@@ -180,7 +182,8 @@ def _is_partial_sum(node: Any) -> bool:
 
 
 def _terms(root: fx.Node) -> list[Any]:
-    terms, waiting = [], list(root.args)
+    terms = []
+    waiting = list(root.args)
     while waiting:
         term: Any = waiting.pop()
         # `a + a` has one user, and unfolding a chain of those would double at each link.

@@ -1,4 +1,4 @@
-"""How often a run has called each function that it replays, and why some run in a slower form."""
+"""A run's count of each function's calls, and the reasons why some were not compiled."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ import torch
 from dgm_infer.errors import first_line
 from dgm_infer.jit.torch_internals import MISSING
 
-# The faster forms of a function, as messages name them.
+# The faster forms in which a function may run, as messages name them.
 RECORDINGS, FUSED_STEPS = "recordings", "fused steps"
 C_LOOPS, ENTRYWISE_LOOPS, TORCH_COMPILER = "loops in C", "entrywise loops", "torch's compiler"
 
@@ -17,24 +17,25 @@ C_LOOPS, ENTRYWISE_LOOPS, TORCH_COMPILER = "loops in C", "entrywise loops", "tor
 class JitState:
     """A run's call counts, and which faster forms its functions have taken or been denied.
 
-    A recording may round differently from its function, so a resumed run must switch between them
-    at the same calls as an unbroken one.
+    A function switches to a faster form, such as a recorded graph, after a set number of calls. The
+    two may round differently, so a resumed run must switch at the same call as an unbroken one.
 
     Args:
-        compiles: Whether to compile what is called often. `None` is where that repays its cost, and
-            `False` is plain eager torch, without recordings.
+        compiles: Whether to compile what is called often. `None` does so where that repays its
+            cost. `False`, or a torch that lacks a private name, means plain eager torch.
         fuses_at_once: Whether to try fusing on a function's first call. `compiles` implies it.
 
     Attributes:
         call_counts: For each named function, its calls with each set of shapes.
-        fallbacks: For each faster form that some function could not take, the first reason.
+        fallbacks: The first reason why each faster form could not be used by some function.
         faults: The faster forms that were in use, and then failed a comparison with torch.
         in_force: The faster forms that some function has taken.
-        raised: The exceptions for which a loop gave NaN to one of its lanes.
+        raised: The exceptions that a `Loop` turned into NaN for one member of its batch.
     """
 
     def __init__(self, compiles: bool | None = None, fuses_at_once: bool = False) -> None:
-        self.compiles, self.fuses_at_once = compiles, fuses_at_once or bool(compiles)
+        self.compiles = compiles
+        self.fuses_at_once = fuses_at_once or bool(compiles)
         self.fallbacks: dict[str, str] = {}
         self.faults: dict[str, str] = {}
         self.in_force: set[str] = set()
@@ -56,8 +57,8 @@ class JitState:
         if was_in_use:
             self.faults.setdefault(form, reason)
 
-    def admits(self, form: str, fault: str | None, uses: int) -> bool:
-        """Keep the outcome of comparing `form` with torch after `uses` uses. True if it passed."""
+    def record_check(self, form: str, fault: str | None, uses: int) -> bool:
+        """Note the `fault`, if any, found in `form` after `uses` uses. True if there was none."""
         if fault:
             self.fall_back(form, fault, was_in_use=uses > 0)
         else:
@@ -103,7 +104,7 @@ _JIT_STATE: ContextVar[JitState | None] = ContextVar("jit_state", default=None)
 
 
 def current_jit_state() -> JitState:
-    """That of the run in progress, else a new one."""
+    """The `JitState` of the run in progress, or a new one outside a run."""
     return _JIT_STATE.get() or JitState()
 
 

@@ -120,14 +120,13 @@ def validates_by_default() -> bool:
     return getattr(Distribution, "_validate_args", __debug__)
 
 
-def make_independent_copy(duplicate: object) -> None:
-    """Finish a shallow copy: a distribution stops validating, and a transform forgets the weak
-    reference to the original's inverse."""
+def finish_copy(duplicate: object) -> None:
+    """Stop a shallow copy validating, or pointing to the inverse of the original transform."""
     attributes = vars(duplicate)
     if isinstance(duplicate, Distribution):
         attributes["_validate_args"] = False
     elif isinstance(duplicate, Transform) and not isinstance(attributes.get("_inv"), Transform):
-        attributes["_inv"] = None
+        attributes["_inv"] = None  # It was a weak reference.
 
 
 def was_given_probs(distribution: Distribution) -> bool:

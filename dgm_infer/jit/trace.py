@@ -1,4 +1,4 @@
-"""Write down the tensor operations that one call of a function makes.
+"""Record the tensor operations of one call of a function, as an FX graph.
 
 `make_fx` does the same, but also fakes every tensor, which takes seconds on a simulator's loop.
 """
@@ -22,7 +22,7 @@ from dgm_infer.jit.torch_internals import (
 
 aten = torch.ops.aten
 DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-ESCAPES = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
+CONVERSIONS_OUT_OF_TORCH = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
 
 
 class Recording(NamedTuple):
@@ -33,8 +33,9 @@ class Recording(NamedTuple):
     mutates: bool
 
     def run(self, *inputs: Tensor, visit: Callable[[fx.Node, Any], None] | None = None) -> Any:
-        """Interpret it. `visit` sees each node and its value."""
-        values, given = dict[fx.Node, Any](), iter(inputs)
+        """Run the graph on `inputs`, calling `visit` with each node and its value."""
+        values = dict[fx.Node, Any]()
+        given = iter(inputs)
         waiting = {node: len(node.users) for node in self.graph.nodes}
         for node in self.graph.nodes:
             args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
@@ -56,7 +57,7 @@ class Recording(NamedTuple):
 
 
 def trace(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, ...]) -> Recording:
-    """Raises if a shape or a branch depends on the values."""
+    """Record `function(*arguments)`. Raises if a shape or a branch depends on the values."""
     tracer = _Tracer()
     # Copies, because one tensor might be given twice.
     arguments = tuple(argument.clone() for argument in arguments)
@@ -64,15 +65,15 @@ def trace(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, ...]) 
         tracer.nodes[argument] = tracer.graph.placeholder(f"input{index}")
     with tracer:
         outputs = function(*arguments)
-    tracer.graph.output(tracer.named(outputs))
+    tracer.graph.output(tracer.as_nodes(outputs))
     return Recording(tracer.graph, tracer.constants, tracer.mutates)
 
 
 def trace_pure(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, ...]) -> Recording:
-    """The same without in-place operations. Also raises if values leave torch."""
+    """As `trace`, with in-place operations rewritten. Also raises if values leave torch."""
 
     def guarded(*inputs: Tensor) -> list[Tensor]:
-        with _NoEscape():
+        with _KeepValuesInTorch():
             return function(*inputs)
 
     recording = trace(guarded, arguments)
@@ -102,13 +103,13 @@ def has_effect(node: fx.Node) -> bool:
     return node.op in ("placeholder", "output") or node.target in CHECKS
 
 
-class _NoEscape(TorchFunctionMode):
+class _KeepValuesInTorch(TorchFunctionMode):
     """Refuses to let values leave torch, because what came back would be recorded as constant."""
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        if getattr(func, "__name__", "") in ESCAPES:
+        if getattr(func, "__name__", "") in CONVERSIONS_OUT_OF_TORCH:
             raise RuntimeError("a value leaves torch")
         return func(*args, **(kwargs or {}))
 
@@ -116,13 +117,15 @@ class _NoEscape(TorchFunctionMode):
 class _Tracer(OperationWatcher):
     def __init__(self) -> None:
         super().__init__()
-        self.graph, self.constants, self.mutates = fx.Graph(), dict[str, Any](), False
+        self.graph = fx.Graph()
+        self.constants = dict[str, Any]()
+        self.mutates = False
         self.nodes = WeakIdKeyDictionary()
 
-    def named(self, value: Any) -> Any:
+    def as_nodes(self, value: Any) -> Any:
         """`value`, with a node for each tensor. One that was not computed here is a constant."""
         if isinstance(value, list | tuple):
-            return (list if isinstance(value, list) else tuple)(map(self.named, value))
+            return (list if isinstance(value, list) else tuple)(map(self.as_nodes, value))
         if not isinstance(value, Tensor):
             return value
         if (node := self.nodes.get(value)) is None:
@@ -139,9 +142,9 @@ class _Tracer(OperationWatcher):
         return self.record(func, args, kwargs)
 
     def record(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Call `func`, and write that down."""
-        options = {name: self.named(value) for name, value in kwargs.items()}
-        node = self.graph.create_node("call_function", func, self.named(args), options, "value")
+        """Call `func`, and add the call to the graph."""
+        options = {name: self.as_nodes(value) for name, value in kwargs.items()}
+        node = self.graph.create_node("call_function", func, self.as_nodes(args), options, "value")
         output = func(*args, **kwargs)
         if isinstance(output, Tensor):
             self.nodes[output] = node

@@ -19,11 +19,11 @@ from dgm_infer.jit.torch_internals import validates_by_default
 from dgm_infer.priors.maps import NormalMap, drawn_from, normal_map
 from dgm_infer.sde.schemes import SCHEMES
 
-MOST_ROUNDING = 1e-4  # Of a first state that is given as plain numbers.
+MAX_ROUNDING = 1e-4  # The error allowed in making float32 of a first state given as numbers.
 
 
 class Equation(nn.Module):
-    """What the user wrote. It starts from the inputs of the parameters, then of the state."""
+    """The user's functions and priors. The parameters' inputs come before the first state's."""
 
     def __init__(
         self,
@@ -35,7 +35,8 @@ class Equation(nn.Module):
         scheme: str,
     ) -> None:
         super().__init__()
-        self.priors, self.scheme, self.guard = priors, scheme, Guard()
+        self.priors, self.scheme = priors, scheme
+        self.guard = Guard()
         given = {
             "drift": drift,
             "diffusion": diffusion,
@@ -51,13 +52,14 @@ class Equation(nn.Module):
             self.register_buffer("state", _as_state(initial))
 
     def call(self, name: str, theta: Tensor, *state: Tensor) -> Any:
-        """One of the user's functions, on copies, which it may change in place."""
+        """Call the user's function `name` on copies of its arguments, which it may overwrite."""
         named = self.priors.named(theta.clone())
-        function, given = self.functions[name], [x.clone() for x in state]
+        function = self.functions[name]
+        given = [x.clone() for x in state]
         return self.guard.run(function, *given, **named) if state else function(**named)
 
     def values(self, inputs: Tensor) -> Tensor:
-        """The parameters, from the first inputs."""
+        """The flat parameters `theta`, from the first entries of `inputs` `(d,)`."""
         named = self.priors(inputs[: self.priors.size])
         return torch.cat([inputs[:0], *(value.reshape(-1) for value in named.values())])
 
@@ -69,8 +71,9 @@ class Equation(nn.Module):
             return self.call("initial", theta)
 
     def begin(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The parameters and the first state."""
-        theta, normals = self.values(inputs), inputs[self.priors.size :]
+        """The flat parameters and the first state `(state,)`, from their inputs `(d,)`."""
+        theta = self.values(inputs)
+        normals = inputs[self.priors.size :]
         state = initial = self.initial(theta)
         if isinstance(initial, NormalMap):
             state = initial(normals.reshape(initial.shape))
@@ -84,14 +87,14 @@ class Equation(nn.Module):
         return theta, _real("initial", state).reshape(-1).to(inputs.dtype)
 
     def field(self, name: str, theta: Tensor, x: Tensor) -> Tensor:
-        """The `"drift"`, the `"diffusion"`, or what is `"observe"`d, which alone may be complex."""
+        """The function "drift", "diffusion" or "observe" at `x`. Only the last may be complex."""
         value = self.call(name, theta, x)
         if name == "observe" and value.is_complex():
             return value.to(x.dtype.to_complex())
         return _real(name, value).to(x.dtype)
 
     def step(self, x: Tensor, theta: Tensor, shocks: Tensor, root: Tensor) -> Tensor:
-        """The next state, after a time `root²`."""
+        """The state `(state,)` that follows `x` after a time `root²`."""
         drift, diffusion = (partial(self.field, name, theta) for name in ("drift", "diffusion"))
         return SCHEMES[self.scheme].step(drift, diffusion, x, shocks, root)
 
@@ -120,12 +123,12 @@ def _as_state(initial: Any) -> Tensor:
         return state
     # Python's numbers become float32, as is usual in torch, unless that would change them.
     exact = as_numbers("initial", initial).to(state.device)
-    return exact if ((exact - state).abs() > MOST_ROUNDING).any() else state
+    return exact if ((exact - state).abs() > MAX_ROUNDING).any() else state
 
 
 @contextmanager
 def _unvalidated() -> Iterator[None]:
-    """A distribution's checks branch on its parameters, which a batch does not allow."""
+    """Turn off distributions' checks, which branch on values as `vmap` does not allow."""
     before = validates_by_default()
     Distribution.set_default_validate_args(False)
     try:

@@ -1,4 +1,4 @@
-"""An SDE's variables from its inputs."""
+"""Integrate an SDE: its parameters, path and observations from standard-normal inputs."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ from dgm_infer.sde.equation import Equation
 from dgm_infer.sde.sizes import Sizes
 from dgm_infer.sde.solver_loops import SolverLoops, Step
 
-LONG = 64  # Steps from which a path repays compiling.
+STEPS_WORTH_COMPILING = 64
 
 
 class Paths(Freezable):
@@ -24,32 +24,39 @@ class Paths(Freezable):
 
     Attributes:
         edges: `t0`, then the times of the observations.
-        shared: How many inputs come before those of the steps.
+        count: How many intervals lie between the edges. Each has `substeps` steps.
+        shared: How many inputs are for the parameters and the first state. The shocks follow.
     """
 
     def __init__(self, equation: Equation, sizes: Sizes, edges: np.ndarray, substeps: int) -> None:
         super().__init__()
         self.equation, self.sizes, self.edges, self.substeps = equation, sizes, edges, substeps
-        self.count, self.shared = len(edges) - 1, equation.priors.size + sizes.initial
+        self.count = len(edges) - 1
+        self.shared = equation.priors.size + sizes.initial
         self._loops: SolverLoops | None = None
 
     def freeze(self, running: Callable[[Step], Step]) -> None:
         self._loops = self._new_loops(running(self.equation.step), "model")
 
     def _new_loops(self, step: Step, name: str | None = None) -> SolverLoops:
-        return SolverLoops(step, self.count * self.substeps >= LONG, name=name)
+        return SolverLoops(step, self.count * self.substeps >= STEPS_WORTH_COMPILING, name=name)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loops": None}
 
     def roots(self, like: Tensor) -> Tensor:
-        """The square root of the time step in each interval."""
+        """The square root of the time step in each interval, `(interval,)`."""
         roots = np.sqrt(np.diff(self.edges) / self.substeps)
         return torch.tensor(roots.tolist(), dtype=like.dtype, device=like.device)
 
     def forward(self, inputs: Tensor, anchors: Tensor | None = None) -> Variables:
-        """The variables for `(draw, d)`. Each interval may start afresh from one of `anchors`."""
-        equation, draws = self.equation, len(inputs)
+        """The variables for `inputs` `(draw, d)`.
+
+        With `anchors` `(draw, interval, state)`, each interval starts from the anchor of the one
+        before it, and not from where that one ended.
+        """
+        equation = self.equation
+        draws = len(inputs)
         shared, shocks = inputs.tensor_split([self.shared], dim=1)
         theta, starts = vmap(equation.begin)(shared)
         starts = (
@@ -69,8 +76,12 @@ class Paths(Freezable):
         return equation.priors.named(theta) | {"path": path, "x": seen}
 
     def _roll(self, state: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Any:
-        """A flow has only first derivatives, and holds the weights as they were when it began."""
-        step, states = vmap(vmap(self.equation.step)), []
+        """As `SolverLoops.roll`, which has only first derivatives and fixes the weights.
+
+        So a plain loop is used under `torch.func`, and where the weights may be being trained.
+        """
+        step = vmap(vmap(self.equation.step))
+        states = []
         if not may_be_in_transform():
             if self._loops is not None:
                 return self._loops.roll(state, theta, roots, shocks)

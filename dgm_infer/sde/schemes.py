@@ -1,7 +1,7 @@
 """One step of an Itô equation `dx = a(x) dt + B(x) dW`, for one state (Kloeden & Platen 1992).
 
-`root` is the square root of the time step, and `shocks` are standard normal. Derivatives are in
-reverse mode, which every model that can be trained has.
+`x` is `(state,)`, `B(x)` is `(state, noise)`, `root` is the square root of the time step, and
+`shocks` are standard normal. Derivatives are in reverse mode, which every trainable model has.
 """
 
 import math
@@ -27,7 +27,7 @@ def milstein(drift: Field, diffusion: Field, x: Tensor, shocks: Tensor, root: Te
 
 
 def noise_products(diffusion: Field, x: Tensor) -> Tensor:
-    """`[:, j, k]` is the derivative of column `j` of `B` along column `k`."""
+    """`(state, j, k)`: the derivative of column `j` of `B` along column `k`."""
     return jacrev(diffusion)(x) @ diffusion(x)
 
 
@@ -38,7 +38,8 @@ def taylor(drift: Field, diffusion: Field, x: Tensor, shocks: Tensor, root: Tens
     that vanishes for their model.
     """
     first, second = shocks.chunk(2)
-    mean, matrix, step = drift(x), diffusion(x), root * root
+    mean, matrix = drift(x), diffusion(x)
+    step = root * root
     curvature = (jacrev(jacrev(drift))(x) * (matrix @ matrix.T)).sum((1, 2))
     area = root * step / 2 * (first + second / math.sqrt(3))
     bend = jacrev(drift)(x) @ (step * step / 2 * mean + matrix @ area)

@@ -20,24 +20,24 @@ from dgm_infer.priors.maps import NormalMap, require_unchanged
 from dgm_infer.sde.equation import Equation
 from dgm_infer.sde.schemes import SCHEMES, noise_products
 
-TRIES = 8
+TRIAL_DRAWS = 8
 
 
 class Sizes(NamedTuple):
-    """Of a state; of the inputs of the first one and of each step; and of an observation."""
+    """The dimensions of an SDE."""
 
     state: int
-    initial: int
-    shocks: int
-    observed: tuple[int, ...]
+    initial: int  # Random inputs of the first state.
+    shocks: int  # Random inputs of each step.
+    observed: tuple[int, ...]  # The shape of one observation.
 
 
 def sizes_of(equation: Equation) -> Sizes:
-    """Raises a `ModelError` that names the function at fault."""
+    """Find the dimensions of `equation`, or raise a `ModelError` naming the function at fault."""
     placement = placement_of(tensors_of(equation))
     with derivatives_enabled():
         trial = _Trial(working_copy(equation, placement))
-        inputs = probe_inputs(TRIES, equation.priors.size, placement)
+        inputs = probe_inputs(TRIAL_DRAWS, equation.priors.size, placement)
         sizes = Placed[Sizes](trial, placement, inputs).example_output
     for initial in trial.initials:  # Outside the trial, which would narrow float64 to its dtype.
         require_unchanged("initial", initial)
@@ -53,16 +53,17 @@ class _Trial(nn.Module):
     def forward(self, inputs: Tensor) -> Sizes:
         equation = self.equation
         theta = equation.values(inputs[0])
-        size, random = _initial_size(_tried("initial", equation.initial, theta))
-        shifts = probe_inputs(TRIES, size, placement_of([inputs]))
-        inputs = torch.cat([inputs, shifts[:, : size * random]], dim=1)
-        thetas, states = _tried("initial", vmap(equation.begin), inputs)
-        initials = [_tried("initial", equation.initial, each) for each in thetas]
+        size, is_random = _initial_size(_call_or_explain("initial", equation.initial, theta))
+        initial_inputs = size if is_random else 0
+        shifts = probe_inputs(TRIAL_DRAWS, size, placement_of([inputs]))
+        inputs = torch.cat([inputs, shifts[:, :initial_inputs]], dim=1)
+        thetas, states = _call_or_explain("initial", vmap(equation.begin), inputs)
+        initials = [_call_or_explain("initial", equation.initial, each) for each in thetas]
         self.initials = [each for each in initials if isinstance(each, Distribution)]
         states = states + 0.1 * shifts.flip(0).abs() * (1 + states.abs())
         shapes = {}
         for name in ("drift", "diffusion", "observe"):
-            value = _tried(name, partial(equation.call, name), thetas[0], states[0])
+            value = _call_or_explain(name, partial(equation.call, name), thetas[0], states[0])
             if not isinstance(value, Tensor):
                 raise ModelError(
                     f"`{name}` returned a {type(value).__name__}. Return a tensor; `torch.stack` "
@@ -71,13 +72,13 @@ class _Trial(nn.Module):
             shapes[name] = tuple(value.shape)
         _check_shapes(size, shapes["drift"], shapes["diffusion"])
         for name in shapes:
-            _tried(name, vmap(partial(equation.field, name)), thetas, states)
+            _call_or_explain(name, vmap(partial(equation.field, name)), thetas, states)
         _check_scheme(equation, thetas, states)
         shocks = shapes["diffusion"][1] * SCHEMES[equation.scheme].shocks
-        return Sizes(size, size * random, shocks, shapes["observe"])
+        return Sizes(size, initial_inputs, shocks, shapes["observe"])
 
 
-def _tried(name: str, function: Callable[..., Any], *arguments: Tensor) -> Any:
+def _call_or_explain(name: str, function: Callable[..., Any], *arguments: Tensor) -> Any:
     try:
         return function(*arguments)
     except ModelError:
@@ -124,7 +125,7 @@ def _check_shapes(size: int, drift: tuple[int, ...], diffusion: tuple[int, ...])
 def _check_scheme(equation: Equation, thetas: Tensor, states: Tensor) -> None:
     def of_diffusion(function: Callable[..., Tensor]) -> Tensor:
         one = vmap(lambda theta, x: function(partial(equation.field, "diffusion", theta), x))
-        return _tried("diffusion", one, thetas, states).nan_to_num(0.0, 0.0, 0.0)
+        return _call_or_explain("diffusion", one, thetas, states).nan_to_num(0.0, 0.0, 0.0)
 
     if equation.scheme == "taylor1.5" and of_diffusion(lambda f, x: jacrev(f)(x)).any():
         raise ModelError(

@@ -1,4 +1,4 @@
-"""Many steps of an SDE and their derivatives, for lanes `(chain, lane)` that run side by side.
+"""Many steps of an SDE and their derivatives, for a batch `(chain, lane)` of path segments.
 
 No derivative is taken through a loop. Each step `x' = f(x, θ, v)` has local Jacobians
 `A = ∂f/∂x`, `B = ∂f/∂v` and `C = ∂f/∂θ`, and the recurrences here combine them.
@@ -15,20 +15,20 @@ from torch.func import grad, jacrev
 from dgm_infer.jit.loop import Loop, needs_gradient
 from dgm_infer.jit.state import part_name
 
-Step = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # Of x, θ, v and √δ
+Step = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # From x, θ, v and √δ to the next x.
 
 
 class Sensitivities(NamedTuple):
-    """The derivatives of each lane's last state. It has `X` entries."""
+    """The derivatives of each segment's last state, for `X` states, `Z` parameters, `V` shocks."""
 
     to_start: Tensor  # (chain, lane, X, X)
     to_theta: Tensor  # (chain, lane, X, Z)
     to_shocks: Tensor  # (chain, lane, step × V, X): `Wᵀ`. No gradient passes through it.
-    covariance: Tensor  # `W Wᵀ`
+    covariance: Tensor  # (chain, lane, X, X): `W Wᵀ`
 
 
 class SolverLoops:
-    """The loops for one `step`. Each is built when it is first used."""
+    """The loops that repeat a solver's `step` and differentiate it, each built on first use."""
 
     def __init__(self, step: Step, compiles: bool, *, name: str | None = None) -> None:
         def loop(part: str, *arguments: Any, reverse: bool = False) -> Loop:
@@ -37,7 +37,7 @@ class SolverLoops:
         def local(theta: Tensor, root: Tensor, x: Tensor, v: Tensor, *rest: Tensor) -> Any:
             return *jacrev(step, (0, 2, 1))(x, theta, v, root), *rest
 
-        def pushed(theta: Tensor, root: Tensor, *weights_x_v_w: Tensor) -> Any:
+        def tangent_terms(theta: Tensor, root: Tensor, *weights_x_v_w: Tensor) -> Any:
             on_theta, on_covariance, x, v, w = weights_x_v_w
             a, b, c = local(theta, root, x, v)
             return a, b @ (w @ on_covariance) + c @ on_theta.T
@@ -46,7 +46,7 @@ class SolverLoops:
             on_theta, on_covariance, x, v, w, onward, tangent = given
 
             def paired(theta: Tensor, x: Tensor, v: Tensor) -> Tensor:
-                a, forcing = pushed(theta, root, on_theta, on_covariance, x, v, w)
+                a, forcing = tangent_terms(theta, root, on_theta, on_covariance, x, v, w)
                 return (onward.T * (a @ tangent + forcing)).sum()
 
             return grad(paired, (0, 1, 2))(theta, x, v)
@@ -59,11 +59,17 @@ class SolverLoops:
             "products", local, lambda *given: _products(*given)[:-1], 3, 2, reverse=True
         )
         self.kept_products = loop("kept_products", local, _products, 3, 2, reverse=True)
-        self.tangents = loop("tangents", pushed, lambda t, a, forcing: (a @ t + forcing, t), 1, 4)
+        self.tangents = loop(
+            "tangents", tangent_terms, lambda t, a, forcing: (a @ t + forcing, t), 1, 4
+        )
         self.curvature = loop("curvature", curvature, None, 0, 4)
 
     def roll(self, start: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Sequence[Tensor]:
-        """The last state, and the state before each step. `roots` is `(chain, lane, step)`."""
+        """Integrate from `start` `(chain, lane, X)`, with `theta` `(chain, lane, Z)`.
+
+        `roots` `(chain, lane, step)` are the square roots of the time steps, and `shocks` are
+        `(chain, lane, step, V)`. Gives the last state, and the state before each step.
+        """
         if not needs_gradient(start, theta, shocks):
             return self.rolled(start, theta, roots, shocks)
         return _Roll.apply(self, start, theta, roots, shocks)
@@ -71,7 +77,7 @@ class SolverLoops:
     def sensitivities(
         self, theta: Tensor, root: Tensor, states: Tensor, shocks: Tensor
     ) -> Sensitivities:
-        """Along the `states` that `roll` gave, for lanes whose steps all have one length."""
+        """The derivatives along the `states` from `roll`, given one `root` `(chain, lane)` each."""
         if needs_gradient(theta, states, shocks):
             return Sensitivities(*_Sensitivities.apply(self, theta, root, states, shocks))
         return _combined(self.products, theta, root, states, shocks)[0]
@@ -80,7 +86,8 @@ class SolverLoops:
 def _combined(loop: Loop, *given: Tensor) -> tuple[Sensitivities, list[Tensor]]:
     """The sensitivities, and the loop's outputs for each step."""
     theta, _, states, _ = given
-    leading, size = theta.shape[:2], states.shape[-1]
+    leading = theta.shape[:2]
+    size = states.shape[-1]
     identity = torch.eye(size, dtype=theta.dtype, device=theta.device)
     firsts = (identity, theta.new_zeros(size, theta.shape[-1]), torch.zeros_like(identity))
     to_start, to_theta, covariance, *steps = loop(
@@ -118,7 +125,7 @@ class _Roll(torch.autograd.Function):
 
 
 class _Sensitivities(torch.autograd.Function):
-    """A cotangent of a Jacobian is a set of directions, one for each of its rows.
+    """Differentiates the sensitivities. A cotangent of a Jacobian has a direction for each row.
 
     The backward pass carries them through the steps, and then differentiates each step alone.
     """

@@ -248,7 +248,7 @@ def test_what_cannot_work_is_explained(layer, message):
     ids=["smooth", "relu", "layer-norm", "old-function", "once"],
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-def test_the_fastest_right_route_is_taken(layer, expected, dtype):
+def test_the_fastest_right_differentiation_mode_is_taken(layer, expected, dtype):
     plan = make_plan(
         conditioned(network(layer)), Request(dgm.ConstrainedHMC(), 1, 1, 0, dtype=dtype)
     )

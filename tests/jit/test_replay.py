@@ -87,7 +87,7 @@ def test_cancellation_does_not_count_as_disagreement():
     assert disagreement(expected, lambda x, y: 1.01 * x @ WEIGHTS - y, arguments)
 
 
-def test_a_glide_equals_single_steps():
+def test_fused_leapfrog_steps_equal_single_steps():
     rng = torch.Generator().manual_seed(0)
     position, momentum, root = torch.randn(3, 4, 4, generator=rng).double()
     scale, size = (root @ root.T / 4)[None], torch.rand(4, 1, generator=rng).double() / 10

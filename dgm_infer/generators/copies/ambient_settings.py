@@ -34,6 +34,6 @@ def plain_execution() -> Iterator[None]:
 
 @contextmanager
 def derivatives_enabled() -> Iterator[None]:
-    """Also undo a caller's `no_grad`, or `inference_mode`, under which derivatives are zero."""
+    """As `plain_execution`, with gradients on even under a caller's `no_grad` or inference mode."""
     with plain_execution(), torch.enable_grad():
         yield

@@ -1,4 +1,4 @@
-"""Stand working copies in for the modules that a function closes over.
+"""Substitute working copies for the modules that a function closes over.
 
 `lambda z: model(z, label)` cannot be copied, and calling it in train mode would overwrite the
 model's batch statistics. So the modules that it calls are found, and for the length of each call
@@ -19,7 +19,7 @@ from dgm_infer.jit.torch_internals import with_cloned_buffers
 
 
 class CapturedModules:
-    """The borrowed modules of a function whose `own` modules are copies already."""
+    """The modules that the working copy `own` calls but does not contain, and copies of them."""
 
     def __init__(self, own: nn.Module) -> None:
         self.modules: list[nn.Module] = []
@@ -27,15 +27,15 @@ class CapturedModules:
         self._known = {id(part): part for part in own.modules()}
 
     @contextmanager
-    def in_place(self) -> Iterator[None]:
-        """While this lasts, a call of a borrowed module runs its copy."""
+    def substituted(self) -> Iterator[None]:
+        """While this lasts, calling a captured module runs its copy."""
         with ExitStack() as stack:
             for module, state in zip(self.modules, self._states, strict=True):
                 _swap(module, state, stack)
             yield
 
-    def borrow(self, module: nn.Module, placement: Placement) -> None:
-        """Make the copy of `module`."""
+    def add(self, module: nn.Module, placement: Placement) -> None:
+        """Note that `module` is captured, and copy it to `placement`."""
         duplicate = working_copy(module, placement)
         self._known |= {id(part): part for part in (module, *duplicate.modules())}
         self.modules.append(module)
@@ -44,8 +44,9 @@ class CapturedModules:
 
     @contextmanager
     def search(self, found: list[nn.Module]) -> Iterator[None]:
-        """Add to `found` the outermost modules called, and keep that call from changing them."""
-        thread, seen = threading.get_ident(), dict(self._known)
+        """While this lasts, list in `found` the outermost new modules called, and protect them."""
+        thread = threading.get_ident()
+        seen = dict(self._known)
 
         def notice(module: nn.Module, inputs: object) -> None:
             if threading.get_ident() != thread or id(module) in seen:

@@ -23,15 +23,16 @@ LIKE_ANOTHER = ("to", "type_as", "view_as", "reshape_as", "expand_as")
 
 
 class Conversion(TorchFunctionMode):
-    """Moves every tensor that an operation reads to `placement`, and notes where they were.
+    """Converts every tensor that an operation reads to `placement`, and notes which needed it.
 
     Args:
         keeps_float64: Whether float64 is left as it is in a float32 run. An operation that mixes
             the two precisions then works in float64.
 
     Attributes:
-        foreign: The tensors with at least one axis that were elsewhere.
-        has_moved: Whether any tensor was elsewhere.
+        foreign: The tensors with at least one axis that had another device or dtype.
+        has_moved: Whether any tensor was converted, scalars included.
+        saw_inference: Whether any tensor was made under `torch.inference_mode`.
         asks_for_float64: Whether the model named float64 in a cast or a `dtype` argument.
     """
 
@@ -62,13 +63,15 @@ class Conversion(TorchFunctionMode):
             if value.ndim:
                 self.foreign.append(value)
         if moved.is_inference():  # Autograd refuses to save these.
-            self.saw_inference, moved = True, moved.clone()
+            self.saw_inference = True
+            moved = moved.clone()
         return moved
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        placement, name = self.placement, getattr(func, "__name__", "")
+        placement = self.placement
+        name = getattr(func, "__name__", "")
         if (dtype := _named_by_cast(func, args)) is not None:
             return args[0].to(placement.device, self._put(dtype, placement))
         if self._keeps_float64 and name not in LIKE_ANOTHER:

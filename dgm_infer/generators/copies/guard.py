@@ -17,7 +17,7 @@ from dgm_infer.jit.torch_internals import VALIDATION_NAME
 from dgm_infer.jit.trees import tree_leaves, tree_map
 
 # The forms that report failure in a last output, in place of raising.
-REPORTING: dict[Any, Callable[..., Any]] = {
+NON_RAISING: dict[Any, Callable[..., Any]] = {
     torch.linalg.cholesky: torch.linalg.cholesky_ex,
     torch.linalg.inv: torch.linalg.inv_ex,
     torch.linalg.solve: torch.linalg.solve_ex,
@@ -64,7 +64,7 @@ class Guard(nn.Module):
 
 
 def guards_in(module: nn.Module) -> list[Guard]:
-    """Those of a model."""
+    """Every `Guard` among the submodules of `module`."""
     return [part for part in module.modules() if isinstance(part, Guard)]
 
 
@@ -98,9 +98,9 @@ class _Checks(TorchFunctionMode):
         if getattr(func, "__name__", "") == VALIDATION_NAME:
             self.passed.append(args[0])
             return True
-        if func in REPORTING and "out" not in options and not self._reports_factorisations:
+        if func in NON_RAISING and "out" not in options and not self._reports_factorisations:
             self.factorises = True
-            value, info = REPORTING[func](*args, **options)
+            value, info = NON_RAISING[func](*args, **options)
             self.passed.append(info == 0)
             return value
         if func in NEED_FINITE_INPUT and args:

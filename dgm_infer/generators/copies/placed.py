@@ -22,16 +22,17 @@ MAX_SEARCHES = 32
 class Placed(Generic[Output]):
     """A working copy, made to run at `placement`.
 
-    Modules that it closes over are replaced by copies. If the first call shows bare tensors to be
-    elsewhere, or casts to a narrower dtype, they are converted operation by operation.
+    Modules that it closes over are replaced by copies. If the first call meets tensors with another
+    device or dtype, or casts to a narrower dtype, they are converted operation by operation.
 
     Args:
+        example: Inputs `(draw, ...)` for the first call, which gives `example_output`.
         guards: Whether each `Guard` in it gives NaN for a draw that fails one of torch's checks.
         keeps_float64: Whether to leave float64 tensors as they are in a float32 run. A model that
             casts to float64 gets that anyway.
 
     Attributes:
-        foreign: The tensors that it closes over and that may be elsewhere.
+        foreign: The tensors that it closes over and that may have another device or dtype.
         convert: Whether each operation is converted.
         masks_derivatives: Whether it runs under `FiniteDerivatives`.
     """
@@ -49,22 +50,23 @@ class Placed(Generic[Output]):
     ) -> None:
         self.module, self.placement = module, placement
         self._function: Callable[[Tensor], Output] = module
-        self._loops = [part for part in module.modules() if isinstance(part, Freezable)]
-        self.captured, self.guards = CapturedModules(module), guards_in(module)
+        self._freezables = [part for part in module.modules() if isinstance(part, Freezable)]
+        self.captured = CapturedModules(module)
+        self.guards = guards_in(module)
         self.convert = self.masks_derivatives = False
         self.keeps_float64 = keeps_float64 and placement.widest() != placement
         self._narrowed: list[Tensor] = []
         with torch.no_grad():
-            watcher = self._guarded_call(example) if guards else self._first_call(example)
-            borrowed = [tensor for each in self.captured.modules for tensor in tensors_of(each)]
-            self.foreign = self._narrowed + watcher.foreign + borrowed
+            conversion = self._guarded_call(example) if guards else self._first_call(example)
+            captured = [tensor for each in self.captured.modules for tensor in tensors_of(each)]
+            self.foreign = self._narrowed + conversion.foreign + captured
             try:
-                alike = _alike(self(example.clone()), self.example_output)
-            except Exception:  # It ran when converted, so conversion is what it lacks.
-                alike = False
+                is_same = _are_equal(self(example.clone()), self.example_output)
+            except Exception:  # It ran under conversion, so it needs that.
+                is_same = False
         # A compiled loop has the converted tensors built in, so its second call proves nothing.
-        hidden = bool(self._loops) and watcher.has_moved
-        self.convert = watcher.saw_inference or hidden or not alike
+        hidden = bool(self._freezables) and conversion.has_moved
+        self.convert = conversion.saw_inference or hidden or not is_same
 
     def __call__(self, inputs: Tensor) -> Output:
         if not (self.convert or self.masks_derivatives or self.captured.modules):
@@ -72,10 +74,10 @@ class Placed(Generic[Output]):
         return self.running(self._function)(inputs)
 
     def running(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A part of the module, made to run as the whole does."""
+        """Wrap `function`, a part of the module, to run with the same copies and conversions."""
 
         def call(*arguments: Tensor) -> Any:
-            with self.captured.in_place(), ExitStack() as modes:
+            with self.captured.substituted(), ExitStack() as modes:
                 if self.masks_derivatives:
                     modes.enter_context(FiniteDerivatives())
                 if self.convert:
@@ -102,16 +104,16 @@ class Placed(Generic[Output]):
         self._freeze()
 
     def _freeze(self) -> None:
-        for part in self._loops:
+        for part in self._freezables:
             part.freeze(self.running)
 
     def _guarded_call(self, example: Tensor) -> Conversion:
-        """The first call. Only the guards that meet a check stay active, since they cost time."""
+        """The first call, with guards on. They cost time, so those that meet no check go off."""
         guards = self.guards
         for guard in guards:
             guard.is_active = True
         try:
-            watcher = self._first_call(example)
+            conversion = self._first_call(example)
         except Exception:  # A check inside the model's own `vmap` cannot be collected.
             if not any(guard.has_checks for guard in guards):
                 raise
@@ -120,55 +122,57 @@ class Placed(Generic[Output]):
             return self._first_call(example)
         for guard in guards:
             guard.is_active = guard.has_checks
-        return watcher
+        return conversion
 
     def _first_call(self, example: Tensor) -> Conversion:
-        """Borrow until the call succeeds: a module in the wrong dtype hides those after it."""
+        """Call until all captured modules are found: one in the wrong dtype hides later ones."""
         for _ in range(MAX_SEARCHES):
             found: list[nn.Module] = []
             succeeded = False
             try:
                 with self.captured.search(found):
-                    watcher, succeeded = self._watched(example), True
+                    conversion = self._converted_call(example)
+                    succeeded = True
             except Exception:
                 if not found:
                     raise
             if not found:
-                return watcher
+                return conversion
             for module in found:
-                self.captured.borrow(module, self.placement)
+                self.captured.add(module, self.placement)
             if succeeded:
                 break
-        return self._watched(example)
+        return self._converted_call(example)
 
-    def _watched(self, example: Tensor) -> Conversion:
-        """Call the module under conversion, and again if that undid its own float64."""
+    def _converted_call(self, example: Tensor) -> Conversion:
+        """Call the module under `Conversion`, and again if that overrode a cast to float64."""
         self._freeze()
-        watcher = Conversion(self.placement, self.keeps_float64)
+        conversion = Conversion(self.placement, self.keeps_float64)
         try:
-            with self.captured.in_place(), watcher:
+            with self.captured.substituted(), conversion:
                 self.example_output = self.module(example.clone())
         except Exception:
-            if not self._has_narrowed(watcher):
+            if not self._has_narrowed(conversion):
                 raise
-        if not self._has_narrowed(watcher):
-            return watcher
+        if not self._has_narrowed(conversion):
+            return conversion
         if self.placement.widest() == self.placement:
             raise ModelError(
                 f"The model asks for float64, which the device {self.placement.device} does not "
                 "have. Run it on the CPU, or remove its casts to float64."
             )
-        self.keeps_float64, self._narrowed = True, watcher.foreign
-        return self._watched(example)
+        self.keeps_float64 = True
+        self._narrowed = conversion.foreign
+        return self._converted_call(example)
 
-    def _has_narrowed(self, watcher: Conversion) -> bool:
+    def _has_narrowed(self, conversion: Conversion) -> bool:
         is_narrow = self.placement.dtype != torch.float64 and not self.keeps_float64
-        return is_narrow and watcher.asks_for_float64
+        return is_narrow and conversion.asks_for_float64
 
 
-def _alike(a: Any, b: Any) -> bool:
+def _are_equal(a: Any, b: Any) -> bool:
     if isinstance(a, dict):
-        return all(_alike(a[key], b[key]) for key in a)
+        return all(_are_equal(a[key], b[key]) for key in a)
     if isinstance(a, Tensor):
         return a.dtype == b.dtype and torch.equal(a.nan_to_num(), b.nan_to_num())
     return True

@@ -30,7 +30,7 @@ class Placement(NamedTuple):
         return self.dtype if own.is_floating_point else own
 
     def put(self, tensor: Tensor) -> Tensor:
-        """Move `tensor` here, in the dtype that `dtype_for` gives."""
+        """`tensor` on this device, in the dtype that `dtype_for` gives."""
         dtype = self.dtype_for(tensor.dtype)
         # Under `vmap` even an idle `to` makes a new tensor, which no output would depend on.
         return (
@@ -40,7 +40,7 @@ class Placement(NamedTuple):
         )
 
     def widest(self) -> "Placement":
-        """The same device in float64, where it has that."""
+        """The same device in float64, or in float32 if it has no float64."""
         return Placement(self.device, torch.float32 if self.device.type == "mps" else torch.float64)
 
     def in_other_precision(self) -> "Placement | None":
@@ -53,7 +53,7 @@ class Freezable(nn.Module):
     """A module that has a faster way to run, once its weights can no longer change."""
 
     def freeze(self, running: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:
-        """`running` makes one of its functions run as the whole model does, wherever called."""
+        """Switch to the faster way. Any function that it compiles must be wrapped in `running`."""
         raise NotImplementedError
 
 
@@ -65,7 +65,7 @@ def placement_of(tensors: list[Tensor]) -> Placement:
 
 
 def tensors_of(module: nn.Module) -> list[Tensor]:
-    """Parameters and buffers."""
+    """The parameters and buffers of `module`."""
     return list(chain(module.parameters(), module.buffers()))
 
 

@@ -24,6 +24,7 @@ OPERATORS = {
 # Their slopes are finite whatever they are given, or they only choose between their arguments.
 HARMLESS = {"add", "sub", "rsub", "neg", "where", "clone", "masked_fill", "nan_to_num"}
 ROOTS = {"sqrt", "pow", "hypot"}  # They are finite at zero, where their slopes may not be.
+# Elementwise functions that ATen does not tag as such under these names.
 ALIASES = {
     "arccos", "arccosh", "arcsin", "arctanh", "divide", "float_power", "multiply", "special_erfinv",
     "special_gammaln", "special_log1p", "special_logit", "special_ndtri", "special_xlogy",
@@ -47,7 +48,8 @@ class FiniteDerivatives(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         name, options = getattr(func, "__name__", ""), kwargs or {}
-        name, value = OPERATORS.get(name, name), func(*args, **options)
+        name = OPERATORS.get(name, name)
+        value = func(*args, **options)
         if not torch.is_grad_enabled() or "out" in options or options.get("inplace"):
             return value
         if not (_is_elementwise(name) and _is_real(value)):

@@ -30,7 +30,7 @@ def with_macros(file: str, **macros: object) -> str:
 
 
 def build(source: str, *choices: str) -> ctypes.CDLL:
-    """With the first of the `choices` of flags that works, by the command in `CC` or else `cc`.
+    """Compile and load `source` with `$CC` or `cc`, and the first `choices` of flags that work.
 
     Raises `Unsupported` with the compiler's complaint.
     """

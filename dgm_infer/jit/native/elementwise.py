@@ -8,11 +8,11 @@ from typing import Any
 from dgm_infer.jit.native.program import TORCH_FUNCTIONS, Scalar
 
 
-def _larger(a: Scalar, b: Scalar | None) -> Scalar:
+def _maximum(a: Scalar, b: Scalar | None) -> Scalar:
     return a if b is None else _unless_nan(b, a.apply("lt", b).apply("where", b, a))
 
 
-def _smaller(a: Scalar, b: Scalar | None) -> Scalar:
+def _minimum(a: Scalar, b: Scalar | None) -> Scalar:
     return a if b is None else _unless_nan(b, b.apply("lt", a).apply("where", b, a))
 
 
@@ -20,11 +20,11 @@ def _unless_nan(a: Scalar, value: Scalar) -> Scalar:
     return a.apply("eq", a).apply("where", value, a)
 
 
-def _finite(
+def _nan_to_num(
     a: Scalar, nan: Any = None, posinf: Any = None, neginf: Any = None, *, largest: float
 ) -> Scalar:
     if all(getattr(each, "value", None) == 0 for each in (nan, posinf, neginf)):
-        return a.apply("finite")  # As every force ends.
+        return a.apply("finite")  # The common case: every gradient ends with this.
     for infinity, given in ((math.inf, posinf), (-math.inf, neginf)):
         value = math.copysign(largest, infinity) if given is None else given
         a = a.apply("eq", infinity).apply("where", value, a)
@@ -42,7 +42,8 @@ def _silu_slope(a: Scalar) -> Scalar:
 
 def _erfcx(a: Scalar) -> Scalar:
     """`exp(a²) erfc(a)`. Before float32 would overflow, the asymptotic series takes over."""
-    ratio, series = -0.5 / (a * a), a.program.scalar(1.0)
+    ratio = -0.5 / (a * a)
+    series = a.program.scalar(1.0)
     for odd in range(27, 0, -2):
         series = 1 + odd * ratio * series
     near = (a * a).apply("exp") * a.apply("erfc")
@@ -64,8 +65,8 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     **{name: _primitive(name) for name in (*TORCH_FUNCTIONS, "lt", "le", "eq", "where")},
     **dict.fromkeys(("mul", "logical_and", "bitwise_and"), _primitive("mul")),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: a.apply("where", 1.0, b)),
-    **dict.fromkeys(("maximum", "clamp_min"), _larger),
-    **dict.fromkeys(("minimum", "clamp_max"), _smaller),
+    **dict.fromkeys(("maximum", "clamp_min"), _maximum),
+    **dict.fromkeys(("minimum", "clamp_max"), _minimum),
     **dict.fromkeys(("logical_not", "bitwise_not"), lambda a: a.apply("eq", 0.0)),
     **dict.fromkeys(("sign", "sgn"), _sign),
     "add": lambda a, b, alpha=1.0: a + alpha * b,
@@ -77,14 +78,14 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "rsqrt": lambda a: 1 / a.apply("sqrt"),
     "abs": lambda a: a * _sign(a),
     "relu": lambda a: a.apply("lt", 0.0).apply("where", 0.0, a),
-    "clamp": lambda a, min=None, max=None: _smaller(_larger(a, min), max),
+    "clamp": lambda a, min=None, max=None: _minimum(_maximum(a, min), max),
     "erfcx": _erfcx,
     "silu": lambda a: a * a.apply("sigmoid"),
     "silu_backward": lambda gradient, a: gradient * _silu_slope(a),
     "sigmoid_backward": lambda gradient, gate: gradient * (gate * (1 - gate)),
     "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
     "threshold_backward": lambda gradient, a, b: a.apply("le", b).apply("where", 0.0, gradient),
-    "nan_to_num": _finite,
+    "nan_to_num": _nan_to_num,
     "addcmul": lambda a, b, c, value=1.0: a + value * b * c,
     "gt": lambda a, b: b.apply("lt", a),
     "ge": lambda a, b: b.apply("le", a),
@@ -94,8 +95,8 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
 }
 # By full name. Torch's other reductions decompose to these.
 REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "prims.amax.default": partial(reduce, _larger),
-    "prims.amin.default": partial(reduce, _smaller),
+    "prims.amax.default": partial(reduce, _maximum),
+    "prims.amin.default": partial(reduce, _minimum),
     "prims.prod.default": math.prod,
     "prims.var.default": _variance,
     "aten.any.dim": lambda row, keepdim=False: 1 - math.prod(a.apply("eq", 0.0) for a in row),

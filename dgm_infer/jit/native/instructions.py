@@ -1,6 +1,6 @@
-"""Lay a lowered function out as instructions for `machine.c`.
+"""Turn a lowered function into bytecode for `machine.c`.
 
-An instruction is its number, a count, and then its operands. Values live in numbered slots. Steps
+An instruction is its opcode, a count, and then its operands. Values live in numbered slots. Steps
 of one kind that do not wait for one another share an instruction, so a layer's activation is one
 short loop.
 """
@@ -27,7 +27,7 @@ from dgm_infer.jit.native.program import (
 
 ELEMENTWISE = [*PRIMITIVES, "fma"]
 OPCODES = ["end", "load", "store", "carry", CONSTANT, PRODUCT, GATHER, SCATTER, *ELEMENTWISE]
-JUMPS = ("lt", "le", "eq", "floor")
+DISCONTINUOUS = ("lt", "le", "eq", "floor")
 SPARE = 0  # The slot for results that nothing reads.
 
 
@@ -37,26 +37,32 @@ class Step(NamedTuple):
     arguments: Sequence[Scalar]
 
 
-class Schedule:
-    """The instructions for `lowered`, in four parts that each finish with `end`.
+class Bytecode:
+    """The instructions for `lowered`, in four sections that each finish with `end`.
 
-    The parts load the inputs, compute, carry the first outputs back to the first inputs, and store.
+    They load the inputs, compute, carry the first outputs back to the first inputs, and store.
 
     Args:
         carried: How many outputs are carried.
         columns: How many of a matrix's columns the machine multiplies at once.
 
     Attributes:
-        numbers: The constants, and each matrix in blocks of `columns`.
-        slots: How many there are for values. The machine stages operands in `staged` more.
+        constants: The constant numbers, and each matrix in blocks of `columns`.
+        slots: How many hold values. `scratch_slots` more hold the operands of one instruction.
+        starts: Where each section begins in `code`.
     """
 
     def __init__(self, lowered: Lowered, carried: int, columns: int, dtype: torch.dtype) -> None:
         inputs, outputs, steps = lowered
-        self._columns, self._needed = columns, set(steps)
-        self._words, self._numbers = list[int](), list[Tensor]()
+        self._columns = columns
+        self._needed = set(steps)
+        self._words = list[int]()
+        self._constants = list[Tensor]()
         self._slots, self._free = dict[Scalar, int](), list[int]()
-        self.slots, self.staged, self.starts, self.weights = 1, 0, [0], 0
+        self.slots = 1
+        self.scratch_slots = 0
+        self.starts = [0]
+        self.weights = 0
         carry = [
             pair
             for given, found in zip(inputs[:carried], outputs, strict=False)
@@ -66,23 +72,23 @@ class Schedule:
         self._kept = results | {x for x in steps if x.operation in (INPUT, CONSTANT)}
 
         for index, array in enumerate(inputs):
-            used = [(k, self._place(x)) for k, x in enumerate(array.flat) if x in self]
+            used = [(k, self._allocate(x)) for k, x in enumerate(array.flat) if x in self]
             self._emit("load", used, index)
         constants = [x for x in steps if x.operation == CONSTANT]
         values = torch.tensor([x.value for x in constants], dtype=dtype, device="cpu")
-        self._emit(CONSTANT, [(self._place(x),) for x in constants], self._hold(values))
+        self._emit(CONSTANT, [(self._allocate(x),) for x in constants], self._add_constants(values))
         self._end()
         self._compute(_groups(_with_fma(steps, results)))
         self._end()
         moves = [(self._slots[a], self._slots[b]) for a, b in carry if a in self]
         self._emit("carry", moves)
-        self.staged = max(self.staged, len(moves))
+        self.scratch_slots = max(self.scratch_slots, len(moves))
         self._end()
         for index, array in enumerate(outputs, len(inputs)):
             self._emit("store", [(k, self._slots[x]) for k, x in enumerate(array.flat)], index)
         self._end()
         self.code = torch.tensor(self._words, dtype=torch.int32, device="cpu")
-        self.numbers = torch.cat(self._numbers)
+        self.constants = torch.cat(self._constants)
 
     def __contains__(self, scalar: Scalar) -> bool:
         return scalar in self._needed
@@ -103,35 +109,37 @@ class Schedule:
             for step in group:
                 sources = read(step)
                 if step.operation in ELEMENTWISE:
-                    rows.append((self._place(step.result), *sources))
+                    rows.append((self._allocate(step.result), *sources))
                 else:
-                    self._whole(step.result, sources)
+                    self._emit_vector_operation(step.result, sources)
             self._emit(group[0].operation, rows)
 
-    def _whole(self, whole: Scalar, sources: list[int]) -> None:
-        entries, offset, spare = whole.program.entries[whole], 0, 0
-        if (matrix := whole.program.matrices.get(whole)) is not None:
+    def _emit_vector_operation(self, scalar: Scalar, sources: list[int]) -> None:
+        entries = scalar.program.entries[scalar]
+        offset = spare = 0
+        if (matrix := scalar.program.matrices.get(scalar)) is not None:
             # Only the columns that are read, which cuts a last layer to its observed outputs.
             wanted = [k for k, entry in enumerate(entries) if entry in self]
-            entries, spare = [entries[k] for k in wanted], -len(wanted) % self._columns
+            entries = [entries[k] for k in wanted]
+            spare = -len(wanted) % self._columns
             blocks = pad(matrix[:, wanted], (0, spare)).unflatten(1, (-1, self._columns))
-            offset = self._hold(blocks.transpose(0, 1).flatten())
+            offset = self._add_constants(blocks.transpose(0, 1).flatten())
             self.weights += blocks.numel()
-        targets = [self._place(x) if x in self else SPARE for x in entries] + [SPARE] * spare
-        self._emit(whole.operation, [(slot,) for slot in sources], len(targets), offset)
+        targets = [self._allocate(x) if x in self else SPARE for x in entries] + [SPARE] * spare
+        self._emit(scalar.operation, [(slot,) for slot in sources], len(targets), offset)
         self._words += targets
-        self.staged = max(self.staged, len(sources))
+        self.scratch_slots = max(self.scratch_slots, len(sources))
 
-    def _place(self, scalar: Scalar) -> int:
+    def _allocate(self, scalar: Scalar) -> int:
         if not self._free:
             self._free.append(self.slots)
             self.slots += 1
         self._slots[scalar] = self._free.pop()
         return self._slots[scalar]
 
-    def _hold(self, values: Tensor) -> int:
-        self._numbers.append(values)
-        return sum(map(len, self._numbers[:-1]))
+    def _add_constants(self, values: Tensor) -> int:
+        self._constants.append(values)
+        return sum(map(len, self._constants[:-1]))
 
     def _emit(self, instruction: str, rows: Sequence[Sequence[int]], *options: int) -> None:
         if rows:
@@ -144,11 +152,11 @@ class Schedule:
 
 
 def _with_fma(scalars: list[Scalar], results: set[Scalar]) -> list[Step]:
-    """The steps, where a product that is only added to something is one step with that sum.
+    """The steps, with a fused multiply-add for each product that only one sum reads.
 
     That rounds differently, so it is not done where a comparison of counts might be a tie.
     """
-    may_tie = any(scalar.operation in JUMPS for scalar in scalars)
+    may_tie = any(scalar.operation in DISCONTINUOUS for scalar in scalars)
     readers = Counter([*(x for scalar in scalars for x in scalar.arguments), *results])
     steps: dict[Scalar, Step] = {}
     for scalar in scalars:
@@ -163,8 +171,9 @@ def _with_fma(scalars: list[Scalar], results: set[Scalar]) -> list[Step]:
 
 
 def _groups(steps: list[Step]) -> list[list[Step]]:
-    """Steps of one kind and depth, in order of depth."""
-    depths, groups = defaultdict[Scalar, int](int), defaultdict[tuple[int, str], list[Step]](list)
+    """Group the steps by operation and by depth in the graph, shallowest first."""
+    depths = defaultdict[Scalar, int](int)
+    groups = defaultdict[tuple[int, str], list[Step]](list)
     for step in steps:
         depth = depths[step.result] = 1 + max(depths[each] for each in step.arguments)
         if step.operation != ENTRY:

@@ -14,17 +14,17 @@ from dgm_infer.jit.native.lowering import Function, Lowered, lower
 from dgm_infer.jit.native.program import INPUT, Scalar
 from dgm_infer.jit.trace import as_one_operation
 
-LONGEST = 12_000  # Steps, which take the compiler some seconds.
+MAX_OPERATIONS = 12_000  # These take the compiler some seconds.
 OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 
 
 def native_loop(
     body: Function, examples: Sequence[Tensor], carried: int, fixed: int, reverse: bool
 ) -> Function:
-    """`body` as a loop with the arguments and results of `Loop`, or else `Unsupported`."""
+    """Compile `body` to a loop that is called as a `Loop` is. Raises `Unsupported`."""
     like = examples[0]
     compiler.build(compiler.EMPTY, compiler.PLAIN)  # Without a compiler, lowering would be wasted.
-    lowered = lower(body, examples, LONGEST)
+    lowered = lower(body, examples, MAX_OPERATIONS)
     source = loop_source(lowered, carried, fixed, reverse, like.dtype)
     library = compiler.build(source, compiler.VECTORISED, compiler.THREADED, compiler.PLAIN)
     axes = [2 + (k >= carried + fixed) for k in range(len(examples))]
@@ -32,7 +32,7 @@ def native_loop(
 
     @functools.lru_cache(maxsize=64)
     def output_shapes(*layouts: tuple[Any, ...]) -> list[tuple[int, ...]]:
-        """C would not notice a wrong shape."""
+        """Also checks the arguments' shapes, dtypes and devices, which C would not."""
         leading = layouts[-1][0][:3]
         for layout, count, example in zip(layouts, axes, examples, strict=True):
             if layout != (expected := (leading[:count] + example.shape, like.dtype, True)):

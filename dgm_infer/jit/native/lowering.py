@@ -28,18 +28,19 @@ from dgm_infer.jit.trace import has_effect, trace_pure
 from dgm_infer.jit.trees import tree_leaves, tree_unflatten
 
 Function = Callable[..., Sequence[Tensor]]
-LARGEST_TENSOR, DEEPEST = 4096, 4
+LARGEST_TENSOR = 4096
+MAX_DEPTH = 4  # Of decompositions within decompositions.
 SMALLEST_MATRIX = 64  # Entries, from which a fused step keeps a product whole.
 RESHAPES = {"view", UNSAFE_VIEW_NAME, "view_copy", "clone", "alias", "detach", CAST_NAME}
-# Each entry that these give is zero or an entry that they were given.
-MOVES = {
+# These only rearrange entries, and perhaps add zeros.
+REARRANGEMENTS = {
     "cat", "stack", "select", "slice", "split", "split_with_sizes", "unbind", "expand", "squeeze",
     "unsqueeze", "permute", "t", "transpose", "flip", "roll", "repeat", "diagonal", "diag_embed",
     "tril", "triu", "index", "index_select", "select_backward", "slice_backward",
     "diagonal_backward", "select_scatter", "slice_scatter", "diagonal_scatter",
     "broadcast_in_dim",
 }  # fmt: skip
-STRIDED = {"as_strided", "as_strided_scatter"}  # These too, given the usual layout.
+STRIDED = {"as_strided", "as_strided_scatter"}  # So do these, on a contiguous tensor.
 LINEAR = {"sum", "cumsum", "trace", "index_add", "index_put", "scatter_add"}
 COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 PRODUCTS = {"mm", "bmm", "mv", "dot"}
@@ -54,24 +55,27 @@ class Lowered(NamedTuple):
 
 
 def lower(
-    function: Function, examples: Sequence[Tensor], longest: int, fused: torch.dtype | None = None
+    function: Function,
+    examples: Sequence[Tensor],
+    limit: int,
+    fused_dtype: torch.dtype | None = None,
 ) -> Lowered:
-    """`function` for arguments shaped like `examples`, in at most `longest` steps.
+    """`function` for arguments shaped like `examples`, as at most `limit` scalar operations.
 
-    Raises `Unsupported` with the reason if it has no such form. For `fused`, see `Program`.
+    Raises `Unsupported` with the reason if it has no such form. For `fused_dtype`, see `Program`.
     """
-    too_long = Unsupported(f"it takes over {longest:,} operations on single numbers")
-    if sum(x.numel() for x in examples) > longest:
+    too_long = Unsupported(f"it takes over {limit:,} operations on single numbers")
+    if sum(x.numel() for x in examples) > limit:
         raise too_long
-    program = Program(fused)
+    program = Program(fused_dtype)
     inputs = [_array([program.input() for _ in range(x.numel())], x.shape) for x in examples]
     try:
         with warnings.catch_warnings(action="ignore"):
             outputs = _Lowering(program, 0).run(function, examples, inputs)
-    except Exception as error:  # Lowering fails in many ways, and the function is always right.
+    except Exception as error:  # Lowering fails in many ways; running in torch always works.
         raise Unsupported(first_line(error)) from error
     steps = needed_for(scalar for output in outputs for scalar in output.flat)
-    if len(steps) > longest:
+    if len(steps) > limit:
         raise too_long
     return Lowered(inputs, outputs, steps)
 
@@ -80,8 +84,14 @@ def _array(entries: Any, shape: Sequence[int]) -> np.ndarray:
     return np.array(entries, dtype=object).reshape(tuple(shape))
 
 
+def _check_size(value: Any) -> Any:
+    if isinstance(value, Tensor) and value.numel() > LARGEST_TENSOR:
+        raise Unsupported(f"a tensor has over {LARGEST_TENSOR:,} entries for one chain")
+    return value
+
+
 class _Lowering:
-    """Watches a recording run on examples. `arrays` holds the nodes that depend on the inputs."""
+    """Lowers a recording as it runs. `arrays` has the scalars of each node that is not constant."""
 
     def __init__(self, program: Program, depth: int) -> None:
         self.program, self.depth = program, depth
@@ -100,45 +110,40 @@ class _Lowering:
         self.values[node] = value
         varies = any(source in self.arrays for source in node.all_input_nodes)
         if node.op == "call_function" and varies and node.target not in FILLS:
-            self.arrays[node] = self._lowered(node, self._small(value))
-
-    def _small(self, value: Any) -> Any:
-        if isinstance(value, Tensor) and value.numel() > LARGEST_TENSOR:
-            raise Unsupported(f"a tensor has over {LARGEST_TENSOR:,} entries for one chain")
-        return value
+            self.arrays[node] = self._lowered(node, _check_size(value))
 
     def _scalars(self, given: Any) -> Any:
         if not isinstance(given, fx.Node):
             return self.program.scalar(given) if isinstance(given, int | float) else given
         if given in self.arrays:
             return self.arrays[given]
-        value = self._small(self.values[given])
+        value = _check_size(self.values[given])
         return _array([self.program.scalar(x) for x in value.flatten().tolist()], value.shape)
 
     def _lowered(self, node: Any, value: Any) -> Any:
         name = node.target.__name__.split(".")[0]
         if name == "getitem":
             return self.arrays[node.args[0]][node.args[1]]
-        if name.removesuffix("_copy") in MOVES or (
-            name in STRIDED and self._is_plain(node.args[0])
+        if name.removesuffix("_copy") in REARRANGEMENTS or (
+            name in STRIDED and self._is_contiguous(node.args[0])
         ):
-            return self._moved(node)
+            return self._rearranged(node)
         is_discrete = isinstance(value, Tensor) and not value.is_floating_point()
         if is_discrete and value.is_complex():
             raise Unsupported("it computes with complex numbers")
         if is_discrete and (value.dtype != torch.bool or name == CAST_NAME):
             raise Unsupported("it computes with integers")
-        if isinstance(value, Tensor) and self.program.fused:
-            if value.dtype not in (torch.bool, self.program.fused):
+        if isinstance(value, Tensor) and self.program.fused_dtype:
+            if value.dtype not in (torch.bool, self.program.fused_dtype):
                 raise Unsupported("it mixes two precisions")
             if name in ("mm", "addmm", "bmm") and self._has_large_constant(node):
-                return self._whole_product(node)
+                return self._matrix_product(node)
             if name in (GATHER, SCATTER) and node.args[2] in self.arrays:
                 return self._indexed(name, node, value)
         if name in RESHAPES:
             return self.arrays[node.args[0]].reshape(value.shape)
         if name == GATHER:
-            return self._moved(node)
+            return self._rearranged(node)
         if name == "mean":
             count = self.values[node.args[0]].numel() // value.numel()
             return _array(self._linear(node, value, ones=True) / count, value.shape)
@@ -169,10 +174,11 @@ class _Lowering:
         sizes = [each.shape[-2:].numel() for each in constants]
         return len(sizes) == 1 and sizes[0] >= SMALLEST_MATRIX and not node.kwargs
 
-    def _whole_product(self, node: Any) -> np.ndarray:
-        """A constant bias becomes one more row of the constant factor."""
+    def _matrix_product(self, node: Any) -> np.ndarray:
+        """A product with a constant matrix, kept whole. A constant bias becomes one more row."""
         *bias, left, right = node.args
-        one, is_flipped = [], right in self.arrays
+        one = []
+        is_flipped = right in self.arrays
         if is_flipped:
             vectors, matrices = self.arrays[right].mT, self.values[left].mT
         else:
@@ -183,7 +189,7 @@ class _Lowering:
                 one = [self.program.scalar(1.0)]
         width = matrices.shape[-1]
         entries = [
-            self.program.whole(PRODUCT, [*vectors[index], *one], width, matrices[index[:-1]])
+            self.program.on_vector(PRODUCT, [*vectors[index], *one], width, matrices[index[:-1]])
             for index in np.ndindex(vectors.shape[:-1])
         ]
         result = _array(entries, (*vectors.shape[:-1], width))
@@ -191,7 +197,7 @@ class _Lowering:
         return result + self._scalars(bias[0]) if bias else result
 
     def _indexed(self, name: str, node: Any, value: Tensor) -> np.ndarray:
-        """By indices that differ between chains, as a batch's masks do."""
+        """A gather or scatter whose indices differ between chains, as a batch's masks do."""
         first, axis, indices, *source = node.args
         arrays = [self._scalars(each) for each in (*(source or [first]), indices)]
         if any(array.shape[axis] != array.size for array in arrays):
@@ -199,10 +205,10 @@ class _Lowering:
         vector = [scalar for array in arrays for scalar in array.flat]
         if source and len(vector) != 2 * arrays[1].size:
             raise Unsupported("it scatters more values than it has indices")
-        result = _array(self.program.whole(name, vector, value.shape[axis]), value.shape)
+        result = _array(self.program.on_vector(name, vector, value.shape[axis]), value.shape)
         return result + self._scalars(first) if source else result
 
-    def _is_plain(self, node: fx.Node) -> bool:
+    def _is_contiguous(self, node: fx.Node) -> bool:
         return self.values[node].is_contiguous() and not self.values[node].storage_offset()
 
     def _operands(self, node: fx.Node) -> list[fx.Node]:
@@ -219,23 +225,24 @@ class _Lowering:
         )
         return (function or node.target)(*args, **kwargs)
 
-    def _moved(self, node: fx.Node) -> Any:
-        """Run the operation on the entries' serial numbers, and see where they land."""
-        pool, numbered = [self.program.scalar(0.0)], {}
+    def _rearranged(self, node: fx.Node) -> Any:
+        """Lower a rearrangement by running it on the entries' serial numbers."""
+        scalars = [self.program.scalar(0.0)]
+        numbered = {}
         for source in self._operands(node):
             like = self.values[source]
             numbers = torch.arange(like.numel(), dtype=torch.float32, device=like.device)
-            numbered[source] = (len(pool) + numbers).view(like.shape)
-            pool.extend(self._scalars(source).flat)
+            numbered[source] = (len(scalars) + numbers).view(like.shape)
+            scalars.extend(self._scalars(source).flat)
         moved = self._called(node, numbered)
         parts = [
-            _array([pool[int(k)] for k in part.flatten().tolist()], part.shape)
+            _array([scalars[int(k)] for k in part.flatten().tolist()], part.shape)
             for part in tree_leaves(moved)
         ]
         return parts[0] if isinstance(moved, Tensor) else parts
 
     def _linear(self, node: fx.Node, value: Tensor, ones: bool = False) -> np.ndarray:
-        """Run the operation on unit vectors, which gives its matrix, or where that has `ones`."""
+        """Lower a linear operation by running it on unit vectors. `ones` makes its weights 1."""
         zeros = {
             source: value.new_zeros(self.values[source].shape) for source in self._operands(node)
         }
@@ -251,9 +258,9 @@ class _Lowering:
         return _array(totals, value.shape)
 
     def _decomposed(self, node: Any, value: Any) -> Any:
-        """By torch's own definition in simpler operations."""
+        """Lower an operation through torch's own definition of it in simpler operations."""
         unknown = Unsupported(f"the operation `{node.target}` has no compiled form")
-        if self.depth == DEEPEST or node.target not in DECOMPOSITIONS:
+        if self.depth == MAX_DEPTH or node.target not in DECOMPOSITIONS:
             raise unknown
         sources = [source for source in node.all_input_nodes if source in self.arrays]
 

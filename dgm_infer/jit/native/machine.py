@@ -1,4 +1,4 @@
-"""A small machine in C that runs a `Schedule` on a cache line of chains at a time.
+"""An interpreter in C that runs `Bytecode` on a cache line of chains at a time.
 
 Each thread takes its chains through a whole trajectory, so no step waits for Python or for another
 thread, and a layer's outputs stay in the cache. Its source does not depend on the model, so it is
@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from dgm_infer.jit.native.compiler import TYPES, VECTORISED, build, with_macros
-from dgm_infer.jit.native.instructions import OPCODES, Schedule
-from dgm_infer.jit.native.lowering import Function, Lowered, lower
+from dgm_infer.jit.native.instructions import OPCODES, Bytecode
+from dgm_infer.jit.native.lowering import Function, lower
 from dgm_infer.jit.native.program import Unsupported
 
 LINE_BYTES = 64  # Of a cache line.
 # Past these, a model's values or its weights fall out of the cache, and torch's products win.
-LONGEST, MOST_WEIGHTS = 100_000, 2**21
+MAX_OPERATIONS, MAX_WEIGHTS = 100_000, 2**21
 FEW_WEIGHTS, MANY_CHAINS = 2**19, 32
-WORTH_THREADS = 100_000  # Steps of a whole line.
+WORTH_THREADS = 100_000  # Operations, each on a cache line of chains.
 
 
 def machine_source(dtype: torch.dtype) -> str:
@@ -30,56 +30,52 @@ def machine_source(dtype: torch.dtype) -> str:
 
 
 class Machine:
-    """A function of one chain, for any number of chains.
+    """Runs a function of one chain on any number of chains, in C.
 
-    Each argument has a row for each chain, or one for each of some equal blocks of chains.
+    Each argument has a row for each chain, or one for each of some equal blocks of chains. The
+    `examples` and their outputs are `(1, ...)`. Raises `Unsupported`, with the reason.
     """
 
-    def __init__(self, lowered: Lowered, carried: int, dtype: torch.dtype) -> None:
-        library = build(machine_source(dtype), VECTORISED)
-        self._run, self._dtype = library.run, dtype
-        self._schedule = Schedule(lowered, carried, library.columns(), dtype)
-        self._work = len(lowered.steps) + self._schedule.weights // 4
-        self._widths = [x.size for x in (*lowered.inputs, *lowered.outputs)]
-        self._shapes = [x.shape[1:] for x in lowered.outputs]
-        self._read = [any(x in self._schedule for x in each.flat) for each in lowered.inputs]
-
-    @classmethod
-    def of(cls, function: Function, examples: Sequence[Tensor], carried: int) -> "Machine":
-        """`examples` have one row, as the outputs then must. Raises `Unsupported` with a reason."""
-        dtype = examples[0].dtype
+    def __init__(self, function: Function, examples: Sequence[Tensor], carried: int) -> None:
+        self._dtype = dtype = examples[0].dtype
         if dtype not in TYPES or not all(x.is_cpu for x in examples):
             raise Unsupported("it is not in float32 or float64 on the CPU")
-        lowered = lower(function, examples, LONGEST, dtype)
+        lowered = lower(function, examples, MAX_OPERATIONS, dtype)
         if any(x.shape[:1] != (1,) for x in lowered.outputs):
             raise Unsupported("an output has no row for each chain")
-        machine = cls(lowered, carried, dtype)
-        if machine._schedule.weights > MOST_WEIGHTS:
-            raise Unsupported(f"its products read over {MOST_WEIGHTS:,} weights")
-        return machine
+        self._library = build(machine_source(dtype), VECTORISED)
+        self._bytecode = Bytecode(lowered, carried, self._library.columns(), dtype)
+        if self._bytecode.weights > MAX_WEIGHTS:
+            raise Unsupported(f"its products read over {MAX_WEIGHTS:,} weights")
+        self._work = len(lowered.steps) + self._bytecode.weights // 4
+        self._widths = [x.size for x in (*lowered.inputs, *lowered.outputs)]
+        self._shapes = [x.shape[1:] for x in lowered.outputs]
+        self._read = [any(x in self._bytecode for x in each.flat) for each in lowered.inputs]
 
     def suits(self, chains: int) -> bool:
-        """A line takes as long for one chain as when it is full, which shows in a large model."""
-        return chains >= MANY_CHAINS or self._schedule.weights <= FEW_WEIGHTS
+        """Whether it beats torch. A large model needs many chains, as one costs a full line."""
+        return chains >= MANY_CHAINS or self._bytecode.weights <= FEW_WEIGHTS
 
     def __call__(self, repeats: int, *arguments: Tensor) -> list[Tensor]:
-        """The outputs, all in the machine's dtype, after carrying `repeats - 1` times."""
-        schedule, like = self._schedule, arguments[0].to(self._dtype)
-        chains, lanes = len(like), LINE_BYTES // self._dtype.itemsize
+        """The outputs `(chain, ...)`, in the machine's dtype, of the last of `repeats` calls."""
+        bytecode = self._bytecode
+        like = arguments[0].to(self._dtype)
+        chains = len(like)
+        lanes = LINE_BYTES // self._dtype.itemsize
         lines = -(-chains // lanes)
         is_long = lines * repeats * self._work > WORTH_THREADS
         threads = min(lines, torch.get_num_threads()) if is_long else 1
-        memory = like.new_empty(threads, schedule.slots + schedule.staged, lanes)
+        memory = like.new_empty(threads, bytecode.slots + bytecode.scratch_slots, lanes)
         outputs = [like.new_empty(chains, *shape) for shape in self._shapes]
         pairs = zip(arguments, self._read, strict=True)
         tensors = [x.to(self._dtype).contiguous() if read else x for x, read in pairs] + outputs
-        job = array("q", [schedule.code.data_ptr() + 4 * start for start in schedule.starts[:4]])
-        job.extend((schedule.numbers.data_ptr(), memory.data_ptr(), schedule.slots))
+        job = array("q", [bytecode.code.data_ptr() + 4 * start for start in bytecode.starts[:4]])
+        job.extend((bytecode.constants.data_ptr(), memory.data_ptr(), bytecode.slots))
         for tensor, width in zip(tensors, self._widths, strict=True):
             rows = tensor.shape[0]
-            # C would not notice.
+            # C would read out of bounds without noticing.
             if tensor.numel() != rows * width or chains % rows or not tensor.is_cpu:
                 raise RuntimeError(f"a fused step of {chains} chains was given {tensor.shape}")
             job.extend((tensor.data_ptr(), width, chains // rows))
-        self._run(chains, repeats, threads, schedule.staged, job.buffer_info()[0])
+        self._library.run(chains, repeats, threads, bytecode.scratch_slots, job.buffer_info()[0])
         return outputs

@@ -1,4 +1,4 @@
-"""Straight-line programs on single numbers, free of repeats and of zeros and ones."""
+"""Straight-line programs on single numbers, simplified as they are built."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor
 
-MOST_ATTEMPTS = 400_000  # Operations before simplifying, past which tensors are the better form.
+MAX_OPERATIONS = 400_000  # Operations before simplifying, past which tensors are the better form.
 CONSTANT, INPUT = "constant", "input"
 # Operations on whole vectors: a product with a constant matrix, and the two that take indices.
 # An entry is one number of their result.
@@ -41,7 +41,8 @@ class Scalar:
         self, program: "Program", operation: str, arguments: Sequence["Scalar"], value: float | None
     ) -> None:
         self.program, self.operation, self.arguments = program, operation, arguments
-        self.index, self.value = len(program.known), value
+        self.index = len(program.known)
+        self.value = value
 
     def apply(self, operation: str, *others: "Scalar | float") -> "Scalar":
         return self.program.apply(operation, self, *others)
@@ -71,22 +72,24 @@ class Scalar:
 
 
 class Program:
-    """Makes scalars, and hands back the earlier one when asked for the same again.
+    """Builds scalars, folding constants and reusing the result of a repeated operation.
 
     Args:
-        fused: The dtype of a fused step, if it is for one. That must be NaN wherever torch is, so
-            it keeps factors of zero; and must break a count's ties alike, so it keeps divisions.
-            It also keeps some operations on vectors whole.
+        fused_dtype: The dtype, if the program is for a `Machine`. It then keeps products with zero,
+            to be NaN wherever torch is, and divisions by constants, so that comparisons of counts
+            tie as in torch. It also keeps some operations on vectors whole.
 
     Attributes:
-        entries: Those of each whole operation.
-        matrices: That of each product.
+        entries: For each operation on a whole vector, the scalars of its result.
+        matrices: For each matrix product, its constant matrix.
     """
 
-    def __init__(self, fused: torch.dtype | None = None) -> None:
-        self.fused, self.known = fused, dict[object, Scalar]()
-        self.entries, self.matrices = dict[Scalar, list[Scalar]](), dict[Scalar, Tensor]()
-        self._attempts = 0
+    def __init__(self, fused_dtype: torch.dtype | None = None) -> None:
+        self.fused_dtype = fused_dtype
+        self.known = dict[object, Scalar]()
+        self.entries = dict[Scalar, list[Scalar]]()
+        self.matrices = dict[Scalar, Tensor]()
+        self._operations = 0
 
     def input(self) -> Scalar:
         return self._make(object(), INPUT, (), None)
@@ -97,9 +100,9 @@ class Program:
         return self._make((value + 0.0).hex(), CONSTANT, (), value + 0.0)
 
     def apply(self, operation: str, *given: Scalar | float) -> Scalar:
-        self._attempts += 1
-        if self._attempts > MOST_ATTEMPTS:
-            raise Unsupported(f"it takes over {MOST_ATTEMPTS:,} operations on single numbers")
+        self._operations += 1
+        if self._operations > MAX_OPERATIONS:
+            raise Unsupported(f"it takes over {MAX_OPERATIONS:,} operations on single numbers")
         arguments = [self.scalar(each) for each in given]
         if operation in ("add", "mul"):
             arguments.sort(key=lambda each: (each.value is None, each.index))
@@ -107,15 +110,15 @@ class Program:
             return self.scalar(simpler)
         return self._make((operation, *arguments), operation, arguments, None)
 
-    def whole(
+    def on_vector(
         self, operation: str, vector: Sequence[Scalar], width: int, matrix: Tensor | None = None
     ) -> list[Scalar]:
-        """The `width` entries of its result. Any indices follow the values in `vector`."""
-        whole = self._make(object(), operation, vector, None)
-        self.entries[whole] = [self._make(object(), ENTRY, (whole,), None) for _ in range(width)]
+        """The `width` entries of `operation(vector)`. Any indices follow the values in `vector`."""
+        result = self._make(object(), operation, vector, None)
+        self.entries[result] = [self._make(object(), ENTRY, (result,), None) for _ in range(width)]
         if matrix is not None:
-            self.matrices[whole] = matrix.detach()
-        return self.entries[whole]
+            self.matrices[result] = matrix.detach()
+        return self.entries[result]
 
     def _simplified(self, operation: str, *arguments: Scalar) -> Scalar | float | None:
         first, last = arguments[0], arguments[-1]
@@ -128,13 +131,13 @@ class Program:
                 return a + b
             case "mul", float(a), float(b):
                 return a * b
-            case "mul" | "div", 0, _ if not self.fused:
+            case "mul" | "div", 0, _ if not self.fused_dtype:
                 return 0.0
             case ("add", 0, _) | ("mul", 1, _):
                 return last
             case "sub", _, float(b):
                 return first + -b
-            case "div", _, float(b) if b and (not self.fused or math.frexp(b)[0] == 0.5):
+            case "div", _, float(b) if b and (not self.fused_dtype or math.frexp(b)[0] == 0.5):
                 return first * (1 / b)
             case "pow", _, float(b) if abs(b) <= 8 and 2 * b == round(2 * b):
                 root = first.apply("sqrt") if b % 1 else self.scalar(1.0)
@@ -152,7 +155,8 @@ class Program:
 
 def needed_for(outputs: Iterable[Scalar]) -> list[Scalar]:
     """`outputs` and all that they depend on, in an order in which they can be computed."""
-    found, waiting = set[Scalar](), list(outputs)
+    found = set[Scalar]()
+    waiting = list(outputs)
     while waiting:
         if (scalar := waiting.pop()) not in found:
             found.add(scalar)
