@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch import distributions as dist
 from torch.distributions import constraints
 
+from dgm_infer.jit.torch_internals import finish_copy, was_given_probs
 from dgm_infer.priors.integers import LARGEST_INTEGER, MAX_VALUES
 from dgm_infer.priors.tables.quadrature import Untabulable
 from dgm_infer.priors.tables.quantile_table import Array
@@ -41,10 +42,7 @@ def _converted(value: Any, convert: Callable[[Tensor], Tensor], memo: dict[int, 
         return value
     duplicate = memo[id(value)] = object.__new__(type(value))
     vars(duplicate).update({k: _converted(v, convert, memo) for k, v in vars(value).items()})
-    if isinstance(value, dist.Distribution):
-        vars(duplicate)["_validate_args"] = False
-    elif isinstance(value, dist.Transform) and not isinstance(value._inv, dist.Transform):
-        vars(duplicate)["_inv"] = None  # A weak reference to the original's inverse.
+    finish_copy(duplicate)
     return duplicate
 
 
@@ -56,7 +54,7 @@ def in_float64(prior: dist.Distribution) -> dist.Distribution:
         return tensor.double() if tensor.is_floating_point() else tensor
 
     wide = _converted(prior, widen, {})
-    if isinstance(prior, dist.Categorical) and prior._param is vars(prior).get("probs"):
+    if isinstance(prior, dist.Categorical) and was_given_probs(prior):
         wide.logits = wide.probs.log()  # Torch would give an impossible category a small chance.
     return wide
 

@@ -14,12 +14,13 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.nn.functional import logsigmoid
 
+from dgm_infer.jit.torch_internals import TRANSFORM_METHODS
 from dgm_infer.priors import tails
 from dgm_infer.priors.overrides import overridden, torch_class
 from dgm_infer.priors.tails import Number, Odds, Scaled, to_tensor
 
 Bound = Tensor | float | None
-METHODS = ("__call__", "_call", "_inv_call", "_inverse", "inv")  # These define a transform.
+METHODS = ("__call__", "inv", *TRANSFORM_METHODS)  # These define a transform.
 _Inverse = type(dist.ExpTransform().inv)
 _KINDS: dict[type, str] = {
     dist.ExpTransform: "exp",
