@@ -15,9 +15,12 @@ from dgm_infer.models.pretrained import pretrained
 from dgm_infer.plotting import plot
 from dgm_infer.pose.inference import Pose, infer_pose
 from dgm_infer.results.result import Result, load
+from dgm_infer.samplers.constrained.samplers import (
+    ConstrainedHMC,
+    ConstrainedLangevin,
+    ConstrainedMetropolis,
+)
 from dgm_infer.samplers.gradient_free import (
-    ABCImportance,
-    ABCRejection,
     Blocks,
     EllipticalSlice,
     Independence,
@@ -25,14 +28,15 @@ from dgm_infer.samplers.gradient_free import (
     PseudoMarginal,
     RandomWalk,
 )
-from dgm_infer.samplers.likelihood_free import HamiltonianABC, SyntheticMCMC
-from dgm_infer.samplers.settings import (
-    HMC,
-    ConstrainedHMC,
-    ConstrainedLangevin,
-    ConstrainedMetropolis,
+from dgm_infer.samplers.hmc import HMC
+from dgm_infer.samplers.likelihood_free.samplers import HamiltonianABC, SyntheticMCMC
+from dgm_infer.samplers.rejection import ABCImportance, ABCRejection
+from dgm_infer.samplers.tempering.samplers import (
+    AIS,
+    GibbsTempering,
+    SimulatedTempering,
+    TemperedHMC,
 )
-from dgm_infer.samplers.tempering import AIS, GibbsTempering, SimulatedTempering, TemperedHMC
 from dgm_infer.sde.model import SDE
 from dgm_infer.targets.black_box.black_box import BlackBox
 from dgm_infer.targets.conditioned.condition import condition

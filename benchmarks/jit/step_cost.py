@@ -20,12 +20,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dgm_infer as dgm
 from benchmarks.measurement import DEVICE
 from benchmarks.problems.inpainting import LATENTS, NOISE, OBSERVED, digit
-from dgm_infer.inference.plan import Request
-from dgm_infer.jit.state import JitState
+from dgm_infer.inference.loop import Run
+from dgm_infer.inference.plan import Request, make_plan
 from dgm_infer.randomness import make_rng
-from dgm_infer.run.chains import Chains
-from dgm_infer.run.kinds import start_chains
-from dgm_infer.run.planning import make_plan
+from dgm_infer.samplers.chains import Chains
 
 SYNCS = {torch.ops.aten._local_scalar_dense.default, torch.ops.aten.nonzero.default}
 GRADIENT_FLOPS = 4 * (LATENTS * 256 + 256 * 256 + 256 * OBSERVED)  # Of one chain's gradient.
@@ -61,34 +59,33 @@ def peak_flops() -> float:
     return 2 * len(matrix) ** 3 / seconds
 
 
-def warmed_up_chains(sampler: Any, compiles: bool | None) -> Chains:
+def warmed_up_chains(sampler: Any, compiles: bool | None) -> tuple[Chains, torch.Generator]:
     vae, mask = dgm.pretrained("mnist-vae"), np.arange(784) < OBSERVED
     problem = dgm.condition(vae, digit(3), mask=mask, noise=NOISE)
-    plan = make_plan(problem, Request(sampler, device=DEVICE))
-    with JitState(compiles).in_use():
-        rng = make_rng(0, plan.posterior.placement.device)
-        (chains,), _ = start_chains(plan, None, rng, False)
-    for iteration in range(plan.warmup):
-        chains.tune(iteration)
-    for iteration in range(12):  # By then the usual shapes are replayed.
-        chains.advance(iteration)
-    return chains
+    # After twelve draws the usual shapes are replayed.
+    plan = make_plan(problem, Request(sampler, draws=12, device=DEVICE, compile=compiles))
+    rng = make_rng(0, plan.target.placement.device)
+    with plan.jit_state.in_use():
+        (chains,) = Run(plan, rng, progress=False).run(None).groups
+    return chains, rng
 
 
 def report_operation_counts(sampler: Any) -> None:
     with patch.dict(os.environ, CC="false"):  # Replayed but not fused, as on a GPU.
-        chains = warmed_up_chains(sampler, None)
+        chains, rng = warmed_up_chains(sampler, None)
+        chains.state = chains.state._replace(iteration=0)
         with OperationCounter() as count:
-            taken = [chains.advance(k).n_steps for k in range(4)]
+            taken = [chains.step(rng).n_steps for _ in range(4)]
     steps = sum(int(each[0]) for each in taken)
     name, launches, syncs = type(sampler).__name__, count.seen["launches"], count.seen["syncs"]
     print(f"| `{name}` | {launches / steps:.0f} | {syncs / steps:.0f} |", flush=True)
 
 
 def hmc_flops(compiles: bool | None) -> float:
-    chains = warmed_up_chains(dgm.HMC(), compiles)
-    steps = float(chains.advance(0).n_steps.sum())
-    return GRADIENT_FLOPS * steps / best_seconds(lambda: chains.advance(0).energy)
+    chains, rng = warmed_up_chains(dgm.HMC(), compiles)
+    state = chains.state._replace(iteration=0)  # The longest of the jittered trajectories.
+    steps = float(chains.kernel.step(state, rng)[1].n_steps.sum())
+    return GRADIENT_FLOPS * steps / best_seconds(lambda: chains.kernel.step(state, rng)[1].energy)
 
 
 def main() -> None:

@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
-from dgm_infer.distributed import total
+from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
-LARGEST_DENSE = 512
 UNEVEN = 4.0
 
 
-def fit_scale(positions: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
+def fit_scale(
+    positions: Tensor, gradients: Tensor, previous: Tensor, ranks: ProcessGroup = ALONE
+) -> Tensor:
     """A symmetric root of each inverse metric, from draws and gradients `(problem, n, d)`.
 
     The inverse metric is the matrix geometric mean of the draws' covariance and the inverse of the
@@ -18,15 +20,16 @@ def fit_scale(positions: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
     is `(problem, d, d)`, or `(problem, d)` with too few draws or too many dimensions. A problem
     whose draws are degenerate keeps `previous`.
     """
-    count, size = int(total(torch.tensor(positions.shape[1], device="cpu"))), positions.shape[2]
-    dense = size <= LARGEST_DENSE and count >= 2 * size
+    count = int(ranks.total(torch.tensor(positions.shape[1], device="cpu")))
+    size = positions.shape[2]
+    dense = size <= LARGEST_DENSE_METRIC and count >= 2 * size
     if count < 4:
         return previous
     # On the CPU, because not every device has float64, and this is rare and small.
     finite = gradients.isfinite().all(-1, keepdim=True).cpu()
-    x, g = (_centred(values.cpu().double(), finite) for values in (positions, gradients))
+    x, g = (_centred(values.cpu().double(), finite, ranks) for values in (positions, gradients))
     scale = (
-        total(x.square().sum(1, keepdim=True)) / total(g.square().sum(1, keepdim=True))
+        ranks.total(x.square().sum(1, keepdim=True)) / ranks.total(g.square().sum(1, keepdim=True))
     ) ** 0.25
     if previous.ndim == 3 and not dense:  # Only now, so that every rank has pooled the same.
         return previous
@@ -34,24 +37,24 @@ def fit_scale(positions: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
     fitted = (previous.diag_embed() if dense and previous.ndim == 2 else previous).clone()
     x, g, scale = x[usable], g[usable], scale[usable]
     if dense:
-        root, inverse_root = _powers(_moment(g * scale), 0.5, -0.5)
-        (middle,) = _powers(root @ _moment(x / scale) @ root, 0.5)
+        root, inverse_root = _powers(_moment(g * scale, ranks), 0.5, -0.5)
+        (middle,) = _powers(root @ _moment(x / scale, ranks) @ root, 0.5)
         (scale,) = _powers(scale.mT * (inverse_root @ middle @ inverse_root) * scale, 0.5)
     fitted[usable.to(fitted.device)] = (scale if dense else scale[:, 0]).to(fitted)
     return fitted
 
 
-def _centred(values: Tensor, finite: Tensor) -> Tensor:
-    mean = total(values.where(finite, 0.0).sum(1, keepdim=True)) / total(
+def _centred(values: Tensor, finite: Tensor, ranks: ProcessGroup) -> Tensor:
+    mean = ranks.total(values.where(finite, 0.0).sum(1, keepdim=True)) / ranks.total(
         finite.sum(1, keepdim=True)
     )
     return (values - mean).where(finite, 0.0)
 
 
-def _moment(centred: Tensor) -> Tensor:
+def _moment(centred: Tensor, ranks: ProcessGroup) -> Tensor:
     # Not divided by the count, which cancels. The same ridge on both sides leaves
     # unexplored directions at the diagonal estimate.
-    moment = total(centred.mT @ centred)
+    moment = ranks.total(centred.mT @ centred)
     return moment + (1e-7 * moment.diagonal(dim1=1, dim2=2)).diag_embed()
 
 

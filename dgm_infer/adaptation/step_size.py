@@ -2,53 +2,72 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
-from dgm_infer.distributed import averages
+from dgm_infer.distributed import ALONE, ProcessGroup
 
 SMALLEST = 1e-12
 
 
+@dataclass
 class StepSize:
-    """A Robbins–Monro iteration on the log step size.
+    """A Robbins–Monro iteration on the log of a step size, towards a `target` rate of acceptance.
 
-    The mean over many chains has little noise, so this settles in tens of iterations, where dual
+    The mean over many chains has little noise, so this converges in tens of iterations, where dual
     averaging on one chain takes hundreds.
+
+    Attributes:
+        error: The last difference from the target, scaled.
+        crossings: How often that has changed its sign.
+        log_values: Those since the last restart.
     """
 
-    saved = ("value", "_error", "_crossings", "_history")
-
-    def __init__(self, initial: float, largest: float, target: float) -> None:
-        self.value, self._largest, self._target = min(initial, largest), largest, target
-        self._error, self._crossings = 0.0, 0
-        self._history: list[float] = []
+    value: float
+    largest: float
+    target: float
+    error: float = 0.0
+    crossings: int = 0
+    log_values: list[float] = field(default_factory=list)
 
     def update(self, acceptance: float) -> None:
         """Move towards the target. The gain falls only as the target is crossed (Kesten 1958)."""
         # Scaled so that a step that is far too small grows equally fast at any target.
-        error = max((acceptance - self._target) / min(self._target, 1 - self._target), -3.0)
-        self._crossings += error * self._error < 0
-        self._error = error
-        change = math.exp(0.375 * error / math.sqrt(1 + self._crossings))
-        self.value = min(max(self.value * change, SMALLEST), self._largest)
-        self._history.append(math.log(self.value))
+        error = max((acceptance - self.target) / min(self.target, 1 - self.target), -3.0)
+        if error * self.error < 0:
+            self.crossings += 1
+        self.error = error
+        change = math.exp(0.375 * error / math.sqrt(1 + self.crossings))
+        self.value = min(max(self.value * change, SMALLEST), self.largest)
+        self.log_values.append(math.log(self.value))
 
     def restart(self) -> None:
-        """Forget the past, because the dynamics have changed."""
-        self._crossings, self._history = min(self._crossings, 2), []
+        """Forget the past, because the kernel or its target has changed."""
+        self.crossings = min(self.crossings, 2)
+        self.log_values = []
 
-    def settle(self) -> None:
-        """Take the average over the later part of the run since the last restart."""
-        if recent := self._history[len(self._history) // 4 :]:
+    def average(self) -> None:
+        """Take the geometric mean over the last three quarters of the values since the restart."""
+        if recent := self.log_values[len(self.log_values) // 4 :]:
             self.value = math.exp(sum(recent) / len(recent))
 
 
-def update_all(step_sizes: Sequence[StepSize], acceptance: Tensor, steps: Sequence[int]) -> float:
+def values_of(step_sizes: Sequence[StepSize]) -> list[float]:
+    """The present size of each."""
+    return [each.value for each in step_sizes]
+
+
+def update_all(
+    step_sizes: Sequence[StepSize],
+    acceptance: Tensor,
+    steps: Sequence[int],
+    ranks: ProcessGroup = ALONE,
+) -> float:
     """Update each problem that took `steps`, from its own chains. Returns the mean acceptance."""
     rates = by_problem(acceptance, len(step_sizes)).mean(1).tolist()
-    pooled = averages(rates + [each.value for each in step_sizes])
+    pooled = ranks.averages(rates + values_of(step_sizes))
     rates, values = pooled[: len(rates)], pooled[len(rates) :]
     for step_size, rate, value, taken in zip(step_sizes, rates, values, steps, strict=True):
         step_size.value = value

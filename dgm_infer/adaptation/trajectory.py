@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem, take
-from dgm_infer.distributed import average, averages
-from dgm_infer.mcmc.transition import MEAN_STEP
+from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.mcmc.transition import MEAN_STEP, Observer
 
 MAX_STEPS = 512
-GOLDEN = (math.sqrt(5) - 1) / 2
 # Jumps understate what long trajectories do for slow directions, so near ties go to the longer.
 NEAR_BEST = 0.85
 # A curved valley or a pass between modes shows in no single input's jumps, only in their falling
@@ -19,50 +20,44 @@ NEAR_BEST = 0.85
 SLOW, MAX_STRETCH = 0.6, 3
 
 
-def jittered(steps: int, iteration: int) -> int:
-    """A count from half of `steps` to all of them, evenly spread over the iterations.
-
-    It is shared by the chains and does not depend on them, so they stay independent and in step.
-    """
-    return steps - int((iteration * GOLDEN % 1) * (steps // 2 + 1))
-
-
+@dataclass
 class JumpProfile:
-    """Expected squared jumps of each input and its square, after each step of a trajectory.
-
-    Args:
-        steps: The most steps that each problem takes.
-        inputs: Like those of the chains, `(problem × chain, d)`.
+    """Expected squared jumps of each input and of its square, after each step of a trajectory.
 
     Attributes:
+        most_steps: Each problem's.
+        totals: Sums over the trajectories, `(step, problem, 2 d)`.
+        variance: The sum of the inputs' variances at their beginnings, `(problem, d)`.
+        steps_taken: By each problem, in each trajectory.
         first_acceptance: What each chain's would have been, had its last trajectory been one step.
     """
 
-    saved = ("_steps", "_totals", "_variance", "_taken")
+    most_steps: list[int]
+    totals: Any = None
+    variance: Any = None
+    steps_taken: list[list[int]] = field(default_factory=list)
 
-    def __init__(self, steps: Sequence[int], inputs: Tensor) -> None:
-        self._steps, self._size = list(steps), inputs.shape[1]
-        self._totals = inputs.new_zeros(max(steps), len(steps), 2 * self._size)
-        self._variance = inputs.new_zeros(len(steps), self._size)
-        self._taken: list[Sequence[int]] = []
-
-    def begin(self, position: Tensor, steps: Sequence[int]) -> None:
-        """Start trajectories of `steps` at `position`."""
-        self._centre = by_problem(position[:, : self._size], len(steps)).mean(1, keepdim=True)
+    def begin(self, position: Tensor, steps: list[int]) -> Observer:
+        """Start trajectories of `steps` at `position`, whose first `d` entries alone are given."""
+        self._size = position.shape[1]
+        if self.totals is None:
+            self.totals = position.new_zeros(max(self.most_steps), len(steps), 2 * self._size)
+            self.variance = position.new_zeros(len(steps), self._size)
+        self._centre = by_problem(position, len(steps)).mean(1, keepdim=True)
         self._origin = self._features(position, self._centre)
-        self._variance += self._origin[..., self._size :].mean(1)
-        self._taken.append(steps)
+        self.variance += self._origin[..., self._size :].mean(1)
+        self.steps_taken.append(steps)
         self.first_acceptance = torch.empty_like(self._origin[..., 0])
+        return self._record
 
-    def record(
+    def _record(
         self, step: int, problems: Tensor | None, position: Tensor, acceptance: Tensor
     ) -> None:
-        """Add a step. See `Watch`."""
         some = slice(None) if problems is None else problems
         centre, origin = take((self._centre, self._origin), some)
         jump = (self._features(position, centre) - origin).square().nan_to_num(0.0, 0.0)
         acceptance = by_problem(acceptance, len(jump))
-        self._totals[step, some] += (acceptance[:, None] @ jump)[:, 0] / jump.shape[1]
+        self.totals[step, some] += (acceptance[:, None] @ jump)[:, 0] / jump.shape[1]
         if step == 0:
             self.first_acceptance[some] = acceptance
 
@@ -71,18 +66,22 @@ class JumpProfile:
         return torch.cat([centred, centred.square()], dim=-1)
 
     def best_steps(
-        self, step_sizes: Sequence[float], slow_length: float, may_grow: bool
+        self,
+        step_sizes: Sequence[float],
+        slow_length: float,
+        may_grow: bool,
+        ranks: ProcessGroup = ALONE,
     ) -> list[int]:
         """For each problem, the count at which the slowest feature moves furthest for each step."""
-        totals = average(self._totals.cpu().double())
-        variance = average(self._variance.cpu()) / len(self._taken)
-        step_sizes = averages(list(step_sizes))
+        totals = ranks.average(self.totals.cpu().double())
+        variance = ranks.average(self.variance.cpu()) / len(self.steps_taken)
+        step_sizes = ranks.averages(list(step_sizes))
         numbers = torch.arange(len(totals), device="cpu")[:, None, None]
-        counts = (torch.tensor(self._taken, device="cpu") > numbers).sum(1).clamp(min=1)
+        counts = (torch.tensor(self.steps_taken, device="cpu") > numbers).sum(1).clamp(min=1)
         jumps = totals / counts[..., None]
         return [
             _best_steps(jumps[:steps, k], variance[k], step_sizes[k], slow_length, may_grow)
-            for k, steps in enumerate(self._steps)
+            for k, steps in enumerate(self.most_steps)
         ]
 
 

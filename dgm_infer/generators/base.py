@@ -93,6 +93,18 @@ class Generator(nn.Module):
         """The names of the inputs that are parameters, as against simulation noise."""
         return list(self._blocks())
 
+    def _outputs_with(self, observed: str, names: list[str]) -> tuple[str, ...]:
+        """Those of the variables `names` that a summary leaves out, along with the `observed`."""
+        return (observed,)
+
+    def _times(self) -> tuple[Tensor, Tensor] | None:
+        """For a model of a path: the times of its states, and of its observations."""
+        return None
+
+    def _target(self, problem: Any, options: Any) -> Any:
+        """A target of its own kind for `problem`, which conditions it, or `None` for the usual."""
+        return None
+
     def _advice(self) -> str:
         """What to try when the model fails on its first call."""
         return "Check the shapes of its inputs, and that it is written in torch operations."

@@ -83,6 +83,9 @@ class Decoder(Generator):
     def _blocks(self) -> dict[str, range]:
         return {"z": range(self.input_dim)}
 
+    def _outputs_with(self, observed: str, names: list[str]) -> tuple[str, ...]:
+        return tuple(name for name in names if name == observed or name != "z")
+
     def _advice(self) -> str:
         for part in ("decode", "decoder", "generator"):
             if callable(getattr(self.module, part, None)):

@@ -1,6 +1,7 @@
 """A generator with one more input, for a noise level that is inferred."""
 
 import math
+from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution
@@ -32,6 +33,12 @@ class WithNoise(Generator):
 
     def _parameters_named(self) -> list[str]:
         return [*self.generator._parameters_named(), "noise"]
+
+    def _times(self) -> tuple[Tensor, Tensor] | None:
+        return self.generator._times()
+
+    def _target(self, problem: Any, options: Any) -> Any:
+        return self.generator._target(problem, options)
 
 
 def with_noise(generator: Generator, prior: Distribution, names: list[str]) -> WithNoise:

@@ -3,36 +3,30 @@
 import math
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
-from scipy.special import stdtrit
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.arrays import as_numbers
-from dgm_infer.batch import take
 from dgm_infer.errors import ConvergenceWarning, ModelError, listed, whole_number
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
 from dgm_infer.inference.loop import Keeping, Run
-from dgm_infer.inference.plan import Plan, Request
+from dgm_infer.inference.plan import Plan, Request, make_plan
 from dgm_infer.randomness import make_rng
 from dgm_infer.results.trace import gather
 from dgm_infer.results.weights import Weights
-from dgm_infer.run.importance import Particles, first_schedule, spread, sweep
-from dgm_infer.run.kinds import start_chains
-from dgm_infer.run.pilot import Bridge, fit_bridge
-from dgm_infer.run.planning import Problem, make_plan
-from dgm_infer.run.tempered import GibbsChains
-from dgm_infer.samplers.tempering import AIS, Tempering
-from dgm_infer.targets.black_box.black_box import BlackBox
-from dgm_infer.targets.conditioned.condition import Conditioned, Refusals
-from dgm_infer.targets.density.density import Density
+from dgm_infer.samplers.tempering.bridge import likelihood_evaluator
+from dgm_infer.samplers.tempering.evidence import annealed_evidence, standard_error
+from dgm_infer.samplers.tempering.pilot import fit_bridge
+from dgm_infer.samplers.tempering.samplers import AIS, Tempering
+from dgm_infer.smc.start import StartOptions
+from dgm_infer.targets.base import Target
+from dgm_infer.targets.metadata import require_a_survivor
+from dgm_infer.targets.problem import Capability, Problem
 
-# Variances of the log weights. With more, a mean of weights has too long a tail for an error bar.
-AIM, ENOUGH, DEGENERATE = 0.4, 0.7, 2.0
-ROUNDS, MOST_GROWTH, MOST_TUNED = 4, 6.0, 10_000
+DEGENERATE = 2.0  # A variance of the log weights.
 FEWEST_CHAINS = 16
 
 
@@ -83,34 +77,34 @@ def evidence(
     0.9
     """
     method = AIS() if method is None else method
-    _check(problem, method, draws, warmup, simulated_from)
+    _check(method, draws, warmup, simulated_from)
     chains = None if chains is None else whole_number("chains", chains, 2)
+    request = Request(method, chains, draws, warmup, device, dtype, compile=compile)
+    request = request._replace(keeps_inputs=not isinstance(method, AIS))
     with derivatives_enabled():
-        request = Request(method, chains, draws, warmup, device, dtype, compile=compile)
-        plan = make_plan(problem, request._replace(keeps_inputs=not isinstance(method, AIS)))
-        plan = plan._replace(chains=chains or max(plan.chains, FEWEST_CHAINS))
-        metadata, rng = plan.posterior.metadata, make_rng(seed, plan.posterior.placement.device)
+        plan = make_plan(problem, request._replace(also_needs=Capability.EVIDENCE))
+        size = plan.size._replace(chains=chains or max(plan.size.chains, FEWEST_CHAINS))
+        plan, metadata = plan._replace(size=size), plan.target.metadata
+        rng = make_rng(seed, plan.target.placement.device)
         table = torch.full((metadata.problems, 4), torch.nan, dtype=torch.float64, device="cpu")
-        if isinstance(method, AIS):
-            exact = None if simulated_from is None else _read_exact(simulated_from, plan)
-            bar = tqdm(desc="annealing", unit=" stages", disable=not progress)
-            with bar, plan.jit_state.in_use():
-                refused, doubts = _by_annealing(plan, method, exact, table, rng, bar)
-        else:
-            start = partial(start_chains, plan, None, rng, progress)
-            only_weights = Keeping(columns=lambda draw: {})
-            refused, doubts = _by_chains(Run(plan, start, rng, progress, only_weights), table)
-    for message in plan.posterior.doubts() + plan.jit_state.warnings:
+        with plan.jit_state.in_use():
+            if isinstance(method, AIS):
+                exact = None if simulated_from is None else _read_exact(simulated_from, plan.target)
+                with tqdm(desc="annealing", unit=" stages", disable=not progress) as bar:
+                    refused, messages = _by_annealing(plan, method, exact, table, rng, bar)
+            else:
+                refused, messages = _by_chains(plan, table, rng, progress)
+    for message in plan.target.warning_messages() + plan.jit_state.warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     if refused:
         warnings.warn(f"Not estimated. {listed(refused, True)}", ConvergenceWarning, stacklevel=2)
-    if doubts:
-        warnings.warn(listed(doubts, metadata.batch), ConvergenceWarning, stacklevel=2)
+    if messages:
+        warnings.warn(listed(messages, metadata.batch), ConvergenceWarning, stacklevel=2)
     columns = table.T[: 2 if simulated_from is None else 4]
     return Evidence(*(each.clone() if metadata.batch else float(each) for each in columns))
 
 
-def _check(problem: Problem, method: object, draws: object, warmup: object, exact: object) -> None:
+def _check(method: object, draws: object, warmup: object, exact: object) -> None:
     if not isinstance(method, Tempering):
         raise ModelError(
             f"`method` is {method!r}. Pass `AIS()`, `SimulatedTempering()`, `GibbsTempering()` or "
@@ -120,25 +114,10 @@ def _check(problem: Problem, method: object, draws: object, warmup: object, exac
         raise ModelError("AIS has no `draws` or `warmup`. Set `chains`, or its `temperatures`.")
     if exact is not None and not isinstance(method, AIS):
         raise ModelError("`simulated_from` is for `AIS()`. Leave out one or the other.")
-    if isinstance(problem, BlackBox):
-        raise ModelError("Evidence needs gradients. Write the model in torch, as a `Simulator`.")
-    if isinstance(problem, Density) and problem.constraint is not None:
-        raise ModelError(
-            "Evidence needs a base whose integral is known, and a general manifold has none. Write "
-            "the density in unconstrained coordinates."
-        )
-    if isinstance(problem, Conditioned) and any(
-        o.exact_count for o in problem.observations.values()
-    ):
-        raise ModelError(
-            "Evidence needs positive noise. With none, the posterior lies on a manifold to which "
-            "the base gives no mass, so no bridge joins them. Pass a small `noise` to `condition`: "
-            "the evidence tends to the model's density at the data as that shrinks."
-        )
 
 
-def _read_exact(given: Any, plan: Plan) -> Tensor:
-    inputs, target = as_numbers("simulated_from", given), plan.posterior
+def _read_exact(given: Any, target: Target) -> Tensor:
+    inputs = as_numbers("simulated_from", given)
     shape = target.metadata.problems, target.input_dim
     if inputs.numel() != math.prod(shape) or not inputs.isfinite().all():
         raise ModelError(
@@ -148,87 +127,46 @@ def _read_exact(given: Any, plan: Plan) -> Tensor:
     return target.placement.put(inputs.reshape(shape))
 
 
-def _stderr(shares: Tensor) -> Tensor:
-    """Of a log mean, from each chain's relative error. Few chains widen it as Student's t does."""
-    count = shares.shape[-1]
-    return shares.std(-1) / count**0.5 * float(stdtrit(count - 1, 0.975)) / 1.96
-
-
 def _by_annealing(
     plan: Plan, method: AIS, exact: Tensor | None, table: Tensor, rng: torch.Generator, bar: tqdm
 ) -> tuple[dict[int, str], dict[int, str]]:
-    metadata = plan.posterior.metadata
-    refused, doubts = Refusals(metadata.refused), {}
-    for target in plan.groups():
-        bridge, reasons = fit_bridge(plan, target, method.base, None, rng, bar)
-        refused.update({target.indices[k]: why for k, why in reasons.items()})
+    """Fill in `table`. Returns the refusals and the warnings, each by the problem's index."""
+    metadata, chains = plan.target.metadata, plan.size.chains
+    refused, messages = dict(metadata.refused), {}
+    options = StartOptions(chains, plan.size.draws, None, 1.0, bar)
+    for target in plan.target.groups(plan.target.indices):
+        evaluate = likelihood_evaluator(target)
+        bridge, reasons = fit_bridge(target, evaluate, method.base, options, rng)
+        refused |= {target.indices[k]: why for k, why in reasons.items()}
         if bridge is None:
             continue
-        indices = [index for index in target.indices if index not in refused]
+        indices = bridge.target.indices
         known = None if exact is None else exact[indices]
-        table[indices], variances = _anneal(
-            bridge, method.temperatures, plan.chains, known, rng, bar
-        )
+        rows, variances = annealed_evidence(bridge, method.temperatures, chains, known, rng, bar)
+        table[indices] = rows
         for index, variance in zip(indices, variances.tolist(), strict=True):
             if not variance < DEGENERATE:
-                doubts[index] = (
+                messages[index] = (
                     f"The weights are degenerate: their logarithms have variance {variance:.3g}. "
                     "The estimate is probably too low, by more than its `stderr`. Try more "
                     "`temperatures`, or a `base` that is closer to the posterior."
                 )
-    refused.require_a_survivor(metadata.problems, metadata.batch)
-    return refused, doubts
+    require_a_survivor(refused, metadata.problems, metadata.batch)
+    return refused, messages
 
 
-def _anneal(
-    whole: Bridge,
-    given: int | None,
-    chains: int,
-    exact: Tensor | None,
-    rng: torch.Generator,
-    bar: tqdm,
-) -> tuple[Tensor, Tensor]:
-    """Rows of the table, and the variances. Problems whose weights are uneven go again, longer."""
-    schedule = first_schedule(whole, chains, rng, bar)
-    count = min(schedule.first_count, given or MOST_TUNED)
-    run = sweep(Particles(whole, chains, rng), schedule.spaced(count), rng, bar)
-    schedule, variances = run.schedule, spread(run.log_weights) ** 2
-    rows = variances.new_empty(len(variances), 4)
-    places = torch.arange(len(variances), device="cpu")
-    for _ in range(1 if given else ROUNDS):
-        growth = float((variances[places].nanmedian() / AIM).nan_to_num(1.0).clamp(1, MOST_GROWTH))
-        count = given or min(math.ceil(growth * count), MOST_TUNED)
-        bridge, betas = whole.for_problems(places.tolist()), schedule.spaced(count)
-        run = sweep(Particles(bridge, chains, rng), betas, rng, bar)
-        log_weights, offset = run.log_weights, bridge.whitened.log_constant
-        inside = log_weights.isfinite()
-        shifted = offset + inside.double().mean(1).log()
-        variances[places] = gap = spread(log_weights) ** 2
-        lower = upper = log_weights.where(inside, torch.nan).nanmean(1)
-        if exact is not None:
-            y = bridge.whitened.base.y(exact[places.to(exact.device)]).repeat_interleave(chains, 0)
-            backwards = sweep(Particles(bridge, chains, rng, y), betas.flip(1), rng, bar)
-            upper = -backwards.log_weights.mean(1)
-            gap = gap.maximum(upper - lower)
-        error = _stderr(chains * log_weights.softmax(1))
-        rows[places] = torch.stack(
-            [offset + run.log_means[:, -1], error, shifted + lower, shifted + upper], 1
-        )
-        again = (gap > ENOUGH).nonzero()[:, 0]
-        if not len(again) or count == MOST_TUNED:
-            break
-        variances[places[again]] = gap[again]
-        places, schedule = places[again], take(run.schedule, again)
-    return rows, variances
-
-
-def _by_chains(run: Run, table: Tensor) -> tuple[dict[int, str], dict[int, str]]:
-    stats, doubts = gather(run.parts(), len(table)), {}
+def _by_chains(
+    plan: Plan, table: Tensor, rng: torch.Generator, progress: bool
+) -> tuple[dict[int, str], dict[int, str]]:
+    """Fill in `table` from tempered chains. Returns the refusals and the warnings, by index."""
+    only_weights = Keeping(columns=lambda draw: {})
+    run = Run(plan, rng, progress, only_weights).run(None)
+    stats, messages = gather(run.parts(), len(table)), {}
     for group in run.groups:
-        assert isinstance(group, GibbsChains)
-        factor, variance = group.log_factor()
+        kernel: Any = group.kernel
+        factor, variance = kernel.log_factor(group.state, plan.size.chains, rng)
         target, base = (stats[k][group.indices].double().logsumexp(-1) for k in Weights._fields)
-        error = _stderr(target.shape[1] * (target.softmax(1) - base.softmax(1)))
+        error = standard_error(target.shape[1] * (target.softmax(1) - base.softmax(1)))
         table[group.indices, 0] = factor + target.logsumexp(1) - base.logsumexp(1)
         table[group.indices, 1] = (error**2 + variance).sqrt()
         for index in group.indices:
@@ -237,5 +175,5 @@ def _by_chains(run: Run, table: Tensor) -> tuple[dict[int, str], dict[int, str]]
                 made = stats["energy"].shape[-1]
                 lines.insert(0, f"Interrupted: this rests on {made} of {run.draws} draws.")
             if lines:
-                doubts[index] = " ".join(lines)
-    return run.refused, doubts
+                messages[index] = " ".join(lines)
+    return run.refused, messages

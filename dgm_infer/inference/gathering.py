@@ -1,7 +1,6 @@
 """Make one `Result` from the parts of a run that each rank holds."""
 
-from collections import ChainMap
-from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,79 +12,78 @@ from dgm_infer.inference.loop import Run
 from dgm_infer.inference.plan import Plan
 from dgm_infer.results.result import Result
 from dgm_infer.results.trace import gather
-from dgm_infer.results.variables import CHOSEN, DecodedVariables, ResultVariables
-from dgm_infer.targets.conditioned.condition import Refusals
-from dgm_infer.targets.conditioned.criticism import criticise
-from dgm_infer.targets.conditioned.posterior import Posterior
+from dgm_infer.results.variables import variables_from
+from dgm_infer.targets.base import Target
+from dgm_infer.targets.edges import look_for_failed_factorisations
+from dgm_infer.targets.metadata import require_a_survivor
+
+CRITICISED, CRITICISED_WHEN_HEAVY = 64, 16  # Draws of each problem.
 
 
 def gathered(plan: Plan, run: Run, ranks: ProcessGroup) -> tuple[Result, list[str]]:
     """The result, and the warnings that do not follow from its draws alone."""
-    target, metadata = plan.posterior, plan.posterior.metadata
-    own = [(g.warnings, g.remark, g.spent, g.counts, g.draws) for g in run.groups]
-    told = run.parts(), run.refused, own, _last_states(plan, run), target.doubts()
-    parts, refusals, reports, last_states, doubts = zip(*ranks.exchange(told), strict=True)
-    refused = Refusals(sorted(ChainMap(*refusals).items()))
-    refused.require_a_survivor(metadata.problems, metadata.batch)
-    stats = gather([*chain(*parts)], metadata.problems)
-    stats = stats if metadata.batch else {name: value[0] for name, value in stats.items()}
-    if "inputs" in stats:
-        variables: ResultVariables = DecodedVariables(
-            plan.decoder, target.placement, stats.pop("inputs"), target.input_dim
-        )
-    else:
-        held = {k.removeprefix(CHOSEN): stats.pop(k) for k in list(stats) if k.startswith(CHOSEN)}
-        variables = ResultVariables(held, None, 0, list(held))
-    notes, remarks, spent, counts, possible = zip(*chain(*reports), strict=True)
-    messages, made = [*chain(*doubts)], stats["energy"].shape[-1]
-    if by_index := {index: note for each in notes for index, note in each.items()}:
+    target, metadata = plan.target, plan.target.metadata
+    shares = ranks.exchange(_own_share(target, run))
+    refused = dict(sorted(pair for share in shares for pair in share["refused"].items()))
+    require_a_survivor(refused, metadata.problems, metadata.batch)
+    stats = gather([part for share in shares for part in share["parts"]], metadata.problems)
+    if not metadata.batch:
+        stats = {name: value[0] for name, value in stats.items()}
+    variables = variables_from(stats, target)
+    groups = [group for share in shares for group in share["groups"]]
+    messages = [message for share in shares for message in share["warnings"]]
+    if by_index := {group["problems"][0]: group["warning"] for group in groups if group["warning"]}:
         messages.append(listed(by_index, metadata.batch))
-    if made < min(possible):
-        cause = max(spent) or "Interrupted"
-        messages.append(f"{cause}: returning the {made} of {plan.draws} draws made so far.")
+    if (made := stats["energy"].shape[-1]) < min(share["draws"] for share in shares):
+        cause = max(group["exhausted"] for group in groups) or "Interrupted"
+        messages.append(f"{cause}: returning the {made} of {plan.size.draws} draws made so far.")
     if refused:
         advice = " The draws are NaN there, and `result.refused` has the reasons."
         messages.append(f"Not sampled. {listed(refused, True)}{advice}")
-    simulations = {name: sum(each[name] for each in counts) for name in counts[0]}
+    simulations = {k: sum(share["simulations"][k] for share in shares) for k in target.simulations}
     # The ranks may have fallen back for other reasons, and all must give the same result.
-    fallbacks, faults = zip(
-        *ranks.exchange((plan.jit_state.remark, plan.jit_state.warnings)), strict=True
-    )
-    messages += chain(*faults)
-    metadata, reason = (
-        metadata._replace(refused=dict(refused)),
-        plan.reason + remarks[0] + fallbacks[0],
-    )
-    result = Result(metadata, variables, stats, plan.settings, reason, simulations, {})
-    result._fits, impurity = criticise(plan, _draws_to_judge(plan, result, last_states))
-    return result, list(dict.fromkeys(messages + target.doubts() + impurity))
+    compiled = ranks.exchange((plan.jit_state.remark, plan.jit_state.warnings))
+    messages += [message for _, faults in compiled for message in faults]
+    reason = plan.reason + groups[0]["remark"] + compiled[0][0]
+    metadata = metadata._replace(refused=refused)
+    result = Result(metadata, variables, stats, plan.sampler, reason, simulations, {})
+    criticism: list[str] = []
+    if draws := _draws_to_criticise(target, result, groups):
+        look_for_failed_factorisations(target, draws)
+        result._fits, criticism = target.criticise(draws)
+    return result, list(dict.fromkeys(messages + target.warning_messages() + criticism))
 
 
-def _last_states(plan: Plan, run: Run) -> dict[int, Tensor]:
-    """Where each problem's chains ended, in the form that `plan.decoder` has for a generator."""
+def _own_share(target: Target, run: Run) -> dict[str, Any]:
+    """What this rank tells the others, as plain data."""
+    groups = []
+    for group in run.groups:
+        kernel, state = group.kernel, group.state
+        last = kernel.draw(state) if target.draws_are_inputs else kernel.position(state)
+        last = by_problem(last[:, : target.decoder.input_dim].cpu(), len(group.indices))
+        own = {"problems": group.indices, "last": last, "exhausted": kernel.exhausted(state)}
+        groups.append(own | kernel.report(state)._asdict())
     return {
-        index: states.cpu()
-        for group in run.groups
-        for index, states in zip(
-            group.indices,
-            by_problem(group.draw if plan.in_blocks else group.inputs, len(group.indices)),
-            strict=True,
-        )
+        "parts": run.parts(),
+        "groups": groups,
+        "refused": run.refused,
+        "draws": run.draws,
+        "simulations": target.simulations,
+        "warnings": run.earlier_warnings + target.warning_messages(),
     }
 
 
-def _draws_to_judge(
-    plan: Plan, result: Result, last_states: tuple[dict[int, Tensor], ...]
-) -> dict[int, Tensor]:
-    """Posterior draws of each problem's inputs: the kept ones, or else the chains' last states."""
+def _draws_to_criticise(target: Target, result: Result, groups: list[Any]) -> dict[int, Tensor]:
+    """Some posterior draws of each problem's inputs: kept ones, or else the chains' last states."""
     kept = result._variables.draws
-    if kept is not None and isinstance(plan.posterior, Posterior):
+    if kept is not None and target.draws_are_inputs:
         even = result._even(kept)
         by_index = even if result._metadata.batch else even[None]
-        return {index: by_index[index].flatten(0, 1) for index in result._sampled}
-    if result._weights is not None:  # Tempered chains need not end at the posterior.
+        draws = {index: by_index[index].flatten(0, 1) for index in result._sampled}
+    elif result._weights is not None:  # Tempered chains need not end at the posterior.
         return {}
-    return {
-        index: torch.cat([each[index] for each in last_states if index in each])
-        for index in result._sampled
-    }
+    else:
+        last = [pair for x in groups for pair in zip(x["problems"], x["last"], strict=True)]
+        draws = {k: torch.cat([x for index, x in last if index == k]) for k in result._sampled}
+    most = CRITICISED_WHEN_HEAVY if target.cost.is_heavy else CRITICISED
+    return {index: each[:: max(1, len(each) // most)] for index, each in draws.items()}

@@ -1,23 +1,17 @@
 """Everything that is decided before a chain moves. `sample` follows it and `check` prints it."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 
-from dgm_infer.generators.base import Generator
+from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.jit.state import JitState
-from dgm_infer.probing.differentiation import Derivatives, choose_derivatives
-from dgm_infer.probing.probe import Probes
-from dgm_infer.run.memory import check_size, jacobian_width
-from dgm_infer.samplers.gradient_free import FromPrior
-from dgm_infer.samplers.settings import ConstrainedHMC, Sampler
-from dgm_infer.sde.anchored import Anchored
-from dgm_infer.sde.blocks.conditioned import is_diffusion
+from dgm_infer.samplers.base import RunSize, Sampler
+from dgm_infer.samplers.choice import default_sampler
+from dgm_infer.smc.abc import finite_prior_draws
 from dgm_infer.targets.base import Target
-from dgm_infer.targets.conditioned.condition import Conditioned
-from dgm_infer.targets.conditioned.posterior import Posterior
-from dgm_infer.targets.density.constraint_function import ConstraintFunction
+from dgm_infer.targets.memory import require_memory
+from dgm_infer.targets.problem import Capability, Problem, TargetOptions
 
 BROKEN = "the noise structure that probing found did not hold everywhere, so Jacobians are dense"
 
@@ -33,64 +27,73 @@ class Request(NamedTuple):
     dtype: torch.dtype | None = None
     init: Any = None
     compile: bool | None = None
-    keeps_inputs: bool = True  # Otherwise what is kept has a check of its own.
-
-    def held(self, draws: int) -> int:
-        """How many of a chain's `draws` of the inputs are in memory at once."""
-        return draws if self.keeps_inputs else 1
+    keeps_inputs: bool = True  # Otherwise what is kept has a check of its own on its size.
+    also_needs: Capability = Capability.NONE  # Beside what the sampler needs.
 
 
 class Plan(NamedTuple):
-    """A run, down to the way that derivatives are taken."""
+    """A target that has passed its checks, the sampler, why it is that one, and the run's size."""
 
-    posterior: Target
-    settings: Sampler
+    target: Target
+    sampler: Sampler
     reason: str
-    chains: int  # For each problem.
-    draws: int
-    warmup: int
-    probes: Probes | None = None  # Of a generator.
-    derivatives: Derivatives | None = None  # For ConstrainedHMC on a generator.
-    level: ConstraintFunction | None = None  # For ConstrainedHMC on a density.
-    problems: list[int] | None = None  # This rank's, where it has only some of a batch.
-    request: Request = Request()
-    jit_state: JitState = JitState()  # What was compiled while planning, and what could not be.
+    size: RunSize
+    request: Request
+    jit_state: JitState
 
-    @property
-    def in_blocks(self) -> bool:
-        """Whether it is an SDE's blocked sampler."""
-        posterior = self.posterior
-        return isinstance(posterior, Posterior) and in_blocks(posterior.problem, self.settings)
-
-    @property
-    def decoder(self) -> Generator:
-        """What turns a draw into named variables."""
-        generator = self.posterior.generator
-        return Anchored(generator) if self.in_blocks else generator
-
-    def groups(self) -> Sequence[Target]:
-        """The problems, in as few batches as have one layout each."""
-        posterior, layouts = self.posterior, dict[tuple[int, int], list[int]]()
-        if not isinstance(posterior, Posterior):
-            return [posterior]
-        own = posterior.indices if self.problems is None else self.problems
-        if isinstance(self.settings, FromPrior):  # Each has a budget of its own.
-            return [posterior.only([index]) for index in own]
-        unpadded = callable(posterior.problem.likelihood)
-        for index in own:
-            each = posterior.problem.observations[index]
-            layouts.setdefault((each.exact_count, unpadded * len(each.rows)), []).append(index)
-        return [posterior.only(indices) for indices in layouts.values()]
+    def memory(self) -> dict[str, int]:
+        """The bytes that each part of the run will take."""
+        draws = self.size.draws if self.request.keeps_inputs else 1
+        return self.target.memory(self.size.chains, draws, self.sampler.state_entries(self.target))
 
     def without_structure(self) -> "Plan":
-        """The same run with dense Jacobians."""
-        assert isinstance(self.posterior, Posterior) and self.probes is not None  # noqa: PT018
-        held = self.request.held(self.draws)
-        check_size(self.posterior, jacobian_width(self.posterior, None), self.chains, held)
-        derivatives = choose_derivatives(self.posterior, self.probes, structured=False)
-        return self._replace(derivatives=derivatives, reason=f"{self.reason}; {BROKEN}")
+        """This run with dense Jacobians."""
+        target = self.target.without_structure()
+        plan = self._replace(target=target, reason=f"{self.reason}; {BROKEN}")
+        require_memory(target, plan.memory())
+        return plan
 
 
-def in_blocks(problem: Conditioned, sampler: Sampler | None) -> bool:
-    """Whether `sampler`, or the default, takes an SDE's path in blocks."""
-    return is_diffusion(problem) and isinstance(sampler or ConstrainedHMC(), ConstrainedHMC)
+def make_plan(problem: Problem, request: Request) -> Plan:
+    """Check the arguments and the model, and fill in the defaults. Cheap refusals come first."""
+    request = _validated(problem, request)
+    options = TargetOptions(None, "", request.device, request.dtype, request.init, request.compile)
+    if (sampler := request.sampler) is not None:
+        options = options._replace(needs=sampler.needs, sampler=type(sampler).__name__)
+        for need, refusal in problem.refusals().items():
+            if need in sampler.needs | request.also_needs:
+                raise ModelError(refusal.replace("{sampler}", options.sampler))
+    jit_state = JitState(request.compile)
+    with jit_state.in_use():
+        target = problem.target(options)
+        _plan_for(target, request, jit_state)  # Refuses a run that is too large even to probe.
+        target = target.with_enough_precision()
+        return _plan_for(target.probed(finite_prior_draws(target)), request, jit_state)
+
+
+def _plan_for(target: Target, request: Request, jit_state: JitState) -> Plan:
+    sampler = request.sampler or default_sampler(target.needs)
+    reason = "it was asked for" if request.sampler else target.reason
+    size = sampler.size(target, request.chains, request.draws, request.warmup)
+    plan = Plan(target, sampler, reason + target.caveat, size, request, jit_state)
+    require_memory(target, plan.memory())
+    return plan
+
+
+def _validated(problem: object, request: Request) -> Request:
+    chains, draws, warmup = (
+        None if (given := getattr(request, name)) is None else whole_number(name, given, least)
+        for name, least in (("chains", 1), ("draws", 1), ("warmup", 0))
+    )
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"Cannot sample a {type(problem).__name__}. Pass `condition(generator, observed)`, a "
+            "`Density` or a `BlackBox`, or draw from the prior with `generator.simulate(n)`."
+        )
+    if not isinstance(request.sampler, Sampler | None):
+        raise ModelError(
+            f"`sampler` is {request.sampler!r}. Pass one such as `HMC()` or `ConstrainedHMC()`, "
+            "with the parentheses, or leave it out."
+        )
+    compile = None if request.compile is None else bool(request.compile)
+    return request._replace(chains=chains, draws=draws, warmup=warmup, compile=compile)

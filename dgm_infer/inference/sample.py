@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,28 +14,25 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.distributed import ProcessGroup, join_process_group, own_gpu
+from dgm_infer.arrays import as_numbers
+from dgm_infer.distributed import ALONE, ProcessGroup, join_process_group, own_gpu
 from dgm_infer.errors import ConvergenceWarning, FitWarning, ModelError, listed, whole_number
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.inference.gathering import gathered
+from dgm_infer.inference.identity import difference, identity_of
 from dgm_infer.inference.loop import Keeping, Run
-from dgm_infer.inference.plan import BROKEN, Plan, Request
+from dgm_infer.inference.plan import BROKEN, Plan, Request, make_plan
 from dgm_infer.randomness import make_rng
 from dgm_infer.results.checkpoints.file import Checkpoint
-from dgm_infer.results.checkpoints.identity import difference, identity_of
 from dgm_infer.results.checkpoints.lock import sole_writer
 from dgm_infer.results.diagnostics import complaints
 from dgm_infer.results.result import Result
 from dgm_infer.results.variables import chosen_columns
-from dgm_infer.run.kinds import start_chains
-from dgm_infer.run.planning import Problem, make_plan
-from dgm_infer.samplers.described import described, rebuilt
-from dgm_infer.samplers.gradient_free import FromPrior
-from dgm_infer.samplers.settings import Sampler
-from dgm_infer.smc.start import read_init
+from dgm_infer.samplers.base import Sampler, deserialised
 from dgm_infer.storage import as_path
-from dgm_infer.targets.conditioned.posterior import Posterior
+from dgm_infer.targets.base import Target
+from dgm_infer.targets.problem import Problem
 
 
 def sample(
@@ -91,12 +87,12 @@ def sample(
     >>> bool((result["u"].norm(dim=-1) - 1).abs().max() < 1e-8)
     True
     """
-    ranks, keeping = (
-        join_process_group() if distributed else ProcessGroup(),
-        Keeping(whole_number("thin", thin, 1)),
-    )
+    ranks = join_process_group() if distributed else ALONE
+    keeping = Keeping(whole_number("thin", thin, 1))
     seed = None if seed is None else whole_number("seed", seed, 0)
     progress = progress and not ranks.rank
+    names = [variables] if isinstance(variables, str) else variables and list(variables)
+    request = Request(sampler, chains, draws, warmup, device, dtype, init, compile, names is None)
     with ExitStack() as stack:
         if checkpoint is not None:
             path = as_path("checkpoint", checkpoint)
@@ -104,24 +100,19 @@ def sample(
             stack.enter_context(sole_writer(own))
             keeping = keeping._replace(checkpoint=Checkpoint(own))
         stack.enter_context(derivatives_enabled())
-        request = Request(sampler, chains, draws, warmup, device, dtype, init, compile)
-        plan = make_plan(problem, request._replace(keeps_inputs=variables is None))
-        if ranks.size > 1 and device is None and plan.posterior.placement.device.type == "cuda":
-            plan = make_plan(problem, plan.request._replace(device=own_gpu()))
-        if keeping.checkpoint and keeping.checkpoint.header:
-            plan = _as_stored(problem, plan, keeping.checkpoint.header["identity"])
+        plan = _plan(problem, request, keeping.checkpoint, ranks)
         stack.enter_context(plan.jit_state.in_use())
-        if thin > 1 and isinstance(plan.settings, FromPrior):
+        if thin > 1 and not plan.sampler.is_markov_chain:
             raise ModelError(
                 "These draws are no chain, so there is nothing to `thin`. Leave it out."
             )
-        names = [variables] if isinstance(variables, str) else variables and list(variables)
         if names is not None:
-            keeping = keeping._replace(columns=chosen_columns(plan, names))
-        inputs = None if init is None else read_init(init, plan.chains, plan.posterior)
+            columns = chosen_columns(plan.target, names, plan.size.chains * plan.size.draws)
+            keeping = keeping._replace(columns=columns)
+        inputs = None if init is None else _read_init(init, plan.size.chains, plan.target)
         seed = _agreed_seed(plan, inputs, seed, names, keeping, ranks)
         if progress and sampler is None:
-            tqdm.write(f"Using {type(plan.settings).__name__}: {plan.reason}.", file=sys.stderr)
+            tqdm.write(f"Using {type(plan.sampler).__name__}: {plan.reason}.", file=sys.stderr)
         plan, run = _run_own_part(plan, inputs, seed, progress, keeping, ranks)
         result, messages = gathered(plan, run, ranks)
     if not ranks.rank:
@@ -132,20 +123,46 @@ def sample(
     return result
 
 
-def _as_stored(problem: Problem, plan: Plan, identity: dict[str, Any]) -> Plan:
-    """`plan`, with a checkpoint's precision and sampler where the call left them open.
+def _plan(
+    problem: Problem, request: Request, checkpoint: Checkpoint | None, ranks: ProcessGroup
+) -> Plan:
+    """The plan, with a checkpoint's choices where the call left them open.
 
-    Another release may have chosen them differently.
+    The release that wrote the checkpoint may have had other defaults.
     """
-    request, changes = plan.request, dict[str, Any]()
-    if request.dtype is None and identity["dtype"] != str(plan.posterior.placement.dtype):
-        changes["dtype"] = torch.float32 if "32" in identity["dtype"] else torch.float64
-    if request.sampler is None and identity["sampler"] != described(plan.settings):
-        changes["sampler"] = rebuilt(identity["sampler"])
+    stored: Any = checkpoint.header["identity"] if checkpoint and checkpoint.header else {}
+    left_open = [k for k in ("chains", "warmup", "draws") if getattr(request, k) is None]
+    plan = make_plan(problem, request._replace(**{name: stored.get(name) for name in left_open}))
+    if ranks.size > 1 and request.device is None and plan.target.placement.device.type == "cuda":
+        plan = make_plan(problem, plan.request._replace(device=own_gpu()))
+    changes: dict[str, Any] = {}
+    if stored and request.sampler is None and stored["sampler"] != plan.sampler.serialised():
+        changes["sampler"] = deserialised(stored["sampler"])
+    # Another sampler may have another default precision.
+    is_other = stored and stored["dtype"] != str(plan.target.placement.dtype)
+    if request.dtype is None and (is_other or changes):
+        changes["dtype"] = torch.float32 if "32" in stored["dtype"] else torch.float64
     if changes:
         with suppress(ModelError):  # It is another problem's checkpoint, which is refused later.
-            return make_plan(problem, request._replace(**changes))
+            return make_plan(problem, plan.request._replace(**changes))
     return plan
+
+
+def _read_init(init: Any, chains: int, target: Target) -> Tensor:
+    """The user's starting inputs, as `(problem, chains, d)` for the whole batch."""
+    inputs, size = as_numbers("init", init), target.input_dim
+    count, batch = target.metadata.problems, target.metadata.batch
+    leading = [(chains,), *([(count, chains), (count, 1)] if batch else [])]
+    for axes in [(), *leading]:
+        if inputs.shape[: len(axes)] == axes and inputs.shape[len(axes) :].numel() == size:
+            inputs = inputs.reshape(*axes, size).expand(count, chains, size)
+            return target.placement.put(inputs.contiguous())
+    are_normal = target.has_prior and target.draws_are_inputs
+    what = "the generator's standard-normal inputs" if are_normal else "points"
+    raise ModelError(
+        f"`init` has shape {tuple(inputs.shape)}. Pass {what}, as ({size},) or, for {chains} "
+        f"chains, {(*leading[batch], size)}."
+    )
 
 
 def _agreed_seed(
@@ -190,30 +207,32 @@ def _run_own_part(
     keeping: Keeping,
     ranks: ProcessGroup,
 ) -> tuple[Plan, Run]:
-    """Ranks split a batch by its problems, and a lone problem by its chains."""
-    target, sharers, checkpoint = plan.posterior, ProcessGroup(), keeping.checkpoint
-    own = plan
+    """Ranks split a batch by its problems, and a lone problem by its chains.
+
+    Also returns the plan that was followed, since a false noise structure changes it.
+    """
+    indices, size, sharers = plan.target.indices, plan.size, ALONE
     if ranks.size > 1:
         seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) + ranks.rank
-        if isinstance(target, Posterior) and target.metadata.batch:
-            own = plan._replace(
-                problems=[target.indices[k] for k in ranks.part(len(target.indices))]
-            )
-        elif plan.chains < ranks.size:
+        if plan.target.metadata.batch:
+            indices = [indices[k] for k in ranks.part(len(indices))]
+        elif size.chains < ranks.size:
             raise ModelError(f"There are {ranks.size} ranks. Ask for at least as many `chains`.")
         else:
-            part, sharers = ranks.part(plan.chains), ranks
-            own, target.share = plan._replace(chains=len(part)), len(part) / plan.chains
+            part = ranks.part(size.chains)
+            sharers = ranks._replace(share=len(part) / size.chains)
+            size = size._replace(chains=len(part))
             init = None if init is None else init[:, part.start : part.stop]
 
-    def run(plan: Plan) -> Run:
-        rng = make_rng(seed, target.placement.device)
-        start = partial(start_chains, plan, init, rng, progress)
-        return Run(plan, start, rng, progress, keeping, sharers)
+    def run(plan: Plan) -> tuple[Plan, Run]:
+        rng = make_rng(seed, plan.target.placement.device)
+        own = Run(plan._replace(size=size), rng, progress, keeping, indices, sharers)
+        return plan, own.run(init)
 
+    checkpoint = keeping.checkpoint
     if not (checkpoint and checkpoint.header["dense"]):
         try:
-            return plan, run(own)
+            return run(plan)
         except StructureBroken as error:
             if sharers.size > 1:
                 raise ModelError(f"On one rank {BROKEN}. Pass `distributed=False`.") from error
@@ -221,5 +240,5 @@ def _run_own_part(
             tqdm.write(f"Starting again: {BROKEN}.", file=sys.stderr)
         if checkpoint:
             checkpoint.begin(checkpoint.header | {"dense": True})
-    own = own.without_structure()
-    return plan._replace(reason=own.reason), run(own)
+        plan.jit_state.restore({})
+    return run(plan.without_structure())

@@ -92,8 +92,6 @@ class Projector:
     `rounds` counts each solver's iterations, and `work` the same summed over chains.
     """
 
-    saved = ("method",)
-
     def __init__(self, method: str) -> None:
         self.method = method
         self.rounds: Counter[str] = Counter()

@@ -1,7 +1,15 @@
-"""Hamiltonian dynamics on the manifold.
+"""The constrained integrator: algorithm 1 of Graham, Thiery & Beskos (2022).
 
-This is algorithm 1 of Graham, Thiery & Beskos (2022), with the inner geodesic steps of Graham &
-Storkey (2017). Where the paper throws an error, a chain is flagged and waits for the others.
+| The paper | Here |
+| --- | --- |
+| `Ξ^h₁`, lines 1 and 2 | `h1_flow` |
+| `Ξ^h₂`, lines 3 to 12 | `h2_flow`, then the Newton iteration of `checks.project` |
+| `ReversibleΞ^h₂`, lines 13 to 18 | `reversible_h2_flow` |
+| `ConstrStep`, lines 19 to 22 | `step` |
+| The transition, lines 23 to 33 | `transition`, in `transition.py` |
+
+`Ξ^h₂` may be taken in several inner steps, as in Graham & Storkey (2017). Where the paper throws
+an error, a chain is flagged and waits for the others.
 """
 
 from typing import NamedTuple, Protocol
@@ -9,11 +17,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import select
 from dgm_infer.geometry.base import Geometry
-from dgm_infer.manifolds.projection import REVERSAL, Projection, Projector
+from dgm_infer.manifolds.projection import Projector
 from dgm_infer.manifolds.system import ConstrainedSystem, ManifoldPoint
-from dgm_infer.mcmc.transition import Failure, Phase, flag
+from dgm_infer.mcmc.reversibility import CheckedProjections
+from dgm_infer.mcmc.transition import Phase
 
 
 class Splitting(Protocol):
@@ -65,84 +73,65 @@ class Gaussian:
 SPLITTINGS: dict[str, Splitting] = {"stormer-verlet": StormerVerlet(), "gaussian": Gaussian()}
 
 
-class _Drift(NamedTuple):
-    """A drift to be checked: where it began, and the momentum with which it ended."""
-
-    start: Tensor
-    arrival: Tensor
-
-
 class ConstrainedLeapfrog(NamedTuple):
-    """A step is half a kick, `inner_steps` checked drifts along the manifold, and half a kick.
+    """An `Integrator` on the manifold of `system`. `geometry.tangent` is the paper's `P_M(q)`."""
 
-    A drift's reversal and the next drift start at one point, so they are projected together.
-    """
-
-    manifold: ConstrainedSystem
+    system: ConstrainedSystem
     splitting: Splitting
-    project: Projector
-    inner_steps: int
+    projector: Projector
+    inner_steps: int = 1
 
-    def momentum(self, point: ManifoldPoint, noise: Tensor) -> Tensor:
-        return point.geometry.tangent(noise)
+    def h1_flow(self, point: ManifoldPoint, momentum: Tensor, time: Tensor) -> Tensor:
+        """The momentum after a kick by the force of `h₁`, projected onto the tangent space."""
+        return point.geometry.tangent(momentum - time * self.splitting.gradient(point))
 
-    def for_problems(self, problems: Tensor) -> "ConstrainedLeapfrog":
-        return self._replace(manifold=self.manifold.for_problems(problems))
+    def h2_flow(
+        self, start: Tensor, geometry: Geometry, momentum: Tensor, time: Tensor
+    ) -> tuple[Tensor, Geometry]:
+        """Where `h₂` carries `start` if unconstrained, and the normals to project that along."""
+        # A rotation also pulls along the normals, far off a narrow manifold. The projection would
+        # undo that, so it begins with that part already undone.
+        free = self.splitting.flow(start, momentum, time)
+        return start + geometry.tangent(free - start), geometry
 
-    def for_chains(self, chains: Tensor, total: int) -> "ConstrainedLeapfrog":
-        return self._replace(manifold=self.manifold.for_chains(chains, total))
+    def reversible_h2_flow(
+        self, point: ManifoldPoint, momentum: Tensor, time: Tensor, checks: CheckedProjections
+    ) -> tuple[ManifoldPoint, Tensor]:
+        """Drift along the manifold, and require that the reverse drift comes back."""
+        start, geometry = point.position, point.geometry
+        time = time / self.inner_steps
+        for remaining in reversed(range(self.inner_steps)):
+            end = checks.project(*self.h2_flow(start, geometry, momentum, time), start)
+            # Only the last inner step is followed by a kick, so only it pays for the gradient.
+            if remaining:
+                geometry = self.system.factorise(self.system.linearise(end)[1])
+            else:
+                point = self.system.point(end)
+                geometry = point.geometry
+            momentum = geometry.tangent(self.splitting.arrival(start, end, time))
+            checks.require_return(*self.h2_flow(end, geometry, -momentum, time), start)
+            start = end
+        return point, momentum
 
     def step(
         self, phase: Phase[ManifoldPoint], size: Tensor, count: int = 1
     ) -> Phase[ManifoldPoint]:
         point, momentum, failure = phase
-        position, geometry, time = point.position, point.geometry, size / self.inner_steps
-        last: _Drift | None = None
+        checks = CheckedProjections(self.system, self.projector, failure)
         for _ in range(count):
-            momentum = self._kick(point, momentum, size / 2)
-            for remaining in reversed(range(self.inner_steps)):
-                end, failure = self._drift(position, geometry, momentum, last, time, failure)
-                # Only the last inner step is followed by a kick, so only it pays for the gradient.
-                if remaining:
-                    geometry = self.manifold.factorise(self.manifold.linearise(end)[1])
-                else:
-                    point = self.manifold.point(end)
-                    geometry = point.geometry
-                momentum = geometry.tangent(self.splitting.arrival(position, end, time))
-                last, position = _Drift(position, momentum), end
-            momentum = self._kick(point, momentum, size / 2)
-        return Phase(point, momentum, self._drift(position, geometry, None, last, time, failure)[1])
+            momentum = self.h1_flow(point, momentum, size / 2)
+            point, momentum = self.reversible_h2_flow(point, momentum, size, checks)
+            momentum = self.h1_flow(point, momentum, size / 2)
+        return Phase(point, momentum, checks.finish())
 
-    def _kick(self, point: ManifoldPoint, momentum: Tensor, time: Tensor) -> Tensor:
-        return point.geometry.tangent(momentum - time * self.splitting.gradient(point))
+    def point(self, position: Tensor) -> ManifoldPoint:
+        return self.system.point(position)
 
-    def _drift(
-        self,
-        start: Tensor,
-        geometry: Geometry,
-        momentum: Tensor | None,
-        last: _Drift | None,
-        time: Tensor,
-        failure: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """Run the `last` drift backwards and drift on with `momentum`, where each is given."""
-        # A rotation also pulls along the normals, far off a narrow manifold. The projection would
-        # undo that, so it begins with that part already undone.
-        targets = [
-            start + geometry.tangent(self.splitting.flow(start, each, time) - start)
-            for each in (last and -last.arrival, momentum)
-            if each is not None
-        ]
-        ends = self.project(self.manifold, targets, geometry, failure == 0)
-        if last is not None:
-            failure = flag(failure, ~has_returned(ends[0], last.start), Failure.NOT_REVERSIBLE)
-        if momentum is None:
-            return start, failure
-        failure = flag(failure, ends[-1].non_finite, Failure.NON_FINITE)
-        failure = flag(failure, ~ends[-1].converged, Failure.PROJECTION_FAILED)
-        return select(failure == 0, ends[-1].position, start), failure
+    def momentum(self, point: ManifoldPoint, noise: Tensor) -> Tensor:
+        return point.geometry.tangent(noise)
 
+    def for_problems(self, problems: Tensor) -> "ConstrainedLeapfrog":
+        return self._replace(system=self.system.for_problems(problems))
 
-def has_returned(back: Projection, start: Tensor) -> Tensor:
-    """The reversibility check, for each chain."""
-    return back.converged & ((back.position - start).abs().amax(-1) <= REVERSAL[start.dtype])
+    def for_chains(self, chains: Tensor, total: int) -> "ConstrainedLeapfrog":
+        return self._replace(system=self.system.for_chains(chains, total))

@@ -10,8 +10,8 @@ from torch import Tensor
 from dgm_infer.batch import in_chunks, scaled, tables_for, take
 from dgm_infer.geometry.jacobian import force_of
 from dgm_infer.jit.fused import Fused
-from dgm_infer.mcmc.likelihood import Tables
 from dgm_infer.mcmc.transition import Phase
+from dgm_infer.targets.base import Tables
 
 
 class InputPoint(NamedTuple):
@@ -22,7 +22,7 @@ class InputPoint(NamedTuple):
     gradient: Tensor
 
 
-def differentiated(energy: Callable[..., Tensor]) -> Fused[InputPoint]:
+def differentiated(energy: Callable[..., Tensor], name: str | None = None) -> Fused[InputPoint]:
     """From `energy(position, *tables)`, a function that also gives its gradient."""
 
     def point(position: Tensor, *tables: Tensor) -> InputPoint:
@@ -30,7 +30,7 @@ def differentiated(energy: Callable[..., Tensor]) -> Fused[InputPoint]:
         value = energy(inputs, *tables)
         return InputPoint(position, value.detach(), force_of(value.sum(), inputs))
 
-    return Fused(point)
+    return Fused(point, name and f"{name} gradient")
 
 
 def evaluator(point: Fused[InputPoint], chunk: int) -> Callable[[Tensor, Tables], InputPoint]:
@@ -58,8 +58,10 @@ def _inner_step(
 class FusedLeapfrogSteps:
     """Many of `_inner_step` in one call, in place of as many calls of `point`."""
 
-    def __init__(self, energy: Callable[..., Tensor], point: Fused[InputPoint], chunk: int) -> None:
-        self.steps = Fused(partial(_inner_step, energy), carried=3)
+    def __init__(
+        self, energy: Callable[..., Tensor], point: Fused[InputPoint], chunk: int, name: str | None
+    ) -> None:
+        self.steps = Fused(partial(_inner_step, energy), name and f"{name} steps", carried=3)
         self._point, self._chunk = point, chunk
 
     def suits(self, chains: int) -> bool:
@@ -81,11 +83,21 @@ class Leapfrog(NamedTuple):
 
     @classmethod
     def of(
-        cls, energy: Callable[..., Tensor], tables: Tables, scale: Tensor, chunk: int
+        cls,
+        energy: Callable[..., Tensor],
+        tables: Tables,
+        scale: Tensor,
+        chunk: int,
+        name: str | None = None,
     ) -> "Leapfrog":
-        """For `energy(position, *tables)`, evaluated for at most `chunk` chains at a time."""
-        point = differentiated(energy)
-        return cls(evaluator(point, chunk), tables, scale, FusedLeapfrogSteps(energy, point, chunk))
+        """For `energy(position, *tables)`, evaluated for at most `chunk` chains at a time.
+
+        A checkpoint counts its calls under `name`.
+        """
+        point = differentiated(energy, name)
+        return cls(
+            evaluator(point, chunk), tables, scale, FusedLeapfrogSteps(energy, point, chunk, name)
+        )
 
     def point(self, position: Tensor) -> InputPoint:
         return self.evaluate(position, self.tables)

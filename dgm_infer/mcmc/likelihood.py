@@ -6,8 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dgm_infer.batch import tables_for
-
-Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
+from dgm_infer.targets.base import Tables
 
 
 class ChainState(NamedTuple):

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import join, select, take
+from dgm_infer.mcmc.kernel import Info
 from dgm_infer.mcmc.transition import (
-    Info,
     Integrator,
     Phase,
     Point,

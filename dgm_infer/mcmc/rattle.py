@@ -18,7 +18,8 @@ from torch import Tensor
 from dgm_infer.batch import select, times
 from dgm_infer.geometry.base import solve
 from dgm_infer.manifolds.projection import POSITION, REVERSAL
-from dgm_infer.mcmc.transition import Failure, Phase, flag
+from dgm_infer.mcmc.kernel import Failure, flag
+from dgm_infer.mcmc.transition import Phase
 from dgm_infer.targets.density.surface import MassPoint, VaryingMass
 
 ITERATIONS, PATIENCE = 40, 4
@@ -28,6 +29,9 @@ class Rattle(NamedTuple):
     """`Integrator`, with momenta whitened by the mass at their point."""
 
     manifold: VaryingMass
+
+    def point(self, position: Tensor) -> MassPoint:
+        return self.manifold.point(position)
 
     def momentum(self, point: MassPoint, noise: Tensor) -> Tensor:
         return point.geometry.tangent(noise)

@@ -1,8 +1,7 @@
-"""One Metropolis-adjusted Hamiltonian transition, for any dynamics (Duane et al. 1987)."""
+"""One Metropolis-adjusted Hamiltonian transition, for any integrator (Duane et al. 1987)."""
 
 import math
 from collections.abc import Callable, Sequence
-from enum import IntEnum
 from itertools import pairwise
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -10,22 +9,13 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import chains_of, for_each_chain, join, select, take
+from dgm_infer.mcmc.kernel import Failure, Info, flag
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.targets.base import half_square
 
 DIVERGENCE = 1000.0
 MEAN_STEP = 5 / 6  # As a share of the largest.
 SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.04, 0.01)  # The sizes of a shrinking batch.
-
-
-class Failure(IntEnum):
-    """Why a proposal was abandoned. A chain keeps the first cause on its trajectory."""
-
-    NONE = 0
-    NON_FINITE = 1
-    DIVERGING = 2
-    PROJECTION_FAILED = 3
-    NOT_REVERSIBLE = 4
 
 
 class Located(Protocol):
@@ -55,6 +45,9 @@ class Phase(NamedTuple, Generic[Point]):
 class Integrator(Protocol[Point]):
     """A reversible, volume-preserving integrator."""
 
+    def point(self, position: Tensor) -> Point:
+        """The energy at `position`, with all else that a step from there needs."""
+
     def momentum(self, point: Point, noise: Tensor) -> Tensor:
         """A momentum at `point`, from standard-normal `noise`."""
 
@@ -62,38 +55,15 @@ class Integrator(Protocol[Point]):
         """Advance each chain by `count` steps, at least one, of its own size `(chain, 1)`."""
 
     def for_problems(self, problems: Tensor) -> "Integrator[Point]":
-        """The dynamics of some of the problems, in the order given."""
+        """The integrator for some of the problems, in the order given."""
 
     def for_chains(self, chains: Tensor, total: int) -> "Integrator[Point]":
-        """The dynamics of some of `total` chains."""
+        """The integrator for some of `total` chains."""
 
 
 # Sees, after each step: its number, the problems that took it or else `None` for all, and their
 # chains' positions and acceptance probabilities.
-Watch = Callable[[int, Tensor | None, Tensor, Tensor], None]
-
-
-class Info(NamedTuple):
-    """What happened to each chain in one transition. All are `(chain,)`."""
-
-    acceptance_rate: Tensor
-    accepted: Tensor
-    energy: Tensor
-    step_size: Tensor
-    n_steps: Tensor
-    failure: Tensor
-
-    @classmethod
-    def without_steps(cls, rate: Tensor, accepted: Tensor, energy: Tensor, updates: int) -> "Info":
-        """For a sampler that follows no trajectory."""
-        none = torch.zeros_like(rate, dtype=torch.int8)
-        count = torch.full_like(rate, updates, dtype=torch.int64)
-        return cls(rate, accepted, energy, torch.full_like(rate, torch.nan), count, none)
-
-
-def flag(failure: Tensor, happened: Tensor, cause: Failure) -> Tensor:
-    """Record `cause` for the chains where it `happened` and nothing had failed before."""
-    return failure.masked_fill(happened & (failure == 0), cause)
+Observer = Callable[[int, Tensor | None, Tensor, Tensor], None]
 
 
 def draw_momentum(
@@ -116,13 +86,13 @@ def transition(
     step_size: Sequence[float],
     steps: Sequence[int],
     rng: torch.Generator,
-    watch: Watch | None = None,
+    observer: Observer | None = None,
 ) -> tuple[Point, Info]:
     """Move every chain once, with a `step_size` and a number of `steps` for each problem."""
     phase, size = draw_momentum(integrator, point, step_size, rng)
     initial = phase.hamiltonian
     integrate = _in_step if min(steps) == max(steps) else _staggered
-    phase = integrate(integrator, phase, size, steps, watch)
+    phase = integrate(integrator, phase, size, steps, observer)
     probability, failure = acceptance_probability(phase, initial)
     accepted = uniform(probability.shape, probability.dtype, rng) < probability
     energy = torch.where(accepted, phase.hamiltonian, initial)
@@ -137,14 +107,14 @@ def _in_step(
     phase: Phase[Point],
     size: Tensor,
     steps: Sequence[int],
-    watch: Watch | None,
+    observer: Observer | None,
 ) -> Phase[Point]:
-    if watch is None:
+    if observer is None:
         return integrator.step(phase, size, steps[0]) if steps[0] else phase
     initial = phase.hamiltonian
     for step in range(steps[0]):
         phase = integrator.step(phase, size)
-        watch(step, None, phase.point.position, acceptance_probability(phase, initial)[0])
+        observer(step, None, phase.point.position, acceptance_probability(phase, initial)[0])
     return phase
 
 
@@ -153,7 +123,7 @@ def _staggered(
     phase: Phase[Point],
     size: Tensor,
     steps: Sequence[int],
-    watch: Watch | None,
+    observer: Observer | None,
 ) -> Phase[Point]:
     """Sort the problems by their steps, so that those that finish drop off the end.
 
@@ -167,7 +137,7 @@ def _staggered(
     phase, size = take((phase, size), chains)
     initial, ends = phase.hamiltonian, []
     moving = integrator.for_problems(problems)
-    stops = sorted({0, *steps}) if watch is None else range(ordered[0] + 1)
+    stops = sorted({0, *steps}) if observer is None else range(ordered[0] + 1)
     for step, stop in pairwise(stops):
         if (remaining := sum(total > step for total in ordered)) < running:
             ends.append(take(phase, slice(remaining * count, running * count)))
@@ -175,9 +145,9 @@ def _staggered(
                 phase, size = take((phase, size), slice(kept * count))
                 moving = integrator.for_problems(problems[:kept])
         phase = moving.step(phase, size, stop - step)
-        if watch is not None:
+        if observer is not None:
             seen, start = take((phase, initial), slice(running * count))
-            watch(
+            observer(
                 step,
                 problems[:running],
                 seen.point.position,

@@ -15,7 +15,8 @@ from dgm_infer.pose.keypoints import Source, read_keypoints
 from dgm_infer.pose.report import assess
 from dgm_infer.pose.scene import Scene, build_scene
 from dgm_infer.results.result import Result
-from dgm_infer.samplers.settings import HMC, ConstrainedHMC
+from dgm_infer.samplers.constrained.samplers import ConstrainedHMC
+from dgm_infer.samplers.hmc import HMC
 from dgm_infer.storage import write_npz
 
 if TYPE_CHECKING:

@@ -4,10 +4,12 @@ Routes fail, or are silently wrong, on layers that no list could keep up with. S
 a two-dimensional slice of the model, against plain autograd and finite differences.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,12 +26,18 @@ from dgm_infer.geometry.jacobian import (
     gradient_of,
 )
 from dgm_infer.geometry.structure import Structure
-from dgm_infer.probing.probe import Probes
 from dgm_infer.probing.sparsity import find_structure, is_monotone, may_have_structure
 from dgm_infer.randomness import make_rng, normal
-from dgm_infer.targets.conditioned.posterior import Posterior
+
+if TYPE_CHECKING:
+    from dgm_infer.targets.conditioned.posterior import Posterior
 
 PLAIN = DifferentiationMode(forward=False, batched=False, passes=2)
+FORCES = {
+    RETAINED: "by differentiating that",
+    RECOMPUTED: "by reverse mode twice",
+    DIFFERENCES: "by finite differences",
+}
 LOOP_COST = 4  # Of a pass by itself, in batched passes.
 PASS_BYTES = 4  # Of a pass and its gradient, in evaluations of the model.
 BISECTIONS, LAST_BISECTIONS = {torch.float32: 13, torch.float64: 28}, 4
@@ -62,7 +70,8 @@ def plain_attention() -> AbstractContextManager[object]:
 class Slice:
     """Two mixtures of the first problem's residuals, on a plane through each of some probes."""
 
-    def __init__(self, posterior: Posterior, probes: Probes) -> None:
+    def __init__(self, posterior: Posterior) -> None:
+        probes = posterior.probes
         posterior = posterior.only(posterior.indices[:1])
         # Typical outputs stand in for the data, which might be large enough to swamp a change.
         data = posterior.data._replace(
@@ -135,10 +144,11 @@ def is_kinked(view: Slice) -> bool:
     return bool((lasting & (changes[-1] > 1e-4 * slope.norm(dim=-1))).float().mean() >= 0.25)
 
 
-def choose_derivatives(posterior: Posterior, probes: Probes, structured: bool) -> Derivatives:
+def choose_derivatives(posterior: Posterior, structured: bool) -> Derivatives:
     """Refuses a model whose Jacobian is wrong, because the energy depends on that."""
+    probes = posterior.probes
     with plain_attention(), warnings.catch_warnings(action="ignore"):
-        view = Slice(posterior, probes)
+        view = Slice(posterior)
         if (error := gradient_error(view)) > view.allowed:
             raise ModelError(
                 f"The model's gradient is off by {error:.0%} from finite differences, and "
@@ -168,6 +178,27 @@ def choose_derivatives(posterior: Posterior, probes: Probes, structured: bool) -
         kinked = is_kinked(view)
         mode = _with_force(mode, view, mode.passes == passes, kinked)
     return Derivatives(mode, max(1, fitting // mode.passes), kinked, structure, monotone)
+
+
+def describe_derivatives(posterior: Posterior) -> dict[str, str]:
+    """Lines for `check` on the gradient and, for a constrained sampler, on the Jacobian."""
+    view = Slice(posterior)
+    error = gradient_error(view)
+    verdict = "agrees with" if error <= view.allowed else "DISAGREES with"
+    shape = "has kinks, as ReLU gives" if is_kinked(view) else "shows no kinks"
+    lines = {"Gradient": f"{verdict} finite differences (off by {error:.1e}), and {shape}"}
+    if posterior.derivatives is None:
+        return lines
+    mode = posterior.derivatives.mode
+    means = f"torch.func, {mode.passes} passes at once" if mode.batched else "plain autograd"
+    direction = "forward" if mode.forward else "reverse"
+    lines["Jacobian"] = f"{direction} mode by {means}; the force {FORCES[mode.force]}"
+    if (structure := posterior.derivatives.structure) is not None:
+        lines["Structure"] = (
+            f"{'Markov' if structure.sequential else 'independent'} noise in "
+            f"{len(structure.rows)} groups, which share {len(structure.shared)} inputs"
+        )
+    return lines
 
 
 def _with_force(

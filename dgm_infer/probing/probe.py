@@ -1,9 +1,10 @@
 """Try a model on prior draws, and refuse what gradient-based sampling would get wrong."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +16,10 @@ from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.probing.nan_gradients import mend_nan_gradients
 from dgm_infer.probing.purity import refuse_randomness
 from dgm_infer.targets.conditioned.likelihood import FAILED
-from dgm_infer.targets.conditioned.posterior import Posterior
 
-PROBES, FEW_PROBES = 128, 16
+if TYPE_CHECKING:
+    from dgm_infer.targets.conditioned.posterior import Posterior
+
 WIDER = 2.5
 WILD = 1e12  # Times the data's size: as good as overflow.
 NOT_DIFFERENTIABLE = (
@@ -40,11 +42,29 @@ class Probes(NamedTuple):
         return prior_spread(self.predicted)
 
 
-def probe(posterior: Posterior, search: Callable[[Posterior, int], Tensor]) -> Probes:
-    """Check the model. `search` finds a number of prior draws at which it does not overflow."""
+def prior_probes(posterior: Posterior) -> Probes:
+    """Those of some fixed prior draws at which the first problem's model does not overflow."""
     first = posterior.only(posterior.indices[:1])
+    inputs = probe_inputs(first.probe_count, first.input_dim, first.placement)
+    mean = first.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
+    usable = mean.abs().amax(-1) < WILD * (1 + first.data.values.abs().max())
+    return Probes(inputs[usable], mean[usable], bool(usable.float().mean() < 0.25))
+
+
+def probe(posterior: Posterior, probes: Probes, finite_inputs: Tensor | None) -> Probes:
+    """Check the model at `probes`, or at the `finite_inputs` that a search found in their place."""
+    first = posterior.only(posterior.indices[:1])
+    if probes.overflows and finite_inputs is not None:
+        inputs = first.placement.put(finite_inputs)
+        mean = first.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
+        usable = mean.isfinite().all(-1)
+        probes = Probes(inputs[usable], mean[usable], overflows=True)
+    if not len(probes.inputs):
+        raise ModelError(
+            "The model gives NaN or infinite output on every prior draw that a search tried. Look "
+            "at `generator.simulate(4)`, then check its weights, and any log, root or division."
+        )
     with torch.no_grad():
-        probes = _finite_draws(first, search)
         inputs, mean = take(probes[:2], slice(max(2, posterior.chunk)))
         _check_pure(posterior, inputs, mean)
         _check_likelihood(first, inputs, mean)
@@ -65,8 +85,7 @@ def fails_to_factorise(posterior: Posterior) -> bool:
     """Whether the model factorises a matrix, and is NaN at some prior draws."""
     if not any(guard.factorises for guard in posterior.guards):
         return False
-    count = FEW_PROBES if posterior.cost.is_heavy else PROBES
-    inputs = probe_inputs(count, posterior.input_dim, posterior.placement)
+    inputs = probe_inputs(posterior.probe_count, posterior.input_dim, posterior.placement)
     first = posterior.only(posterior.indices[:1])
     return bool(first.evaluate(_trial_energy, inputs).isnan().any())
 
@@ -77,29 +96,13 @@ def _trial_energy(posterior: Posterior, inputs: Tensor) -> Tensor:
     return posterior.neg_log_likelihood(inputs) + exact
 
 
-def resolves_float64(posterior: Posterior, probes: Probes) -> bool:
+def resolves_float64(posterior: Posterior) -> bool:
     """Whether a model that was given float64 computes in it, as TorchScript's casts may not."""
-    inputs = probes.inputs[: min(8, posterior.chunk)]
+    inputs = probe_inputs(min(8, posterior.chunk), posterior.input_dim, posterior.placement)
     with torch.no_grad():
         still, moved = (posterior.predict(inputs + step)["mean"] for step in (0.0, 1e-11))
-    return bool((still != moved).any(-1).float().mean() > 0.5)
-
-
-def _finite_draws(posterior: Posterior, search: Callable[[Posterior, int], Tensor]) -> Probes:
-    count = FEW_PROBES if posterior.cost.is_heavy else PROBES
-    inputs = probe_inputs(count, posterior.input_dim, posterior.placement)
-    mean = posterior.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
-    usable = mean.abs().amax(-1) < WILD * (1 + posterior.data.values.abs().max())
-    if overflows := bool(usable.float().mean() < 0.25):
-        inputs = search(posterior, count)
-        mean = posterior.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
-        usable = mean.isfinite().all(-1)
-    if not usable.any():
-        raise ModelError(
-            "The model gives NaN or infinite output on every prior draw that a search tried. Look "
-            "at `generator.simulate(4)`, then check its weights, and any log, root or division."
-        )
-    return Probes(inputs[usable], mean[usable], overflows)
+    is_resolved = (still != moved).any(-1)[still.isfinite().all(-1)]
+    return not is_resolved.float().mean() <= 0.5  # True too if every draw overflows.
 
 
 def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
@@ -164,9 +167,9 @@ def _mend_gradients(posterior: Posterior, inputs: Tensor) -> None:
     mend_nan_gradients(partial(_trial_energy, posterior), points, models)
 
 
-def gradient_fault(posterior: Posterior, probes: Probes) -> str | None:
+def gradient_fault(posterior: Posterior) -> str | None:
     """Why the model has no usable gradient. Several problems are tried, as one may be at fault."""
-    inputs = probes.inputs[: posterior.chunk].clone().requires_grad_()
+    inputs = posterior.probes.inputs[: posterior.chunk].clone().requires_grad_()
     problems = torch.arange(len(inputs), device=inputs.device) % len(posterior.indices)
     posterior = posterior.given(*take(posterior.data, problems))
     try:

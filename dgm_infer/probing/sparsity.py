@@ -1,5 +1,9 @@
 """Find a simulator's noise structure by probing. It is checked again at every step of a run."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +16,9 @@ from dgm_infer.geometry.markov import Markov
 from dgm_infer.geometry.patterns import independent_groups, markov_groups
 from dgm_infer.geometry.structure import Structure, determinant, whitener
 from dgm_infer.randomness import make_rng, uniform
-from dgm_infer.targets.conditioned.posterior import Posterior
+
+if TYPE_CHECKING:
+    from dgm_infer.targets.conditioned.posterior import Posterior
 
 SMALLEST = 16  # Below this many observations, dense algebra is as fast.
 MAX_ENTRIES = 2**28  # Of the one full Jacobian that probing takes.

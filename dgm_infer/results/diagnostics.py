@@ -7,7 +7,6 @@ from torch import Tensor
 from dgm_infer.errors import listed
 from dgm_infer.results.result import Result
 from dgm_infer.results.summary import FEWEST_DRAWS, as_real, diagnose, labels_of
-from dgm_infer.samplers.settings import HMC
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100
@@ -83,9 +82,7 @@ def _mixing(result: Result) -> list[str]:
     table = diagnose(torch.stack(columns, dim=-1), briefly=True)
     r_hat, ess = table["r_hat"].nan_to_num(1.0, 1e9), table["ess_bulk"].nan_to_num(torch.inf)
     if r_hat.max() > MAX_R_HAT:
-        is_dense = isinstance(result.sampler, HMC) and bool(result._metadata.known)
-        other = " If the noise is tiny, try `ConstrainedHMC()`." * is_dense
-        other += _black_box_advice(result)
+        other = result.sampler.advice_on_mixing(result._metadata) + _black_box_advice(result)
         return [
             f"The chains disagree: R-hat is {r_hat.max():.3g} for {labels[int(r_hat.argmax())]}, "
             f"above {MAX_R_HAT}. Try more `draws` and `warmup`.{other} If the posterior has "

@@ -16,9 +16,9 @@ from dgm_infer.results.summary import Summary, stack_summaries, summarise
 from dgm_infer.results.trace import CAUSES
 from dgm_infer.results.variables import ResultVariables
 from dgm_infer.results.weights import Weights
-from dgm_infer.samplers.settings import Sampler
-from dgm_infer.targets.base import Metadata
+from dgm_infer.samplers.base import Sampler
 from dgm_infer.targets.fit import Fit
+from dgm_infer.targets.metadata import Metadata
 
 MOST_SHOWN = 2**23  # Numbers, past which a notebook would wait long for the table.
 

@@ -14,11 +14,10 @@ from torch import Tensor
 
 from dgm_infer.errors import ModelError
 from dgm_infer.results.variables import ResultVariables
-from dgm_infer.samplers.described import described, rebuilt
-from dgm_infer.samplers.settings import Sampler
+from dgm_infer.samplers.base import Sampler, deserialised
 from dgm_infer.storage import as_path, flattened, unflattened, write_whole
-from dgm_infer.targets.base import Metadata
 from dgm_infer.targets.fit import Fit
+from dgm_infer.targets.metadata import Metadata
 from dgm_infer.targets.observation import Observation
 
 FORMAT, VERSION = "dgm-infer result", 2
@@ -48,7 +47,7 @@ def write_result(path: str | os.PathLike[str], parts: Parts, names: Sequence[str
         "draws": variables.draws,
         "inputs": variables.shown,
         "stats": parts.stats,
-        "sampler": described(parts.sampler),
+        "sampler": parts.sampler.serialised(),
         "reason": parts.reason,
         "simulations": parts.simulations,
         "fits": {index: asdict(fit) for index, fit in parts.fits.items()},
@@ -77,7 +76,7 @@ def read_result(path: str | os.PathLike[str]) -> Parts:
         known = {index: Observation(**each) for index, each in problem["known"].items()}
         metadata = Metadata(**problem | {"known": known, "outputs": tuple(problem["outputs"])})
         variables = ResultVariables(tree["variables"], tree["draws"], tree["inputs"], tree["small"])
-        sampler = rebuilt(tree["sampler"])
+        sampler = deserialised(tree["sampler"])
         fits = {index: Fit(**each) for index, each in tree.get("fits", {}).items()}
         return Parts(
             metadata, variables, tree["stats"], sampler, tree["reason"], tree["simulations"], fits

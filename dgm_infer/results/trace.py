@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
-from dgm_infer.mcmc.transition import Failure
+from dgm_infer.mcmc.kernel import Failure
 
 Columns = dict[str, Tensor]
 CAUSES = {cause.name.lower(): cause for cause in Failure if cause}

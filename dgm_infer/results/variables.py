@@ -11,10 +11,10 @@ from dgm_infer.generators.base import Generator, place, probe_inputs
 from dgm_infer.generators.copies.ambient_settings import plain_execution
 from dgm_infer.generators.copies.placement import Placement, working_copy
 from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
-from dgm_infer.inference.plan import Plan
 from dgm_infer.jit.replay import Replayed
 from dgm_infer.jit.state import JitState, current_jit_state
-from dgm_infer.run.memory import check_parts
+from dgm_infer.targets.base import Target
+from dgm_infer.targets.memory import require_memory
 
 KEPT_BYTES = 32 * 2**20
 CHUNK_NUMBERS = 2**20
@@ -128,15 +128,29 @@ class DecodedVariables(ResultVariables):
         return {name: values.unflatten(0, self.inputs.shape[:-1]) for name, values in found.items()}
 
 
-def chosen_columns(plan: Plan, names: Sequence[str]) -> Callable[[Tensor], dict[str, Tensor]]:
-    """From the chains' draws to the variables `names`, for a run that keeps nothing else."""
-    placement, target = plan.posterior.placement, plan.posterior
-    generator = place(working_copy(plan.decoder, placement), placement)
+def variables_from(columns: dict[str, Tensor], target: Target) -> ResultVariables:
+    """Take the draws out of a run's `columns`, which leaves only the statistics there."""
+    if "inputs" in columns:
+        inputs = columns.pop("inputs")
+        return DecodedVariables(target.decoder, target.placement, inputs, target.input_dim)
+    held = {k.removeprefix(CHOSEN): columns.pop(k) for k in list(columns) if k.startswith(CHOSEN)}
+    return ResultVariables(held, None, 0, list(held))
+
+
+def chosen_columns(
+    target: Target, names: Sequence[str], draws: int
+) -> Callable[[Tensor], dict[str, Tensor]]:
+    """A function from the chains' draws to the variables `names`, for a run that keeps only those.
+
+    `draws` is the number that each problem's chains will give in all.
+    """
+    placement = target.placement
+    generator = place(working_copy(target.decoder, placement), placement)
     example = generator.example_output
     if not names or any(name not in example for name in names):
         raise ModelError(f"`variables` is {names!r}. Choose from {', '.join(map(repr, example))}.")
     each = sum(example[name][0].nbytes for name in names) + 64
-    check_parts(target, {"draws": each * len(target.indices) * plan.chains * plan.draws})
+    require_memory(target, {"draws": each * len(target.indices) * draws})
 
     @torch.no_grad()
     def columns(draw: Tensor) -> dict[str, Tensor]:

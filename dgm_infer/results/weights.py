@@ -6,7 +6,7 @@ from torch import Tensor
 
 from dgm_infer.generators.copies.placement import CPU
 from dgm_infer.randomness import make_rng
-from dgm_infer.smc.annealing import resample
+from dgm_infer.smc.population import resample
 
 LEAST_ESS, LEAST_SHARE = 100, 0.002
 MOST_STRANDED = 0.25

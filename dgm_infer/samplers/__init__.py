@@ -1,1 +1,1 @@
-"""Pure batched transitions, and the settings that choose them."""
+"""The samplers that users name. Each family is one file or one folder."""

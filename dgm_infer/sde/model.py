@@ -15,6 +15,7 @@ from dgm_infer.sde.equation import Equation
 from dgm_infer.sde.paths import Paths
 from dgm_infer.sde.schemes import SCHEMES
 from dgm_infer.sde.sizes import sizes_of
+from dgm_infer.sde.target import sde_target
 
 MOST_STEPS = 10**7
 RESERVED = ("x", "path")
@@ -99,6 +100,17 @@ class SDE(Generator):
 
     def _parameters_named(self) -> list[str]:
         return [name for name in self._blocks() if name != "path"] or ["path"]
+
+    def _outputs_with(self, observed: str, names: list[str]) -> tuple[str, ...]:
+        return "path", "x"
+
+    def _times(self) -> tuple[Tensor, Tensor] | None:
+        if type(self).forward is not SDE.forward:
+            return None
+        return self.path_times, torch.from_numpy(self._paths.edges[1:])
+
+    def _target(self, problem: Any, options: Any) -> Any:
+        return sde_target(problem, options) if type(self).forward is SDE.forward else None
 
 
 def _read_times(t0: Any, times: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.probing.nan_gradients import mend_nan_gradients
 from dgm_infer.probing.purity import RANDOM, is_random
-from dgm_infer.sde.anchored import sde_in
+from dgm_infer.sde.anchored import paths_of
 from dgm_infer.targets.conditioned.posterior import Posterior
 
 PROBES = 96
@@ -20,9 +20,8 @@ SCALES = (0.1, 1.0, 10.0)  # Of the moves from the first state, in units of 1 pl
 def probe_equation(posterior: Posterior) -> None:
     """Refuse functions that are random, and mend derivatives that are NaN at finite values."""
     model: Any = posterior.model
-    sde = sde_in(model.module.generator)
-    assert sde is not None
-    paths, equation = sde._paths, sde._paths.equation
+    paths = paths_of(model.module.generator)[0]
+    equation = paths.equation
     inputs = probe_inputs(PROBES, paths.shared + paths.sizes.state, posterior.placement)
     scales = inputs.new_tensor(SCALES).repeat(PROBES // len(SCALES))[:, None]
     inputs[:, paths.shared :] *= scales

@@ -1,133 +1,142 @@
-"""Ways to move a population between the resamplings of `anneal`."""
+"""The populations that SMC starts from: their mutation kernels, tuned on the particles alone."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from dgm_infer.adaptation.adapter import Adapter, Window
 from dgm_infer.adaptation.metric import fit_scale
-from dgm_infer.adaptation.step_size import StepSize, update_all
-from dgm_infer.adaptation.update import Update
-from dgm_infer.batch import by_problem, in_chunks, take
-from dgm_infer.mcmc.leapfrog import Leapfrog
-from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState, Tables
-from dgm_infer.mcmc.transition import transition
+from dgm_infer.adaptation.proposal import SweepAdapter, SweepTuning
+from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
+from dgm_infer.batch import by_problem, take
+from dgm_infer.distributed import ALONE
+from dgm_infer.mcmc.hamiltonian import (
+    EuclideanKernel,
+    HamiltonianKernel,
+    HamiltonianState,
+    Trajectory,
+)
+from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
+from dgm_infer.mcmc.sweep import SweepKernel, SweepState, Update
+from dgm_infer.smc.population import Population
+from dgm_infer.targets.base import Tables, Target
+from dgm_infer.targets.tempered import TemperedTarget
 
-MOVES, STEPS = 3, 6
+MOVES, STEPS = 3, 6  # Trajectories in a stage, and leapfrog steps in each.
 SWEEPS = 4
 
 
-class Mover(Protocol):
-    """Particles `(problem × n, d)` and their misfits `(problem × n,)`."""
+class Unevaluated(NamedTuple):
+    """A point before the first stage, which evaluates it at that stage's temperature."""
 
-    problems: int
-
-    @property
-    def particles(self) -> Tensor: ...
-
-    def neg_log_likelihoods(self) -> Tensor: ...
-
-    def move(self, chosen: Tensor, beta: Tensor, running: Tensor, rng: torch.Generator) -> None:
-        """Keep the particles `chosen`, and move those of the `running` problems at `beta`."""
+    position: Tensor
 
 
-class Path(NamedTuple):
-    """The energies `base + β misfit`. Both take `(inputs, *tables)`, `chunk` chains at a time."""
+class StepSizeAdapter(Adapter[HamiltonianState, list[StepSize]]):
+    """Tunes only the step size of a Hamiltonian mutation, afresh in each stage."""
 
-    base: Callable[..., Tensor]
-    neg_log_likelihood: Callable[..., Tensor]
-    tables: Tables
-    chunk: int
+    def __init__(self, kernel: HamiltonianKernel, largest: float, rate: float) -> None:
+        super().__init__(kernel)
+        self._largest, self._rate = largest, rate
 
-    def energy(self, inputs: Tensor, beta: Tensor, *tables: Tensor) -> Tensor:
-        neg_log_likelihood = beta * by_problem(self.neg_log_likelihood(inputs, *tables), len(beta))
-        return self.base(inputs, *tables) + neg_log_likelihood.flatten()
+    def init(self, state: HamiltonianState) -> list[StepSize]:
+        return [StepSize(each, self._largest, self._rate) for each in state.step_sizes]
 
-
-class HamiltonianMover:
-    """A few short trajectories, under a metric that is fitted to the population."""
-
-    def __init__(self, particles: Tensor, path: Path) -> None:
-        self.particles, self.problems, self._path = particles, len(path.tables[0]), path
-        self.step_sizes = [StepSize(0.5, largest=2.0, target=0.75) for _ in range(self.problems)]
-        self._beta = particles.new_zeros(self.problems, 1)
-        scale = particles.new_ones(self.problems, particles.shape[1])
-        self.dynamics = Leapfrog.of(path.energy, (self._beta, *path.tables), scale, path.chunk)
-
-    def neg_log_likelihoods(self) -> Tensor:
-        _, neg_log_likelihood, tables, chunk = self._path
-        with torch.no_grad():
-            return in_chunks(lambda x, rows: neg_log_likelihood(x, *rows), chunk)(
-                self.particles, tables
-            )
-
-    def move(self, chosen: Tensor, beta: Tensor, running: Tensor, rng: torch.Generator) -> None:
-        self._beta.copy_(beta[:, None])
-        point, steps = self.dynamics.point(self.particles[chosen]), (STEPS * running).tolist()
-        for _ in range(MOVES):
-            positions, _, gradients = (by_problem(field, self.problems) for field in point)
-            scale = fit_scale(positions, gradients, self.dynamics.scale)
-            self.dynamics = self.dynamics._replace(scale=scale)
-            sizes = [each.value for each in self.step_sizes]
-            point, info = transition(self.dynamics, point, sizes, steps, rng)
-            update_all(self.step_sizes, info.acceptance_rate, steps)
-        for step_size in self.step_sizes:
+    def begin_window(self, tuning: list[StepSize], state: HamiltonianState) -> HamiltonianState:
+        for step_size in tuning:
             step_size.restart()
-        self.particles = point.position
+        return state
+
+    def step(
+        self, tuning: list[StepSize], state: HamiltonianState, window: Window, rng: torch.Generator
+    ) -> tuple[HamiltonianState, float]:
+        state, info = self.kernel.step(state, rng)
+        rate = update_all(tuning, info.acceptance_rate, state.steps)
+        return state._replace(step_sizes=values_of(tuning)), rate
 
 
-def tempered(base: Tensor, neg_log_likelihood: Tensor, beta: Tensor) -> Tensor:
-    """The misfit, weighted by β."""
+class _PopulationMetricAdapter(StepSizeAdapter):
+    def step(
+        self, tuning: list[StepSize], state: HamiltonianState, window: Window, rng: torch.Generator
+    ) -> tuple[HamiltonianState, float]:
+        positions, _, gradients = (by_problem(field, len(tuning)) for field in state.point)
+        scale = fit_scale(positions, gradients, state.parameters["scale"])
+        return super().step(tuning, state.with_parameters(scale=scale), window, rng)
+
+
+def hamiltonian_population(target: TemperedTarget, particles: Tensor) -> Population:
+    """Particles that take a few short trajectories a stage, under a metric fitted to them all."""
+    kernel = EuclideanKernel(target, Trajectory("fixed", steps=STEPS))
+    state = kernel.state_at(Unevaluated(particles), 0.5, scale=kernel.leapfrog.scale)
+    return Population(_PopulationMetricAdapter(kernel, largest=2.0, rate=0.75), state, MOVES)
+
+
+def weighted(base: Tensor, neg_log_likelihood: Tensor, beta: Tensor) -> Tensor:
+    """The energy in which β is the weight of the likelihood."""
     return base + beta * neg_log_likelihood
 
 
-def bounded(base: Tensor, neg_log_likelihood: Tensor, beta: Tensor) -> Tensor:
-    """No weight on the misfit, but β is the most that it may be."""
-    return base.where(neg_log_likelihood <= beta, torch.inf)
+def bounded(base: Tensor, log_distance: Tensor, beta: Tensor) -> Tensor:
+    """The energy of ABC-SMC, in which β is the most that the log distance may be."""
+    return base.where(log_distance <= beta, torch.inf)
 
 
-class MetropolisMover:
-    """Sweeps of `updates`, which need no gradient.
-
-    Args:
-        terms: From `(positions, tables)`: the positions, which it may complete, and `(chain, 2)`
-            with the part of the energy that β leaves alone and the misfit.
-        combine: How β acts on those two.
-    """
+class _TemperedSweepKernel(SweepKernel):
+    """Keeps the `terms` of each chain's energy, so that a change of β needs no evaluation."""
 
     def __init__(
         self,
-        particles: Tensor,
+        target: Target,
         terms: Callable[[Tensor, Tables], tuple[Tensor, Tensor]],
-        tables: Tables,
         updates: Sequence[Update],
-        combine: Callable[[Tensor, Tensor, Tensor], Tensor] = tempered,
+        combine: Callable[[Tensor, Tensor, Tensor], Tensor],
+        split: Callable[[Tensor], Sequence[Tensor]],
     ) -> None:
-        self.problems, self._updates, self._combine = len(tables[0]), updates, combine
-        self._beta = particles.new_ones(self.problems, 1)
-        self._target = BatchedLikelihood(
-            lambda x, rows: self._state(*terms(x, rows[1:]), rows[0]), (self._beta, *tables)
-        )
-        self._now = self._target(particles)
+        def evaluate(position: Tensor, tables: Tables) -> ChainState:
+            return self._at_beta(*terms(position, tables[1:]), tables[0])
 
-    def _state(self, position: Tensor, terms: Tensor, beta: Tensor) -> ChainState:
-        base, neg_log_likelihood = by_problem(terms, len(beta)).unbind(-1)
-        return ChainState(position, self._combine(base, neg_log_likelihood, beta).flatten(), terms)
+        tempered = TemperedTarget(target)
+        super().__init__(tempered, BatchedLikelihood(evaluate, tempered.data), updates)
+        self._combine, self._split = combine, split
 
-    @property
-    def particles(self) -> Tensor:
-        return self._now.position
+    def _at_beta(self, position: Tensor, terms: Tensor, beta: Tensor) -> ChainState:
+        base, tempered = (by_problem(each, len(beta)) for each in self._split(terms))
+        return ChainState(position, self._combine(base, tempered, beta).flatten(), terms)
 
-    def neg_log_likelihoods(self) -> Tensor:
-        return self._now.terms[:, 1]
+    def resampled(self, state: SweepState, chosen: Tensor, running: Tensor) -> SweepState:
+        position, _, terms = take(state.chains, chosen)
+        return state._replace(chains=self._at_beta(position, terms, self.target.data[0]))
 
-    def move(self, chosen: Tensor, beta: Tensor, running: Tensor, rng: torch.Generator) -> None:
-        self._beta.copy_(beta[:, None])
-        position, _, terms = take(self._now, chosen)
-        self._now = self._state(position, terms, self._beta)
-        for update in self._updates:
-            update.fit(by_problem(position, self.problems))
-        for update in list(self._updates) * SWEEPS:
-            self._now, rate = update(self._target, self._now, rng)
-            update.tune(rate)
+
+class _PopulationSweepAdapter(SweepAdapter):
+    def begin_window(self, tuning: SweepTuning, state: SweepState) -> SweepState:
+        tuning.positions = []
+        return self.fitted(tuning, state, self._by_problem(state.chains.position), ALONE)
+
+    def end_window(
+        self, tuning: SweepTuning, state: SweepState, window: Window, rng: torch.Generator
+    ) -> SweepState:
+        return state
+
+
+def gradient_free_population(
+    target: Target,
+    particles: Tensor,
+    terms: Callable[[Tensor, Tables], tuple[Tensor, Tensor]],
+    updates: Sequence[Update],
+    combine: Callable[[Tensor, Tensor, Tensor], Tensor] = weighted,
+    split: Callable[[Tensor], Sequence[Tensor]] = lambda terms: terms.unbind(-1),
+    sweeps: int = SWEEPS,
+) -> Population:
+    """Particles that take `sweeps` of `updates` a stage, with proposals fitted to them all.
+
+    Args:
+        terms: From `(positions, tables)`: the positions, which it may complete, and their terms.
+        split: From the terms, the part of the energy that β leaves alone, and the other part.
+        combine: The energy, from those two parts and β.
+    """
+    kernel = _TemperedSweepKernel(target, terms, updates, combine, split)
+    adapter = _PopulationSweepAdapter(kernel)
+    return Population(adapter, kernel.init(particles), sweeps, lambda x: split(x.chains.terms)[1])

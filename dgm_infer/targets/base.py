@@ -1,113 +1,144 @@
-"""What the samplers of an open space need to know of any kind of problem."""
+"""`Target`: all that the plan, the loop and the samplers know of any kind of problem."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
-from dgm_infer.batch import in_chunks, padded
-from dgm_infer.generators.base import Generator
+from dgm_infer.batch import by_problem, in_chunks, padded
+from dgm_infer.generators.base import Generator, probe_inputs
 from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.cost import Cost
 from dgm_infer.jit.fused import Fused
-from dgm_infer.targets.observation import Observation
+from dgm_infer.targets.fit import Fit
+from dgm_infer.targets.metadata import Metadata
+from dgm_infer.targets.problem import Capability
 
 Output = TypeVar("Output")
+Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
 LONG = 200  # Operations in a model whose recording takes so long that few shapes should need one.
+FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
+LARGEST_DENSE_METRIC = 512  # Inputs.
+PROBES, FEW_PROBES = 128, 16  # Prior draws on which to try a model, and a heavy one.
 
 
-class Metadata(NamedTuple):
-    """What a result keeps of its problems. It is plain data, with nothing of the model."""
+class Start(NamedTuple):
+    """The chains' initial states.
 
-    output: str  # The variable that `completed` gives.
-    outputs: tuple[str, ...]  # Variables that are observed or go with the observed one.
-    known: dict[int, Observation]  # By index in the batch.
+    Attributes:
+        position: `(problem × chain, n)`.
+        refused: Why some problems, by their place in the target, have no valid position.
+        hints: What else the search learnt, for a kernel or an adapter to begin from.
+    """
+
+    position: Tensor
     refused: dict[int, str]
-    is_measured: bool = True  # Whether `known` is of something other than `output` itself.
-    logits: bool = False
-    batch: bool = False
-    problems: int = 1
-    times: tuple[Tensor, Tensor] | None = None  # Of an SDE's path, and of its observations.
-    is_complex: bool = False  # Whether `known` holds real and imaginary parts.
+    hints: Mapping[str, Any] = MappingProxyType({})
 
-    def data_of(self, index: int, blank: float) -> Tensor:
-        """One problem's data in the shape that it was given, with `blank` where it is unknown."""
-        data = self.known[index].filled(blank)
-        return torch.view_as_complex(data) if self.is_complex else data
+    def survivors(self, problems: int) -> "Start":
+        """Without the refused problems' rows, in the position and in tensors and lists of hints."""
+        kept = [k for k in range(problems) if k not in self.refused]
+
+        def rows(value: Any) -> Any:
+            if isinstance(value, list):
+                return [value[k] for k in kept]
+            if isinstance(value, Tensor) and self.refused:
+                return by_problem(value, problems)[kept].flatten(0, 1)
+            return value
+
+        hints = {name: rows(value) for name, value in self.hints.items()}
+        return Start(rows(self.position), self.refused, hints)
 
 
 class Target:
-    """Problems on one device and dtype. Methods take inputs `(chain, d)`; energies are `(chain,)`.
+    """The distributions of one or more problems, on one device and in one precision.
 
-    The chains are in equal blocks, one for each row of the tables `data`. Energies are negative
-    log densities, up to a constant.
+    A subclass must define `neg_log_likelihood`. Methods take inputs `(chain, d)` and give energies
+    `(chain,)`, which are negative log densities up to a constant. The chains are in equal blocks,
+    one for each problem.
 
     Attributes:
-        generator: Names the parts of the inputs, and decodes them.
+        generator: Names the parts of the inputs, and maps them to the result's variables.
         indices: The problems' places in their batch.
+        data: Tables with a row for each problem.
         size: Inputs times outputs, as a rough measure of the model's cost.
         chunk: The most chains whose gradients fit the working memory at once.
-        nowhere: The message for a start whose `count` particles all have infinite energy.
-        share: This rank's part of each problem's chains.
+        needs, reason: What the run's sampler needs. If the user named none, they describe the
+            fastest exact sampler, and say why it is that.
+        caveat: What to add to the reason, whichever the sampler.
+        constraint_kind: If it offers a constraint: `"observations"`, `"equations"` or `"path"`.
+        has_prior: Whether the standard normal in the energy is a prior, or only a convention.
+        is_ball: Whether the likelihood is uniform within a distance of the data, and zero beyond.
+        draws_are_inputs: Whether the draws that a run keeps can be given to `criticise`.
+        example_inputs: Prior draws at which the model is finite, once `probed` has found some.
+        no_finite_energy: The message for a start whose `count` particles all have zero density.
+        why_not_fused: What `check` says if no step was fused, and none failed to be.
     """
 
-    generator: Generator
-    metadata: Metadata
-    placement: Placement
-    indices: list[int]
-    data: Any
-    cost: Cost
-    size: int
-    chunk: int
-    nowhere: str
-    share: float = 1.0
+    needs, reason = Capability.GRADIENT, "the density has a gradient and no constraint"
+    caveat = ""
+    constraint_kind = ""
+    has_prior = True
+    is_ball = False
+    draws_are_inputs = True
+    example_inputs: Tensor | None = None
+    no_finite_energy = (
+        "The likelihood is zero or NaN at all of {count} prior draws. Check the units of "
+        "`observed`, narrow the priors, or give starting points with `init`."
+    )
+    why_not_fused = "a large model needs 32 chains for that"
+
+    def __init__(self, generator: Generator, placement: Placement) -> None:
+        self.generator = generator
+        self.placement = placement
+        self.metadata = Metadata("x", (), {}, {})
+        self.indices = [0]
+        self.data: Any = (torch.zeros(1, 1, device=placement.device, dtype=placement.dtype),)
+        self.size = 8 * self.input_dim
+        self.cost = Cost(8 * self.size, 0, 1)
+        self.chunk = self.cost.chunk(placement.device)
+
+    def take_sizes_from(self, other: "Target") -> None:
+        """Take on the problems and the cost of `other`, of which this target is a transform."""
+        for name in ("metadata", "indices", "size", "cost", "chunk", "no_finite_energy"):
+            setattr(self, name, getattr(other, name))
+
+    # The density.
 
     @property
     def input_dim(self) -> int:
         return self.generator.input_dim
 
-    @property
-    def is_small(self) -> bool:
-        """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
-        return self.size <= 2048 and not self.cost.is_heavy
+    def neg_log_likelihood(self, inputs: Tensor) -> Tensor:
+        """The energy, less that of standard-normal inputs. Tempering puts its weight on this."""
+        raise NotImplementedError
+
+    def energy(self, inputs: Tensor) -> Tensor:
+        """The standard-normal prior's energy plus the negative log likelihood."""
+        return half_square(inputs) + self.neg_log_likelihood(inputs)
 
     @property
     def log_constant(self) -> Tensor:
         """What `-energy` lacks of each problem's log density, in float64 on the CPU."""
         return torch.zeros(len(self.data[0]), dtype=torch.float64, device="cpu")
 
-    def behaviour(self) -> list[Tensor]:
-        """Values at fixed points, by which to tell this model from another."""
-        raise NotImplementedError
-
-    @property
-    def guards(self) -> list[Guard]:
-        """Those of the user's functions that turn a failed check into NaN."""
-        return []
-
-    def doubts(self) -> list[str]:
-        """What a user should hear of how the model behaved, once the run is over."""
-        return []
+    def log_distance(self, inputs: Tensor) -> Tensor:
+        """The logarithm of the distance from the data, which ABC-SMC lowers."""
+        return self.neg_log_likelihood(inputs)
 
     def given(self, *tables: Tensor) -> Self:
-        """The same for other rows of `data`."""
+        """This target with other rows in `data`, as a function that is compiled must take them."""
         twin = copy.copy(self)
         twin.data = getattr(self.data, "_make", tuple)(tables)
         return twin
 
-    def neg_log_likelihood(self, inputs: Tensor) -> Tensor:
-        """The energy less that of standard-normal inputs."""
-        raise NotImplementedError
-
-    def energy(self, inputs: Tensor) -> Tensor:
-        """The standard-normal prior's energy plus `neg_log_likelihood`."""
-        return half_square(inputs) + self.neg_log_likelihood(inputs)
-
     def energy_given(self, inputs: Tensor, *tables: Tensor) -> Tensor:
-        """`energy` for other rows of `data`."""
+        """The energy, with `tables` in place of `data`."""
         return self.given(*tables).energy(inputs)
 
     def evaluate(self, function: Callable[[Self, Tensor], Tensor], inputs: Tensor) -> Tensor:
@@ -116,18 +147,138 @@ class Target:
             chunked = in_chunks(lambda x, data: function(self.given(*data), x), self.chunk)
             return chunked(inputs, self.data)
 
-    def fast(
-        self, function: Callable[..., Output], chunk: int | None = None, passes: int = 1
-    ) -> Callable[[Tensor, tuple[Tensor, ...]], Output]:
-        """`function(positions, *tables)` for calling very often: fused or replayed, in chunks."""
-        fused = Fused(function)
+    def jit(
+        self,
+        function: Callable[..., Output],
+        name: str | None = None,
+        chunk: int | None = None,
+        passes: int = 1,
+    ) -> Callable[[Tensor, Tables], Output]:
+        """`function(positions, *tables)`, made fast for calling very often, `chunk` chains at once.
 
-        def call(positions: Tensor, tables: tuple[Tensor, ...]) -> Output:
+        A function that is used after the start needs a `name`, by which a checkpoint counts its
+        calls. `passes` is its cost, in evaluations of the model.
+        """
+        fused = Fused(function, self.qualified(name))
+
+        def call(positions: Tensor, tables: Tables) -> Output:
             return fused(positions, *tables)
 
-        least, chunk = min(64, self.cost.free_rows // passes), chunk or self.chunk
-        is_long = self.cost.operations > LONG and not self.cost.is_heavy
-        return in_chunks(padded(call, min(least, chunk)) if is_long else call, chunk)
+        chunk = chunk or self.chunk
+        if self.cost.operations > LONG and not self.cost.is_heavy:
+            return in_chunks(padded(call, min(64, self.cost.free_rows // passes, chunk)), chunk)
+        return in_chunks(call, chunk)
+
+    def qualified(self, name: str | None) -> str | None:
+        """A function's `name`, set apart from the same in another group of the batch."""
+        return name and f"problem {self.indices[0]}/{name}"
+
+    # Batches.
+
+    def only(self, indices: Sequence[int]) -> Self:
+        """The problems at `indices` of the batch."""
+        return self
+
+    def at_places(self, places: list[int]) -> Self:
+        """The problems at these `places` among its own, in tables of the same width."""
+        part = self.given(*(table[places] for table in self.data))
+        part.indices = [self.indices[k] for k in places]
+        return part
+
+    def groups(self, indices: Sequence[int]) -> list[Self]:
+        """The problems at `indices`, in as few targets as can each be evaluated in one batch."""
+        return [self]
+
+    # Planning, in the order in which a plan asks.
+
+    def memory(self, chains: int, draws: int, entries: int = 0) -> dict[str, int]:
+        """Bytes for each part of a run, in which the sampler adds `entries` to a chain's state."""
+        size = self.placement.dtype.itemsize
+        return {
+            "draws": 2 * chains * draws * (self.input_dim + 8) * size,
+            "states": 16 * chains * (self.input_dim + entries) * size,
+            "the model": 4 * self.cost.bytes * min(chains, self.chunk),
+        }
+
+    def with_enough_precision(self) -> Self:
+        """This target, or the same in float64 if float32 could not resolve it."""
+        return self
+
+    def overflow_bound(self) -> Tensor | None:
+        """If most prior draws overflow: each problem's `log_distance` within which none do."""
+        return None
+
+    def probed(self, finite_inputs: Tensor | None) -> Self:
+        """This target, once it is checked and ready. `finite_inputs` replace overflowing draws."""
+        return self
+
+    def without_structure(self) -> Self:
+        """This target with dense Jacobians, for a run that found their sparsity to be false."""
+        return self
+
+    # Starting.
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
+        return self.size <= 2048 and not self.cost.is_heavy
+
+    @property
+    def probe_count(self) -> int:
+        """How many prior draws to try the model on."""
+        return FEW_PROBES if self.cost.is_heavy else PROBES
+
+    def particle_count(self, chains: int, share: float = 1.0) -> int:
+        """How many particles each problem anneals, on a rank with this `share` of its chains."""
+        if self.cost.is_heavy:
+            return max(chains, FEWEST_PARTICLES // 2)
+        alone = min(max(2**23 // self.size, 256), MOST_PARTICLES)
+        in_batch = min(alone, 8 * alone // self.metadata.problems)
+        # Several for each chain, so that the modes' weights err less than the chains' count does.
+        least = 4 * chains if self.is_small else chains
+        return max(least, int(share * in_batch), FEWEST_PARTICLES)
+
+    def initial_states(self, chains: int, rng: torch.Generator, bar: tqdm) -> Start | None:
+        """Inputs for a sampler with gradients to start at, or `None` to anneal from the prior."""
+        return None
+
+    def missed_tolerance(self, place: int, log_distances: Tensor, attempt: str) -> str:
+        """The message for a problem whose data `attempt` missed, by these `log_distances`."""
+        return f"{attempt} found no draw with enough likelihood. Use a Markov chain sampler."
+
+    # Reporting.
+
+    @property
+    def decoder(self) -> Generator:
+        """The map from a draw that a run keeps to the result's variables."""
+        return self.generator
+
+    @property
+    def guards(self) -> list[Guard]:
+        """The guards that turn a failed check in a user's function into NaN."""
+        return []
+
+    @property
+    def simulations(self) -> dict[str, int]:
+        """How many simulations were `"made"` and how many `"failed"`, if they are counted."""
+        return {}
+
+    @torch.no_grad()
+    def fingerprint(self) -> list[Tensor]:
+        """Values at fixed points, by which a checkpoint tells this model from another."""
+        return [self.energy(probe_inputs(3, self.input_dim, self.placement))]
+
+    def describe(self) -> dict[str, str]:
+        """Lines for `check` to print, by their headings."""
+        return {}
+
+    def criticise(self, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
+        """Each problem's fit, and any warnings, from some posterior `draws` `(n, d)` on the CPU."""
+        return {}, []
+
+    def warning_messages(self) -> list[str]:
+        """What a user should hear of how the model has behaved so far."""
+        return []
 
 
 def half_square(vectors: Tensor) -> Tensor:

@@ -32,14 +32,13 @@ class GaussianBase(NamedTuple):
 
 
 class WhitenedTarget(Target):
-    """`target`, as a function of `y`."""
-
-    saved = ("data",)
+    """`target` as a function of `y`, in which `base` is standard normal."""
 
     def __init__(self, target: Target, base: GaussianBase) -> None:
-        for name in Target.__annotations__:
-            setattr(self, name, getattr(target, name))
-        self._target, self.data = target, (*base, *target.data)
+        super().__init__(target.generator, target.placement)
+        self.take_sizes_from(target)
+        self._target = target
+        self.data = (*base, *target.data)
 
     @property
     def base(self) -> GaussianBase:
@@ -47,7 +46,7 @@ class WhitenedTarget(Target):
 
     @property
     def log_constant(self) -> Tensor:
-        """`log Z` less the logarithm of the mean of `exp(-misfit)` under the base."""
+        """`log Z` less the logarithm of the mean of `exp(-neg_log_likelihood)` under the base."""
         root = self.base.root.cpu().double()
         volume = torch.linalg.svdvals(root) if root.ndim == 3 else root
         own = self._target.given(*self.data[2:]).log_constant

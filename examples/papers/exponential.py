@@ -13,7 +13,7 @@ from scipy import stats
 from torch.distributions import Gamma
 
 import dgm_infer as dgm
-from dgm_infer.samplers.stochastic import neg_log_likelihood_gradient
+from dgm_infer.samplers.likelihood_free.stochastic import neg_log_likelihood_gradient
 from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 COUNT, OBSERVED, EPSILON = 20, 7.74, 0.37
@@ -35,7 +35,8 @@ def distance(draws: np.ndarray) -> float:
 
 def gradients(likelihood: str, replicates: int, count: int) -> np.ndarray:
     """Of the energy with respect to θ, at the exact mode."""
-    box, rng = BlackBoxTarget(problem(replicates), likelihood), torch.Generator().manual_seed(0)
+    box = BlackBoxTarget(problem(replicates)).with_likelihood(likelihood)
+    rng = torch.Generator().manual_seed(0)
     position = torch.randn(count, 1 + replicates, generator=rng, dtype=torch.float64)
     mode = box.prior.inputs_for(position.new_tensor([[COUNT / (1 + COUNT * OBSERVED)]]))
     position[:, 0], width = mode[0], position.new_tensor([1e-4])

@@ -16,7 +16,7 @@ from scipy.special import expit
 from torch.distributions import Normal
 
 import dgm_infer as dgm
-from dgm_infer.samplers.stochastic import FRICTION, STEPS, Motion, stochastic_step
+from dgm_infer.samplers.likelihood_free.stochastic import FRICTION, STEPS, Motion, stochastic_step
 
 SIZE, BATCH, PERTURBATIONS, STEP = 2 * 784, 100, 10, 0.03
 

@@ -13,8 +13,7 @@ from torch.nn.utils import parametrizations
 
 import dgm_infer as dgm
 from dgm_infer.generators import cost
-from dgm_infer.inference.plan import Request
-from dgm_infer.run.planning import make_plan
+from dgm_infer.inference.plan import Request, make_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 TINY = {"chains": 4, "draws": 3, "warmup": 0, "init": [0.1, 0.2, 0.3]}
@@ -252,7 +251,7 @@ def test_the_fastest_right_differentiation_mode_is_taken(layer, expected, dtype)
     plan = make_plan(
         conditioned(network(layer)), Request(dgm.ConstrainedHMC(), 1, 1, 0, dtype=dtype)
     )
-    mode, _, kinked, *_ = plan.derivatives
+    mode, _, kinked, *_ = plan.target.derivatives
     assert (mode.forward, mode.batched, mode.force, kinked) == expected
 
 

@@ -13,9 +13,8 @@ from torch.testing import assert_close
 import dgm_infer as dgm
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
 from dgm_infer.geometry.patterns import independent_groups, markov_groups
-from dgm_infer.inference.plan import Request
+from dgm_infer.inference.plan import Request, make_plan
 from dgm_infer.jit import replay as record
-from dgm_infer.run.planning import make_plan
 from dgm_infer.targets.conditioned.manifold import Manifold
 
 N = 18
@@ -64,10 +63,7 @@ def conditioned(name, missing=False):
 def test_structure_is_found_and_equals_dense_algebra(name, missing):
     with derivatives_enabled():
         plan = make_plan(conditioned(name, missing), Request(dgm.ConstrainedHMC(), 1, 1, 0))
-        fast, dense = (
-            Manifold(each.posterior, each.probes, each.derivatives)
-            for each in (plan, plan.without_structure())
-        )
+        fast, dense = (Manifold(each.target) for each in (plan, plan.without_structure()))
         found = fast.structure
         shapes = (len(found.shared), found.rows.shape[1], found.columns.shape[1])
         assert missing or (found.sequential, *shapes) == MODELS[name][3]

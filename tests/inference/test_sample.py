@@ -12,7 +12,8 @@ from torch import nn
 
 import dgm_infer as dgm
 from dgm_infer.results import variables
-from dgm_infer.run import hamiltonian, pilot
+from dgm_infer.samplers.chains import Chains
+from dgm_infer.samplers.tempering import pilot
 
 SHORT = {"chains": 4, "draws": 10, "warmup": 10}
 BOTH = pytest.mark.parametrize(
@@ -134,14 +135,19 @@ def test_untrustworthy_runs_warn(problem, sampler, options, message):
 
 
 def interrupt_at(monkeypatch, call):
-    calls, advance = iter(range(10**6)), hamiltonian.HamiltonianChains.advance
+    """At this iteration of any chains, in warm-up or after it."""
+    calls = iter(range(10**6))
 
-    def advance_or_interrupt(*arguments):
-        if next(calls) == call:
-            signal.raise_signal(signal.SIGINT)
-        return advance(*arguments)
+    def interrupting(method):
+        def iterate(*arguments):
+            if next(calls) == call:
+                signal.raise_signal(signal.SIGINT)
+            return method(*arguments)
 
-    monkeypatch.setattr(hamiltonian.HamiltonianChains, "advance", advance_or_interrupt)
+        return iterate
+
+    for name in ("warm_up", "step"):
+        monkeypatch.setattr(Chains, name, interrupting(getattr(Chains, name)))
 
 
 @BOTH

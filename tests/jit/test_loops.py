@@ -14,10 +14,9 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 import dgm_infer as dgm
-from dgm_infer.inference.plan import Request
+from dgm_infer.inference.plan import Request, make_plan
 from dgm_infer.jit.batched import entrywise
 from dgm_infer.jit.loop import Loop, Map
-from dgm_infer.run.planning import make_plan
 from dgm_infer.sde.blocks.bridges import Bridges, PathState
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE
 from dgm_infer.sde.blocks.constraints import partitions
@@ -96,7 +95,7 @@ def test_blocks_agree_with_a_dense_jacobian(noise, length, compiler, monkeypatch
     model = diffusions.fitzhugh_nagumo(7, 3)
     truth = model(inputs := diffusions.neuron_inputs(model))
     data = truth["x"].index_fill(0, torch.tensor(2), torch.nan)
-    posterior = make_plan(dgm.condition(model, data, noise=noise), Request()).posterior
+    posterior = make_plan(dgm.condition(model, data, noise=noise), Request()).target
     diffusion = ConditionedSDE(posterior)
     inputs = torch.cat([inputs, inputs[: posterior.input_dim - len(inputs)]])
     path = PathState(*diffusion.split(inputs[None]), truth["path"][None, 3::3])

@@ -8,10 +8,11 @@ from torch.testing import assert_close
 
 import dgm_infer as dgm
 from dgm_infer.manifolds import projection
-from dgm_infer.manifolds.initial_projection import settle
 from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog
+from dgm_infer.mcmc.kernel import Failure
 from dgm_infer.mcmc.leapfrog import Leapfrog
-from dgm_infer.mcmc.transition import Failure, Phase, transition
+from dgm_infer.mcmc.transition import Phase, transition
+from dgm_infer.samplers.constrained import initial_projection
 from dgm_infer.targets.conditioned.posterior import Posterior
 
 
@@ -30,11 +31,11 @@ def prepared(problem, kind, chains=24):
         return integrator, integrator.point, inputs
     manifold = manifold_of(problem)
     project = projection.Projector("quasi-newton")
-    position, landed = settle(manifold, manifold.lift(inputs))
+    position, converged = initial_projection.project(manifold, manifold.lift(inputs))
     return (
         ConstrainedLeapfrog(manifold, SPLITTINGS[kind], project, 2),
         manifold.point,
-        position[landed],
+        position[converged],
     )
 
 

@@ -18,8 +18,7 @@ from runs import SHORT, assert_same, linear, run
 from safetensors.torch import load_file, save_file
 
 import dgm_infer as dgm
-from dgm_infer.inference.plan import Request
-from dgm_infer.run.planning import make_plan
+from dgm_infer.inference.plan import Request, make_plan
 
 ROOT = Path(__file__).resolve().parents[2]
 FIXTURE = ROOT / "tests" / "fixtures" / "result-1.safetensors"
@@ -85,7 +84,7 @@ def test_chosen_variables_are_all_that_is_kept():
     request = Request(dgm.Independence(), chains=64)
     with pytest.raises(dgm.ModelError, match="`variables`"):
         make_plan(problem, request)
-    assert make_plan(problem, request._replace(keeps_inputs=False)).draws == 1000
+    assert make_plan(problem, request._replace(keeps_inputs=False)).size.draws == 1000
     options = {"chains": 4, "draws": 10, "warmup": 0, "init": torch.zeros(20_001)}
     kept, whole = (
         quietly(problem, dgm.Independence(), variables=k, **options) for k in ("a", None)

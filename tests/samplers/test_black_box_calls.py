@@ -22,7 +22,7 @@ def box(simulate, observed=0.0, **options):
 
 
 def read(returned, observed=(0.0, 0.0), **options):
-    calls = BlackBoxTarget(box(lambda theta, rng: returned, observed, **options), "kernel").calls
+    calls = BlackBoxTarget(box(lambda theta, rng: returned, observed, **options)).calls
     return calls(np.zeros((1, 1)), np.array([0]))[0]
 
 

@@ -184,7 +184,13 @@ def test_a_failed_replicate_counts_as_a_miss(working, failed, likelihood):
     problem = dgm.BlackBox(first, Normal(0.0, 1.0), 0.0, epsilon=1.0, replicates=working + failed)
     table = torch.tensor([*gaps, *[np.nan] * failed])[None, :, None]
     found = (
-        float(BlackBoxTarget(problem, likelihood).neg_log_likelihood_of(table).neg().exp())
+        float(
+            BlackBoxTarget(problem)
+            .with_likelihood(likelihood)
+            .neg_log_likelihood_of(table)
+            .neg()
+            .exp()
+        )
         / (2 * np.pi) ** 0.5
     )
     if likelihood == "kernel":

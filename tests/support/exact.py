@@ -9,8 +9,7 @@ from scipy import stats
 
 import dgm_infer as dgm
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
-from dgm_infer.inference.plan import Request
-from dgm_infer.run.planning import make_plan
+from dgm_infer.inference.plan import Request, make_plan
 from dgm_infer.targets.conditioned.manifold import Manifold
 
 
@@ -23,7 +22,7 @@ def quietly(problem, sampler=None, **options):
 
 def manifold_of(problem, dtype=torch.float64):
     plan = make_plan(problem, Request(dgm.ConstrainedHMC(), 1, 1, 0, dtype=dtype))
-    return Manifold(plan.posterior, plan.probes, plan.derivatives)
+    return Manifold(plan.target)
 
 
 def mean_and_error(draws):

@@ -3,8 +3,8 @@
 A save is one transaction, so a kill or a full disk leaves the one before. Rows hold the trees of
 `storage`, each with a checksum. The last two states are kept, so that ranks always share one.
 
-Format 2 is format 1 with more entries in a state. A file of format 1 is read as it is, and takes
-the new number with its next save.
+The formats differ only in their states, which `migration` reads. An earlier file takes the new
+number with its next save.
 """
 
 import sqlite3
@@ -19,7 +19,7 @@ from dgm_infer.errors import ModelError
 from dgm_infer.results.checkpoints.lock import IN_USE
 from dgm_infer.storage import packed, unpacked
 
-APPLICATION, VERSION = 0x64676D69, 2
+APPLICATION, VERSION = 0x64676D69, 3
 SHORTEST_WAIT, PATIENCE = 2.0, 50  # Seconds; and times as long as the last save took.
 PIECE = 2**28  # Bytes in a row. SQLite refuses much more.
 SCHEMA = (
@@ -124,9 +124,11 @@ class Checkpoint:
         return self._known
 
     def state(self, iteration: int) -> Any:
-        """Also forgets any later save."""
+        """The state after `iteration`, or `None` before the start's. Later saves are deleted."""
         with self._open() as base:
-            state = _read(base, "state", iteration) if iteration else None
+            first = "SELECT 1 FROM trees WHERE kind = 'state' AND iteration = 0"
+            exists = iteration or base.execute(first).fetchone()
+            state = _read(base, "state", iteration) if exists else None
         if iteration < self._known:
             with self._writing(iteration) as base:
                 base.execute("DELETE FROM trees WHERE iteration > ?", (iteration,))

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
+from dgm_infer.errors import ModelError
 from dgm_infer.randomness import normal
-from dgm_infer.sde.blocks.blocking import MOST_ROWS, Blocking
+from dgm_infer.sde.blocks.blocking import MOST_ROWS, Blocking, fits
 from dgm_infer.sde.blocks.bridges import Bridges, PathState
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE, Series
 from dgm_infer.sde.blocks.constraints import BlockConstraints, partitions
@@ -42,6 +43,24 @@ def choose_length(
         if 2 * length > count:
             return count
     return length
+
+
+def check_length(
+    model: ConditionedSDE, series: Series, blocking: Blocking, path: PathState, length: int
+) -> None:
+    """Refuse a user's `length` whose blocks would be too large, or would hold something still."""
+    if (rows := int(series.known.any(0).sum()) * length // model.count) > MOST_ROWS:
+        raise ModelError(
+            f"A block would hold {rows:,} observed values, past the limit of {MOST_ROWS:,}. "
+            "Pass a smaller `block_length`, or leave it out."
+        )
+    if length < model.count and (
+        blocking.shortest == model.count or not fits(model, series, blocking.pinned, length, path)
+    ):
+        raise ModelError(
+            f"With `block_length={length}`, the states that join the blocks could never move, "
+            f"or would hold a parameter still. Leave it out, or pass {blocking.shortest}."
+        )
 
 
 def _variances(blocks: BlockConstraints, path: PathState, rng: torch.Generator) -> Tensor:

@@ -9,20 +9,10 @@ from torch.func import jacrev
 
 from dgm_infer.generators.noise import WithNoise
 from dgm_infer.jit.loop import Map
-from dgm_infer.sde.anchored import sde_in
+from dgm_infer.sde.anchored import paths_of
 from dgm_infer.sde.solver_loops import SolverLoops
-from dgm_infer.targets.conditioned.condition import Conditioned
 from dgm_infer.targets.conditioned.posterior import Posterior
 from dgm_infer.targets.observation import spread_over
-
-
-def is_diffusion(problem: Conditioned) -> bool:
-    """Whether an SDE is observed time by time, with noise that does not depend on its path."""
-    predictor = problem.predictor
-    if sde_in(problem.generator) is None or predictor.operator is not None or any(predictor.sides):
-        return False
-    plain = predictor.output == "x" and predictor.noise_name not in ("x", "path")
-    return plain and problem.likelihood == "gaussian"
 
 
 class Series(NamedTuple):
@@ -40,21 +30,23 @@ class ConditionedSDE:
     The *shared* inputs are those of the parameters, of an inferred noise, and last of a random
     first state. They give *settings*: the parameters `θ`, that noise, and the first state.
 
+    Args:
+        is_kept: Whether it is used after the start, so that a checkpoint must count its calls.
+
     Attributes:
         begin: From shared inputs to settings and their Jacobian.
         observe: From a state and `θ` to the flat observation and its two Jacobians.
         inferred: For each time and entry, which setting is its noise. Or `None`.
     """
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, is_kept: bool = False) -> None:
         predict: Any = posterior.model
         generator, name = predict.module.generator, predict.module.noise_name
-        sde = sde_in(generator)
-        assert sde is not None
-        paths, self.placement = sde._paths, posterior.placement
+        paths, self._extra = paths_of(generator)
+        self.placement = posterior.placement
         equation, self.sizes = paths.equation, paths.sizes
         self.count, self.substeps, self.times = paths.count, paths.substeps, paths.edges[1:]
-        self.parameters, self._extra = equation.priors.size, generator.input_dim - sde.input_dim
+        self.parameters = equation.priors.size
         self.input_dim, self.shared = generator.input_dim, paths.shared + self._extra
         self.roots = paths.roots(posterior.data.values)
 
@@ -64,12 +56,15 @@ class ConditionedSDE:
             level = generator.level(noise) if isinstance(generator, WithNoise) else noise
             return torch.cat([theta, level.reshape(-1), state])
 
+        def named(function: str) -> str | None:
+            return posterior.qualified(function) if is_kept else None
+
         def seen(x: Tensor, theta: Tensor) -> Tensor:
             return equation.field("observe", theta, x).real.reshape(-1)
 
-        self.loops = SolverLoops(predict.running(equation.step), True)
-        self.begin = Map(_with_jacobians(predict.running(settings)), 1)
-        self.observe = Map(_with_jacobians(predict.running(seen)), 2)
+        self.loops = SolverLoops(predict.running(equation.step), True, name=named("loops"))
+        self.begin = Map(_with_jacobians(predict.running(settings)), 1, name=named("begin"))
+        self.observe = Map(_with_jacobians(predict.running(seen)), 2, name=named("observe"))
         self.inferred: Tensor | None = None
         if name is not None:
             if isinstance(generator, WithNoise):

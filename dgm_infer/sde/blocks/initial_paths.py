@@ -19,10 +19,8 @@ from dgm_infer.sde.blocks.bridges import Bridges, PathState
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE, Series
 from dgm_infer.sde.blocks.constraints import BlockConstraints, partitions
 from dgm_infer.sde.blocks.guess import guess, on_exact_data, spread
-from dgm_infer.smc.annealing import resample
-from dgm_infer.smc.start import Start
+from dgm_infer.smc.population import resample
 from dgm_infer.targets.base import half_square
-from dgm_infer.targets.conditioned.posterior import Posterior
 
 CANDIDATES, FEWEST, BUDGET = 64, 8, 2**19  # The last counts numbers, over all candidates.
 # As shares of each quantity's spread over time.
@@ -43,7 +41,7 @@ class PathStart(NamedTuple):
     refused: dict[int, str]
 
 
-def start_paths(
+def fitted_paths(
     model: ConditionedSDE, series: Series, chains: int, rng: torch.Generator, bar: tqdm
 ) -> PathStart:
     """`chains` paths on each problem's manifold."""
@@ -66,7 +64,7 @@ def start_paths(
         path = _fit(cuts, path, problems, bar)[0]
     observed = series.known.sum((1, 2))[:, None].double()
     path, energy = _deflate(cuts, path, observed, bar)
-    path, converged = land(model, series, blocking, path)
+    path, converged = _project(model, series, blocking, path)
     energy = (
         by_problem(energy.where(converged & energy.isfinite(), torch.inf), problems).cpu().double()
     )
@@ -81,25 +79,18 @@ def start_paths(
     )
 
 
-def inputs_on_paths(posterior: Posterior, chains: int, rng: torch.Generator, bar: tqdm) -> Start:
-    """The same for a sampler in the input space."""
-    model = ConditionedSDE(posterior)
-    path, _, refused = start_paths(model, model.series(posterior), chains, rng, bar)
-    return Start(model.joined(path.shared, path.shocks), refused)
-
-
 def paths_near(model: ConditionedSDE, series: Series, inputs: Tensor) -> PathStart:
     """The paths on the manifolds that are nearest to the user's `inputs`."""
     path = guess(model, series, inputs, series.exact, inputs.new_zeros(1, 1, dtype=torch.bool))
     blocking = find_blocking(model, series, varying(model), path)
-    path, converged = land(model, series, blocking, path)
+    path, converged = _project(model, series, blocking, path)
     failed = (~by_problem(converged, len(series.values)).all(1)).nonzero()[:, 0].tolist()
     return PathStart(
         path, blocking, dict.fromkeys(failed, NOT_FOUND.format("`init`")) | blocking.refused
     )
 
 
-def land(
+def _project(
     model: ConditionedSDE, series: Series, blocking: Blocking, path: PathState
 ) -> tuple[PathState, Tensor]:
     """The nearest paths that meet every constraint, and which of them were found."""

@@ -4,10 +4,11 @@ A position is the parameters' standard-normal inputs, then one more standard nor
 replicate, whose bits seed that replicate's generator.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -18,15 +19,23 @@ from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.copies.placement import CPU, Placement
 from dgm_infer.generators.cost import Cost
+from dgm_infer.generators.reshaped import Reshaped
 from dgm_infer.geometry.base import cholesky, log_diagonal_sum
 from dgm_infer.priors.parameters import Parameters
-from dgm_infer.targets.base import Metadata, Target, half_square
+from dgm_infer.targets.base import Target, half_square
 from dgm_infer.targets.black_box.calls import Calls
-from dgm_infer.targets.density.density import Reshaped
+from dgm_infer.targets.fit import Fit, judge_fit
+from dgm_infer.targets.metadata import Metadata
 from dgm_infer.targets.observation import read_observation
+from dgm_infer.targets.problem import Capability, Problem, TargetOptions
+
+PROBES = 100  # Prior draws on which to try the simulator.
+APPROXIMATE = (
+    "; the draws are approximate, and a model written in torch as a `Simulator` has exact samplers"
+)
 
 
-class BlackBox:
+class BlackBox(Problem):
     """A simulator in ordinary NumPy, and what was observed. Its variable is `theta`.
 
     Its samplers are approximate. For exact ones, write the model in torch as a `Simulator`.
@@ -75,25 +84,75 @@ class BlackBox:
             f"<BlackBox with {self._prior.size} parameters and {len(self._known.rows)} statistics>"
         )
 
+    def refusals(self) -> dict[Capability, str]:
+        message = "Evidence needs gradients. Write the model in torch, as a `Simulator`."
+        return {Capability.EVIDENCE: message}
+
+    def target(self, options: TargetOptions) -> "BlackBoxTarget":
+        if options.needs is not None and Capability.SIMULATIONS not in options.needs:
+            raise ModelError(
+                f"{options.sampler} cannot sample a `BlackBox`. Use `HamiltonianABC()` or "
+                "`SyntheticMCMC()`, or write the model in torch as a `Simulator`."
+            )
+        if str(options.device or "cpu") != "cpu" or options.dtype not in (None, torch.float64):
+            raise ModelError(
+                "A `BlackBox` runs on the CPU in float64. Leave `device` and `dtype` out."
+            )
+        return BlackBoxTarget(self, options.init)
+
 
 class BlackBoxTarget(Target):
-    """A black box under the `"synthetic"` or the `"kernel"` likelihood, on the CPU."""
+    """A black box's simulations, and the likelihood that they estimate.
 
-    nowhere = (
+    Attributes:
+        is_kernel: Whether that is the mean of the replicates' kernels, and not a synthetic one.
+    """
+
+    needs, reason = Capability.SIMULATIONS, "the simulator has no derivatives"
+    caveat = APPROXIMATE
+    draws_are_inputs = False
+    no_finite_energy = (
         "The simulator failed at all of {count} prior draws. Narrow the prior, or pass `init`."
     )
+    why_not_fused = "the simulator is not written in torch"
 
-    def __init__(self, box: BlackBox, likelihood: str) -> None:
-        self.prior, self.replicates, self.calls = box._prior, box._replicates, Calls(*box._calling)
-        self._known = box._known
-        self.is_kernel = likelihood == "kernel" or self.replicates == 1
-        self.generator = Reshaped((self.prior.size,), "theta")
-        self.placement = Placement(CPU, torch.float64)
-        self.metadata, self.indices = Metadata("theta", (), {0: box._known}, {}), [0]
-        self.data, self.size = (self._known.values[None],), self.prior.size
-        self.cost, self.chunk = Cost(8 * self.replicates * len(self._known.data), 0, 1), 1
+    def __init__(self, box: BlackBox, init: Any = None) -> None:
+        super().__init__(Reshaped((box._prior.size,), "theta"), Placement(CPU, torch.float64))
+        self.prior, self.replicates, self._known = box._prior, box._replicates, box._known
+        self._init = init
+        self.calls = Calls(*box._calling)
+        self.is_kernel = self.replicates == 1
+        self.metadata = Metadata("theta", (), {0: box._known}, {})
+        self.data = (self._known.values[None],)
+        self.size = self.prior.size
+        self.cost = Cost(8 * self.replicates * len(self._known.data), 0, 1)
+        self.chunk = 1
 
-    def behaviour(self) -> list[Tensor]:
+    def with_likelihood(self, likelihood: str) -> Self:
+        """This target, with the same count of calls, under the `"synthetic"` or the `"kernel"`."""
+        twin = copy.copy(self)
+        twin.is_kernel = likelihood == "kernel" or self.replicates == 1
+        return twin
+
+    def probed(self, finite_inputs: Tensor | None) -> Self:
+        thetas = self.prior(probe_inputs(PROBES, self.input_dim, self.placement))
+        if self._init is not None:
+            given = as_numbers("init", self._init).flatten()
+            if len(given) < self.input_dim or len(given) % self.input_dim:
+                return self  # Reading `init` will refuse its shape.
+            first = given[None, : self.input_dim]
+            thetas = self.prior(self.prior.inputs_for(first)).expand_as(thetas)
+        self.calls.probe(thetas.numpy())
+        return self
+
+    @property
+    def simulations(self) -> dict[str, int]:
+        return {"made": self.calls.tally.made, "failed": self.calls.tally.failed}
+
+    def criticise(self, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
+        return {k: judge_fit(each, self.generator._blocks()) for k, each in draws.items()}, []
+
+    def fingerprint(self) -> list[Tensor]:
         thetas = self.prior(probe_inputs(2, self.input_dim, self.placement))
         return [thetas, torch.from_numpy(self.calls.first), thetas.new_tensor(self.replicates)]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -52,16 +53,22 @@ def _outcomes(
     return [each for k in rows for each in _outcomes(simulate, vectorised, thetas[k], seeds[k])]
 
 
+@dataclass
+class CallTally:
+    """The simulations so far. `cause` says why the last one that failed did so."""
+
+    made: int = 0
+    failed: int = 0
+    failed_in_a_row: int = 0
+    cause: str = "NaN, infinite or missing statistics"
+
+
 class Calls:
     """A simulator of the statistics `known`. A draw depends only on its parameters and its seed.
 
     Attributes:
-        made, failed: Simulations so far.
-        cause: Why the last one that failed did so.
         first: The statistics that `probe` found.
     """
-
-    saved = ("made", "failed", "_in_a_row", "cause")
 
     def __init__(
         self,
@@ -73,8 +80,7 @@ class Calls:
         self._simulate, self._vectorised, self._executor = simulate, vectorised, executor
         self._size, self._observed = len(known.data), known.rows.numpy()
         self._epsilon = np.asarray(known.noise)
-        self.made, self.failed, self._in_a_row = 0, 0, 0
-        self.cause = "NaN, infinite or missing statistics"
+        self.tally = CallTally()
 
     def __call__(self, thetas: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """Statistics `(n, size)`, NaN in a row that raised or has a non-finite observed one."""
@@ -90,7 +96,7 @@ class Calls:
             if isinstance(outcome, ModelError):
                 raise outcome
             if isinstance(outcome, str):
-                self.cause = outcome
+                self.tally.cause = outcome
             elif outcome.size == self._size:
                 table[row] = outcome.ravel()
             elif outcome.size != 1 or np.isfinite(outcome).all():  # A lone NaN is a failure.
@@ -101,16 +107,18 @@ class Calls:
                 )
         bad = ~np.isfinite(table[:, self._observed]).all(1)
         table[bad] = np.nan
-        self.made, self.failed = self.made + len(bad), self.failed + int(bad.sum())
-        self._in_a_row = (self._in_a_row + len(bad)) * bool(bad.all())
-        if self._in_a_row >= MOST_FAILURES:
+        self.tally.made += len(bad)
+        self.tally.failed += int(bad.sum())
+        self.tally.failed_in_a_row = self.tally.failed_in_a_row + len(bad) if bad.all() else 0
+        if self.tally.failed_in_a_row >= MOST_FAILURES:
             raise self._always_fails()
         return table
 
     def _always_fails(self) -> ModelError:
         return ModelError(
-            f"The simulator failed {self._in_a_row} times in a row, last with {self.cause}. Check "
-            "that `simulate(theta, rng)` runs; if it does, narrow the prior or pass `init`."
+            f"The simulator failed {self.tally.failed_in_a_row} times in a row, last with "
+            f"{self.tally.cause}. Check that `simulate(theta, rng)` runs; if it does, narrow the "
+            "prior or pass `init`."
         )
 
     def _run(self, thetas: np.ndarray, seeds: np.ndarray) -> Sequence[Outcome]:
@@ -168,7 +176,8 @@ class Calls:
             )
 
     def _draws_from(self, theta: np.ndarray, seed: int) -> bool:
-        rng, self.made = np.random.default_rng(seed), self.made + 1
+        rng = np.random.default_rng(seed)
+        self.tally.made += 1
         try:
             self._simulate(*((theta.copy(), [rng]) if self._vectorised else (theta[0].copy(), rng)))
         except Exception:  # It fails now and then, which proves nothing.

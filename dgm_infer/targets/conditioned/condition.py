@@ -16,24 +16,24 @@ from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
 from dgm_infer.generators.copies.placement import Placement, working_copy
 from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.noise import with_noise
-from dgm_infer.sde.anchored import sde_in
-from dgm_infer.sde.model import SDE
-from dgm_infer.targets.base import Metadata
 from dgm_infer.targets.conditioned.output_range import holds_bytes
 from dgm_infer.targets.conditioned.predictor import Predictor
+from dgm_infer.targets.conditioned.target import ConditionedTarget
+from dgm_infer.targets.metadata import Metadata, require_a_survivor
 from dgm_infer.targets.observation import (
     Observation,
     for_each_problem,
     read_mask,
     read_observation,
 )
+from dgm_infer.targets.problem import Capability, Problem, TargetOptions, refusals_except
 
 Likelihood = str | Callable[[Tensor, Tensor], Tensor]
 KERNELS = ("gaussian", "ball")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Conditioned:
+class Conditioned(Problem):
     """Problems for `sample`. They refer to the generator, whose weights are read at sampling."""
 
     predictor: Predictor
@@ -55,13 +55,40 @@ class Conditioned:
 
     @property
     def metadata(self) -> Metadata:
-        predictor, logits = self.predictor, self.likelihood == "bernoulli"
-        described = predictor.output, self.outputs, self.observations, self.refused
-        sde, is_measured = sde_in(self.generator), predictor.operator is not None
-        times = None if sde is None else (sde.path_times, torch.from_numpy(sde._paths.edges[1:]))
         return Metadata(
-            *described, is_measured, logits, self.batch, self.count, times, any(predictor.sides)
+            self.predictor.output,
+            self.outputs,
+            self.observations,
+            self.refused,
+            is_measured=self.predictor.operator is not None,
+            logits=self.likelihood == "bernoulli",
+            batch=self.batch,
+            problems=self.count,
+            times=self.generator._times(),
+            is_complex=any(self.predictor.sides),
         )
+
+    def refusals(self) -> dict[Capability, str]:
+        refusals = refusals_except(Capability.PATH_BLOCKS | Capability.CONSTRAINT)
+        if self.likelihood == "ball":
+            message = "A ball has no gradient. Use `Blocks()`, or the Gaussian kernel."
+            refusals[Capability.GRADIENT] = message
+        if self.likelihood != "gaussian":
+            message = "ConstrainedHMC needs Gaussian or zero noise. Use `HMC()`."
+            refusals[Capability.CONSTRAINT] = message
+        if not callable(self.likelihood) and self.predictor.noise_name is None:
+            del refusals[Capability.LIKELIHOOD_BOUND]
+        if any(each.exact_count for each in self.observations.values()):
+            refusals[Capability.EVIDENCE] = (
+                "Evidence needs positive noise. With none, the posterior lies on a manifold to "
+                "which the base gives no mass, so no bridge joins them. Pass a small `noise` to "
+                "`condition`: the evidence tends to the model's density at the data as that "
+                "shrinks."
+            )
+        return refusals
+
+    def target(self, options: TargetOptions) -> ConditionedTarget:
+        return self.generator._target(self, options) or ConditionedTarget.of(self, options)
 
     def home(self) -> Placement:
         """The model's device and dtype."""
@@ -70,21 +97,11 @@ class Conditioned:
     def __repr__(self) -> str:
         sizes = [len(each.rows) for each in self.observations.values()]
         values = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+        batch = f" in each of {self.count} problems" if self.batch else ""
         return (
             f"<{type(self.generator).__name__} with {self.generator.input_dim} inputs, "
-            f"conditioned on {values} values{f' in each of {self.count} problems' * self.batch}>"
+            f"conditioned on {values} values{batch}>"
         )
-
-
-class Refusals(dict[int, str]):
-    """The problems that cannot be sampled, by index, with the reasons."""
-
-    def require_a_survivor(self, count: int, batch: bool) -> None:
-        """Raise if that is all `count` of them."""
-        if len(self) == count:
-            first = min(self)
-            prefix = f"No problem of the batch can be sampled. Problem {first}: " * batch
-            raise ModelError(prefix + self[first])
 
 
 def condition(
@@ -139,9 +156,7 @@ def condition(
         home = locate(generator, *hints)
         names = list(place(working_copy(generator, home), home).example_output)
         is_decoder = isinstance(generator, Decoder)
-        outputs = tuple(name for name in names if name == output or (is_decoder and name != "z"))
-        if isinstance(generator, SDE):
-            outputs = ("path", "x")
+        outputs = generator._outputs_with(output, names)
         if likelihood in KERNELS and noise is None:
             noise = _own_noise(generator, outputs, operator)
         if isinstance(noise, Distribution):
@@ -184,19 +199,19 @@ def _read_all(
     mask: Tensor | None,
     noise: Tensor | None,
     batch: bool,
-) -> tuple[dict[int, Observation], Refusals]:
+) -> tuple[dict[int, Observation], dict[int, str]]:
     if not batch:
-        return {0: accept(0, data, mask, noise)}, Refusals()
+        return {0: accept(0, data, mask, noise)}, {}
     masks, noises = (
         for_each_problem(*pair, data.shape) for pair in (("mask", mask), ("noise", noise))
     )
-    observations, refused = {}, Refusals()
+    observations, refused = {}, {}
     for index, given in enumerate(zip(data, masks, noises, strict=True)):
         try:
             observations[index] = accept(index, *given)
         except ModelError as error:
             refused[index] = str(error)
-    refused.require_a_survivor(len(data), batch)
+    require_a_survivor(refused, len(data), batch)
     return observations, refused
 
 

@@ -24,8 +24,7 @@ from dgm_infer.geometry.low_rank import LowRankGeometry
 from dgm_infer.geometry.mixed import MixedGeometry
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.manifolds.system import ManifoldPoint, tolerance
-from dgm_infer.probing.differentiation import Derivatives, plain_attention
-from dgm_infer.probing.probe import Probes
+from dgm_infer.probing.differentiation import plain_attention
 from dgm_infer.probing.sparsity import is_singular
 from dgm_infer.targets.base import half_square
 from dgm_infer.targets.conditioned.posterior import Posterior
@@ -37,22 +36,26 @@ Output = TypeVar("Output")
 class Manifold:
     """The constraint, geometry and energy of problems with Gaussian or zero noise."""
 
-    def __init__(self, posterior: Posterior, probes: Probes, derivatives: Derivatives) -> None:
+    def __init__(self, posterior: Posterior) -> None:
+        derivatives = posterior.derivatives
+        assert derivatives is not None
         self.input_dim, self.constraints = posterior.input_dim, posterior.observed_count
         self.exact_count, self.derivatives = posterior.exact_count, derivatives
         self.size = self.input_dim + self.constraints - self.exact_count
         self.low_rank = self.input_dim < self.constraints
         data = posterior.data
         if self.exact_count:
-            data = fit_warp(data, self.exact_count, probes.predicted)
+            data = fit_warp(data, self.exact_count, posterior.probes.predicted)
         self._warped = bool((data.near_zero | data.near_one).any())
         self.posterior = posterior.given(*data)
         self.structure = structure = derivatives.structure
         self._seeds = None if structure is None else structure.seeds
         chunk, passes = derivatives.chunk, derivatives.mode.passes
-        self._constraints = posterior.fast(self._for_tables(Manifold._constraint))
-        self._linearised = posterior.fast(self._for_tables(Manifold._linearise), chunk, passes)
-        self._points = posterior.fast(self._for_tables(Manifold._point), chunk, passes)
+        self._constraints = posterior.jit(self._for_tables(Manifold._constraint), "constraint")
+        self._linearised = posterior.jit(
+            self._for_tables(Manifold._linearise), "jacobian", chunk, passes
+        )
+        self._points = posterior.jit(self._for_tables(Manifold._point), "point", chunk, passes)
 
     def _for_tables(self, method: Callable[["Manifold", Tensor], Output]) -> Callable[..., Output]:
         def call(position: Tensor, *tables: Tensor) -> Output:

@@ -1,8 +1,11 @@
 """A conditioned generator as energies on its inputs (Graham & Storkey 2017, equation 8)."""
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor
@@ -17,20 +20,23 @@ from dgm_infer.jit.isolation import Isolation, exception_warnings, working_row
 from dgm_infer.jit.state import current_jit_state
 from dgm_infer.priors.tables.quantile_table import identifying_tensors
 from dgm_infer.targets.base import Target, half_square
-from dgm_infer.targets.conditioned.condition import Conditioned
 from dgm_infer.targets.conditioned.data import Data, tabulate
 from dgm_infer.targets.conditioned.likelihood import UserLikelihood
 from dgm_infer.targets.conditioned.warp import warped_difference
+from dgm_infer.targets.problem import Capability, TargetOptions
+
+if TYPE_CHECKING:
+    from dgm_infer.probing.differentiation import Derivatives
+    from dgm_infer.probing.probe import Probes
+    from dgm_infer.targets.conditioned.condition import Conditioned
 
 OVERFLOW = 1000.0
+DISTANCES_SHOWN = 3
 FEWEST_ROUNDINGS = 4  # Of the data, in one standard deviation of the noise.
 
 
 class Posterior(Target):
-    """Conditioned generators.
-
-    Args:
-        prunes: Whether the model may be cut down to the observed outputs.
+    """The energies of a conditioned generator, for each problem of a batch.
 
     Attributes:
         model: The working copy of the problem's `Predictor`.
@@ -38,19 +44,24 @@ class Posterior(Target):
         likelihood: The working copy of the problem's likelihood, if that is a function.
         exact_count: How many values each observes without noise. Problems that differ in this are
             sampled apart.
+        probes, derivatives: What probing found. The second is only for a constrained sampler.
     """
 
     data: Data
-    nowhere = (
-        "The likelihood is zero or NaN at all of {count} prior draws. Check the units of "
-        "`observed`, narrow the priors, or give starting points with `init`."
-    )
+    probes: Probes
+    derivatives: Derivatives | None = None
 
-    def __init__(self, problem: Conditioned, placement: Placement, prunes: bool = True) -> None:
-        self.problem, self.placement, self.prunes = problem, placement, prunes
+    def __init__(
+        self, problem: Conditioned, placement: Placement, options: TargetOptions | None = None
+    ) -> None:
+        super().__init__(problem.generator, placement)
+        self.problem = problem
+        self.options = options or TargetOptions()
         self._jit_state = current_jit_state()
-        self.model = problem.predictor.placed(placement, prunes)
-        self.generator, self.metadata = problem.generator, problem.metadata
+        self._prunes = self.options.compile is not False
+        self.model = problem.predictor.placed(placement, self._prunes)
+        self.metadata = problem.metadata
+        self.is_ball = problem.likelihood == "ball"
         self.size = self.input_dim * problem.predictor.output_size
         example = probe_inputs(3, self.input_dim, placement)
         self.cost = measure(self.model, example)
@@ -60,6 +71,10 @@ class Posterior(Target):
         )
         self.chunk = self.cost.chunk(placement.device)
         self._tabulate(list(problem.observations))
+        if self.options.needs is not None:
+            self.needs = self.options.needs
+        elif self.exact_count:
+            self.needs |= Capability.CONSTRAINT
         self.likelihood: UserLikelihood | None = None
         if callable(problem.likelihood):
             first, sides = self.only(self.indices[:1]), problem.predictor.sides
@@ -76,11 +91,18 @@ class Posterior(Target):
             len(each.rows) < len(rows) for each in self.observations
         )
 
-    def only(self, indices: Sequence[int]) -> "Posterior":
-        """The problems at `indices` of the batch."""
+    def only(self, indices: Sequence[int]) -> Self:
         part = copy.copy(self)
         part._tabulate(indices)
         return part
+
+    def groups(self, indices: Sequence[int]) -> list[Self]:
+        layouts: dict[tuple[int, int], list[int]] = {}
+        for index in indices:
+            each = self.problem.observations[index]
+            unpadded = len(each.rows) if self.likelihood else 0  # A function cannot skip padding.
+            layouts.setdefault((each.exact_count, unpadded), []).append(index)
+        return [self.only(group) for group in layouts.values()]
 
     @property
     def log_constant(self) -> Tensor:
@@ -89,7 +111,7 @@ class Posterior(Target):
         return terms * (self.problem.likelihood == "gaussian") - self.input_dim * unit
 
     @torch.no_grad()
-    def behaviour(self) -> list[Tensor]:
+    def fingerprint(self) -> list[Tensor]:
         # Near the prior's centre too, where a model is least likely to overflow.
         inputs = probe_inputs(2, self.input_dim, self.placement)
         inputs[0] /= 8
@@ -99,14 +121,14 @@ class Posterior(Target):
         ]
         own = self.only(self.indices[:1]).neg_log_likelihood(inputs)
         # Checkpoints know the model by its pruned form, whether or not the run uses that.
-        model = self.predict if self.prunes else self.problem.predictor.placed(self.placement)
+        model = self.predict if self._prunes else self.problem.predictor.placed(self.placement)
         return [*model(inputs).values(), own, *sums]
 
     @property
     def guards(self) -> list[Guard]:
         return self.model.guards + (self.likelihood.placed.guards if self.likelihood else [])
 
-    def doubts(self) -> list[str]:
+    def warning_messages(self) -> list[str]:
         found = exception_warnings(self.predict.raised, min(self._jit_state.raised, default=None))
         if self.likelihood is not None:
             found += exception_warnings(self.likelihood.raised)
@@ -170,6 +192,22 @@ class Posterior(Target):
         wildness = sizes.nan_to_num(OVERFLOW, OVERFLOW).mean(-1)
         level = distance.log().clamp(min=-OVERFLOW)
         return level.where(distance.isfinite(), OVERFLOW + wildness)
+
+    def missed_tolerance(self, place: int, log_distances: Tensor, attempt: str) -> str:
+        nearest = log_distances[log_distances < OVERFLOW].unique()[:DISTANCES_SHOWN].exp().tolist()
+        if not nearest:
+            return f"{attempt} gave only NaN or infinite output. Narrow the priors, or use a chain."
+        if (noise := self.observations[place].noise) is None:
+            return super().missed_tolerance(place, log_distances, attempt)
+        if (noise == noise[0]).all():
+            unit, tolerance, units = float(noise[0]), f" {float(noise[0]):.4g}", ""
+        else:
+            unit, tolerance, units = 1.0, "", " times the noise"
+        distances = ", ".join(f"{unit * each:.4g}" for each in nearest)
+        return (
+            f"{attempt} did not reach the tolerance{tolerance}: the nearest distances were "
+            f"{distances}{units}. Raise `noise`, or condition on fewer summaries."
+        )
 
     def _known(self, predicted: Tensor) -> Tensor:
         """Each problem's own entries, `(problem, chain, m)`."""

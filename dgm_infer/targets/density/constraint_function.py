@@ -11,8 +11,8 @@ from dgm_infer.geometry.base import Geometry
 from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.geometry.jacobian import DifferentiationMode
 from dgm_infer.geometry.orthonormal import Layout, OrthonormalGeometry
-from dgm_infer.targets.density.density import Density
-from dgm_infer.targets.density.point_function import PointFunction
+from dgm_infer.manifolds.initial_projection import is_regular
+from dgm_infer.targets.density.point_function import Function, PointFunction
 
 MOST_ENTRIES, MOST_EQUATIONS = 2**25, 4096  # Of one chain's Jacobian.
 FEW_ENTRIES = 1024
@@ -25,9 +25,13 @@ class ConstraintFunction:
         entries: The numbers in one chain's geometry.
     """
 
-    def __init__(self, density: Density, example: Tensor) -> None:
-        constraint = density.constraint or (lambda x: x.reshape(len(x), -1)[:, :0])
-        self._function = PointFunction("constraint", constraint, density.shape, example)
+    is_dense = True
+
+    def __init__(
+        self, constraint: Function | None, shape: tuple[int, ...], example: Tensor
+    ) -> None:
+        constraint = constraint or (lambda x: x.reshape(len(x), -1)[:, :0])
+        self._function = PointFunction("constraint", constraint, shape, example)
         with torch.no_grad():
             self.count, size = self.constraint(example).shape[1], example.shape[1]
         if self.count >= size:
@@ -97,14 +101,21 @@ class ConstraintFunction:
     def factorise(self, block: Any) -> Geometry:
         return DenseGeometry.of(block)
 
+    def has_full_rank(self, position: Tensor) -> Tensor:
+        """Whether the Jacobian has full rank at each position."""
+        if not self.is_dense or not self.count:
+            return torch.ones_like(position[:, 0], dtype=torch.bool)
+        return is_regular(lambda x: self.linearise(x)[1], position)
+
 
 class OrthonormalConstraint(ConstraintFunction):
     """`Orthonormal` for one tall matrix, in memory that is linear in its size."""
 
-    def __init__(self, density: Density, example: Tensor) -> None:
-        assert isinstance(density.constraint, Orthonormal)
-        self._layout = Layout(density.shape[1], density.constraint._edges(*density.shape))
-        super().__init__(density, example)
+    is_dense = False
+
+    def __init__(self, constraint: Orthonormal, shape: tuple[int, ...], example: Tensor) -> None:
+        self._layout = Layout(shape[1], constraint._edges(*shape))
+        super().__init__(constraint, shape, example)
 
     def _entries(self, size: int) -> int:
         return size + 4 * self.count**2 // len(self._layout.edges)
@@ -120,10 +131,9 @@ class OrthonormalConstraint(ConstraintFunction):
 
 
 def constraint_function_for(
-    density: Density, example: Tensor, has_mass: bool
+    constraint: Function | None, shape: tuple[int, ...], example: Tensor, has_mass: bool
 ) -> ConstraintFunction:
     """The form that suits the constraint. A mass matrix needs the dense one."""
-    constraint, shape = density.constraint, density.shape
     # That form has the Jacobian built in, which a subclass's own `forward` would not share.
     is_plain = (
         getattr(getattr(constraint, "forward", None), "__func__", None) is Orthonormal.forward
@@ -131,5 +141,5 @@ def constraint_function_for(
     if isinstance(constraint, Orthonormal) and is_plain and len(shape) == 2 and not has_mass:
         is_tall = bool(constraint.blocks) or shape[0] >= shape[1]
         if is_tall and shape[0] * shape[1] ** 3 > FEW_ENTRIES:
-            return OrthonormalConstraint(density, example)
-    return ConstraintFunction(density, example)
+            return OrthonormalConstraint(constraint, shape, example)
+    return ConstraintFunction(constraint, shape, example)

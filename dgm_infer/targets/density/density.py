@@ -3,23 +3,27 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
-import torch
 from torch import Tensor
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import Generator, Variables, as_shape, probe_inputs
-from dgm_infer.generators.copies.guard import Guard
+from dgm_infer.generators.base import as_shape, probe_inputs
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import Placement, placement_of, tensors_of, working_copy
-from dgm_infer.generators.cost import measure
+from dgm_infer.generators.cost import MAX_BYTES, as_size
 from dgm_infer.generators.decoder import as_module
-from dgm_infer.jit.isolation import exception_warnings
-from dgm_infer.targets.base import Metadata, Target, half_square
-from dgm_infer.targets.density.point_function import Function, PointFunction
+from dgm_infer.targets.density.constraint_function import constraint_function_for
+from dgm_infer.targets.density.initial_projection import project_anywhere, project_init
+from dgm_infer.targets.density.point_function import Function
+from dgm_infer.targets.density.target import DensityTarget
+from dgm_infer.targets.problem import Capability, Problem, TargetOptions, refusals_except
+
+PROBES, MOST_NUMBERS = 16, 2**24
 
 
-class Density:
+class Density(Problem):
     """An unnormalised density of one variable, `x`.
 
     Args:
@@ -42,15 +46,83 @@ class Density:
                 raise ModelError(
                     f"`{name}` is a {type(function).__name__}. Pass a function of `x`."
                 )
-        self.log_prob, self.shape, self.constraint = log_prob, as_shape("shape", shape), constraint
+        self.log_prob = log_prob
+        self.shape = as_shape("shape", shape)
+        self.constraint = constraint
 
     def __repr__(self) -> str:
-        return f"<Density of shape {self.shape}{', with a constraint' * bool(self.constraint)}>"
+        return f"<Density of shape {self.shape}{', with a constraint' if self.constraint else ''}>"
+
+    def refusals(self) -> dict[Capability, str]:
+        refusals = refusals_except(Capability.CONSTRAINT | Capability.MASS | Capability.GUIDANCE)
+        if self.constraint is not None:
+            refusals[Capability.EVIDENCE] = (
+                "Evidence needs a base whose integral is known, and a general manifold has none. "
+                "Write the density in unconstrained coordinates."
+            )
+        no_prior = "{sampler} draws from a prior, and a `Density` has none. Use `HMC()`."
+        return {Capability.PRIOR: no_prior} | refusals
+
+    def target(self, options: TargetOptions) -> DensityTarget:
+        """In float64, unless the user chose, or it is a heavy model without a constraint."""
+        if (size := math.prod(self.shape)) > MOST_NUMBERS:
+            raise ModelError(
+                f"`x` has {size:,} entries, past the limit of {MOST_NUMBERS:,} at which a short "
+                f"run fills {as_size(MAX_BYTES)}. Use a smaller `shape`."
+            )
+        leaves_it = options.needs is not None and Capability.CONSTRAINT not in options.needs
+        if self.constraint is not None and leaves_it:
+            raise ModelError(f"{options.sampler} would leave the manifold. Use `ConstrainedHMC()`.")
+        home = options.placement(_home_of(self, options.init))
+        try:
+            target = _placed(self, options, home if options.dtype else home.widest())
+        except ModelError as error:
+            narrow = home.widest().in_other_precision()
+            if options.dtype or narrow is None or error.__cause__ is None:
+                raise
+            try:  # Its own exception may mean that a function insists on float32.
+                target = _placed(self, options, narrow)
+            except ModelError:
+                raise error from error.__cause__
+        if target.equations is None and target.cost.is_heavy:
+            with suppress(ModelError):  # Or it may insist on float64.
+                target = DensityTarget(self.log_prob, self.shape, home.put(target.example))
+        target.choose_method(options, self.constraint is not None)
+        return target
 
 
-def home_of(density: Density, hints: list[Tensor]) -> Placement:
-    """Where its functions' tensors are."""
-    tensors = list(hints)
+def _placed(density: Density, options: TargetOptions, placement: Placement) -> DensityTarget:
+    """The target at `placement`, with the constraint function where the sampler needs one."""
+    example = _example(density, options.init, placement)
+    needs = options.needs or Capability.NONE
+    if density.constraint is None and Capability.CONSTRAINT not in needs:
+        return DensityTarget(density.log_prob, density.shape, example)
+    has_mass = Capability.MASS in needs
+    equations = constraint_function_for(density.constraint, density.shape, example, has_mass)
+    if options.init is None:
+        example = project_anywhere(equations, probe_inputs(PROBES, example.shape[1], placement))[:3]
+    else:
+        example = project_init(equations, example)
+    return DensityTarget(density.log_prob, density.shape, example, equations)
+
+
+def _example(density: Density, init: Any, placement: Placement) -> Tensor:
+    """Three flat points at which to try the functions."""
+    size = math.prod(density.shape)
+    if init is None:
+        return probe_inputs(3, size, placement)
+    points = as_numbers("init", init)
+    if not points.numel() or points.numel() % size or not points.isfinite().all():
+        raise ModelError(
+            f"`init` has shape {tuple(points.shape)}, or is not finite. Pass one point of shape "
+            f"{density.shape}, or one for each chain."
+        )
+    return placement.put(points.reshape(-1, size)[:3].repeat(3, 1)[:3])
+
+
+def _home_of(density: Density, init: Any) -> Placement:
+    """The device and dtype of the tensors that the density's functions and `init` hold."""
+    tensors = [init] if isinstance(init, Tensor) else []
     for function in filter(None, (density.log_prob, density.constraint)):
         module = as_module(function)
         tensors += tensors_of(module)
@@ -59,67 +131,3 @@ def home_of(density: Density, hints: list[Tensor]) -> Placement:
             example = probe_inputs(2, math.prod(density.shape), guess).view(2, *density.shape)
             tensors += Placed(working_copy(module, guess), guess, example).foreign
     return placement_of(tensors)
-
-
-def has_gradient(function: Function, example: Tensor) -> bool:
-    """Whether autograd reaches its argument, or else it is constant, as a uniform density is."""
-    points = example.clone().requires_grad_()
-    try:
-        if (values := function(points)).requires_grad:
-            return torch.autograd.grad(values.sum(), points)[0] is not None
-    except RuntimeError:
-        return False
-    finite = values[values.isfinite()]
-    return bool((finite == finite[:1]).all())
-
-
-class Reshaped(Generator):
-    """Inputs as one variable."""
-
-    def __init__(self, shape: tuple[int, ...], name: str = "x") -> None:
-        super().__init__(math.prod(shape))
-        self.shape, self.name = shape, name
-
-    def forward(self, inputs: Tensor) -> Variables:
-        return {self.name: inputs.reshape(inputs.shape[:-1] + self.shape)}
-
-    def _blocks(self) -> dict[str, range]:
-        return {self.name: range(self.input_dim)}
-
-
-class DensityTarget(Target):
-    """A density's energy, at the placement of three points `example` where it can be evaluated."""
-
-    nowhere = (
-        "`log_prob` is NaN or infinite at all of {count} points that were tried. Check it, or give "
-        "a point where it is finite as `init`."
-    )
-
-    def __init__(self, density: Density, example: Tensor) -> None:
-        self.density, self.example = density, example
-        self.placement = Placement(example.device, example.dtype)
-        self.generator, self.metadata = Reshaped(density.shape), Metadata("x", (), {}, {})
-        self.indices, self.data, self.size = [0], (example.new_zeros(1, 1),), 8 * self.input_dim
-        self.log_prob = PointFunction(
-            "log_prob", density.log_prob, density.shape, example, is_log_density=True
-        )
-        self.cost = measure(self.log_prob, example)
-        self.chunk = self.cost.chunk(example.device)
-
-    @torch.no_grad()
-    def behaviour(self) -> list[Tensor]:
-        return [self.example, self.energy(self.example)]
-
-    @property
-    def guards(self) -> list[Guard]:
-        return self.log_prob.placed.guards
-
-    def doubts(self) -> list[str]:
-        return exception_warnings(self.log_prob.isolation.raised)
-
-    def energy(self, inputs: Tensor) -> Tensor:
-        # A chain that has diverged is rejected anyway, and a distribution would refuse its NaN.
-        return -self.log_prob(inputs.nan_to_num(0.0, 0.0, 0.0)).reshape(-1)
-
-    def neg_log_likelihood(self, inputs: Tensor) -> Tensor:
-        return self.energy(inputs) - half_square(inputs)

@@ -128,3 +128,15 @@ def _points_around(example: Tensor) -> Tensor:
     shifts = probe_inputs(count, example.shape[1], Placement(example.device, example.dtype))
     shifts[::2] *= 10
     return example[0] + shifts
+
+
+def has_gradient(function: Function, example: Tensor) -> bool:
+    """Whether autograd reaches the argument of `function`, or `function` is constant."""
+    points = example.clone().requires_grad_()
+    try:
+        if (values := function(points)).requires_grad:
+            return torch.autograd.grad(values.sum(), points)[0] is not None
+    except RuntimeError:
+        return False
+    finite = values[values.isfinite()]
+    return bool((finite == finite[:1]).all())

@@ -8,11 +8,12 @@ Salzmann & Urtasun (2012) keep only `|M|`.
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.batch import scaled
 from dgm_infer.errors import ModelError
 from dgm_infer.geometry.base import (
@@ -26,8 +27,8 @@ from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.geometry.jacobian import force_of, gradient_of
 from dgm_infer.manifolds.system import ManifoldPoint
 from dgm_infer.targets.density.constraint_function import ConstraintFunction
-from dgm_infer.targets.density.density import DensityTarget
 from dgm_infer.targets.density.point_function import Function
+from dgm_infer.targets.density.target import DensityTarget
 
 
 class Energy(NamedTuple):
@@ -58,16 +59,19 @@ class Surface:
         root: Of `M⁻¹`, symmetric: `(1, n, n)`, a diagonal `(1, n)`, or `(1, 0)` for no mass.
     """
 
-    saved = ("root",)
-
     def __init__(
-        self, potential: DensityTarget, equations: ConstraintFunction, energy: Energy, root: Tensor
+        self,
+        target: DensityTarget,
+        equations: ConstraintFunction,
+        energy: Energy,
+        root: Tensor,
+        name: str | None = None,
     ) -> None:
         self.equations, self._energy = equations, energy
         self.weight, self.root = root.new_ones(1, 1), root
-        self._constraints = potential.fast(self._constraint)
-        self._linearised = potential.fast(self._linearise)
-        self._points = potential.fast(self._point)
+        self._constraints = target.jit(self._constraint, name and f"{name} constraint")
+        self._linearised = target.jit(self._linearise, name and f"{name} linearise")
+        self._points = target.jit(self._point, name and f"{name} point")
 
     def replaced(self, **tables: Tensor) -> "Surface":
         """The same with another `weight` or `root`."""
@@ -143,26 +147,26 @@ class VaryingMass:
 
     def __init__(
         self,
-        potential: DensityTarget,
+        target: DensityTarget,
         equations: ConstraintFunction,
         energy: Energy,
         mass: Function,
     ) -> None:
         self.equations, self._energy, self._mass = equations, energy, mass
-        self._weight = (potential.example.new_ones(1, 1),)
+        self._weight = (target.example.new_ones(1, 1),)
         with torch.no_grad():
-            found, size = mass(potential.example), potential.input_dim
+            found, size = mass(target.example), target.input_dim
             if found[0].numel() not in (1, size, size**2) or not is_positive(
-                self._matrix(potential.example)
+                self._matrix(target.example)
             ):
                 raise ModelError(
                     f"`mass` gave shape {tuple(found.shape[1:])} for one point, or a value that is "
                     f"not positive definite. Return a symmetric ({size}, {size}) matrix, its "
                     "diagonal or a number."
                 )
-        self._points = potential.fast(self._point)
-        self._locals = potential.fast(self._local)
-        self._bends = potential.fast(self._bend)
+        self._points = target.jit(self._point, "varying mass point")
+        self._locals = target.jit(self._local, "varying mass local")
+        self._bends = target.jit(self._bend, "varying mass bend")
 
     def point(self, position: Tensor) -> MassPoint:
         return self._points(position, self._weight)
@@ -208,3 +212,20 @@ def is_positive(matrices: Tensor) -> bool:
     """Whether all are symmetric and positive definite."""
     asymmetry = (matrices - matrices.mT).abs().amax() / matrices.abs().amax()
     return bool(cholesky(matrices).isfinite().all() and asymmetry < 1e-6)
+
+
+def inverse_root(mass: Any, target: DensityTarget) -> Tensor:
+    """The symmetric root of the inverse of a constant mass. See `Surface`."""
+    size = target.input_dim
+    if mass is None:
+        return target.example.new_empty(1, 0)
+    values = as_numbers("mass", mass)
+    if values.numel() in (1, size) and ((values > 0) & values.isfinite()).all():
+        return target.placement.put(values.reshape(1, -1).expand(1, size).rsqrt())
+    if values.shape != (size, size) or not is_positive(values):
+        raise ModelError(
+            f"`mass` has shape {tuple(values.shape)}, or is not positive definite. Pass a positive "
+            f"number, {size} of them, a symmetric ({size}, {size}) matrix, or a function of `x`."
+        )
+    spectrum, vectors = torch.linalg.eigh(values)
+    return target.placement.put((vectors * spectrum.rsqrt() @ vectors.T)[None])

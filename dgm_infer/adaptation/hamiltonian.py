@@ -1,0 +1,129 @@
+"""The tuning of Hamiltonian kernels: the step size, the number of steps, and a metric."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from dgm_infer.adaptation.adapter import Adapter, Window
+from dgm_infer.adaptation.metric import fit_scale
+from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
+from dgm_infer.adaptation.trajectory import JumpProfile
+from dgm_infer.batch import by_problem
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState
+
+MOST_KEPT = 2**22  # Numbers of positions that are kept for the metric.
+
+
+@dataclass
+class HamiltonianTuning:
+    """Each problem's step size, the jumps of this window, and what a subclass has `gathered`."""
+
+    step_sizes: list[StepSize]
+    jumps: JumpProfile
+    gathered: dict[str, list[Tensor]] = field(default_factory=dict)
+
+
+class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
+    """Tunes the step size at every iteration, and all else at the end of each window but the last.
+
+    Attributes:
+        target_rate, largest_step: For the step size.
+        tunes_on_first_step: Whether the rate is that of one step, for a kernel whose error depends
+            on a trajectory's length and does not shrink with the step.
+        slow_length: The length towards which trajectories are stretched if some input mixes slowly.
+    """
+
+    most_windows, shortest_window = 10, 5
+    target_rate, largest_step = 0.8, 1.5
+    tunes_on_first_step = False
+    slow_length = 3.0
+    kernel: HamiltonianKernel
+
+    def init(self, state: HamiltonianState) -> HamiltonianTuning:
+        sizes = [StepSize(each, self.largest_step, self.target_rate) for each in state.step_sizes]
+        return HamiltonianTuning(sizes, JumpProfile(state.steps))
+
+    def begin_window(self, tuning: HamiltonianTuning, state: HamiltonianState) -> HamiltonianState:
+        tuning.jumps = JumpProfile(state.steps)
+        return state
+
+    def step(
+        self,
+        tuning: HamiltonianTuning,
+        state: HamiltonianState,
+        window: Window,
+        rng: torch.Generator,
+    ) -> tuple[HamiltonianState, float]:
+        state, info = self.kernel.step(state, rng, tuning.jumps)
+        self.gather(tuning.gathered, state)
+        acceptance = info.acceptance_rate
+        if self.tunes_on_first_step and self.kernel.trajectory.kind == "jittered":
+            acceptance = tuning.jumps.first_acceptance.flatten()
+        rate = update_all(tuning.step_sizes, acceptance, state.steps, self.ranks)
+        return state._replace(step_sizes=values_of(tuning.step_sizes)), rate
+
+    def end_window(
+        self,
+        tuning: HamiltonianTuning,
+        state: HamiltonianState,
+        window: Window,
+        rng: torch.Generator,
+    ) -> HamiltonianState:
+        for step_size in tuning.step_sizes:
+            step_size.average()
+        state = state._replace(step_sizes=values_of(tuning.step_sizes), iteration=0)
+        if not window.later:
+            return state
+        trajectory = self.kernel.trajectory
+        if trajectory.steps is None and trajectory.kind == "jittered":
+            sizes, length = self.time_scales(state)
+            steps = tuning.jumps.best_steps(sizes, length, window.later > 1, self.ranks)
+            state = state._replace(steps=steps)
+        state = self.retune(tuning, state, window.number, rng)
+        for step_size in tuning.step_sizes:
+            step_size.restart()
+        return state
+
+    def time_scales(self, state: HamiltonianState) -> tuple[list[float], float]:
+        """Each problem's step in units of the posterior's width, and `slow_length` in those."""
+        return self.kernel.step_sizes(state), self.slow_length
+
+    def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
+        """Note what `retune` will need of the `state` after an iteration."""
+
+    def retune(
+        self, tuning: HamiltonianTuning, state: HamiltonianState, window: int, rng: torch.Generator
+    ) -> HamiltonianState:
+        """Change the integrator's parameters at the end of the `window` of this number."""
+        return state
+
+
+class MetricAdapter(HamiltonianAdapter):
+    """Also fits the metric of a `EuclideanKernel` to recent positions and gradients."""
+
+    # A high rate, because the chains that fall behind are those in the stiffest regions.
+    target_rate, largest_step = 0.87, 2.0
+    slow_length = 7.5
+
+    def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
+        position = state.point.position
+        size = position.shape[1]
+        chains = len(position) // len(state.steps)
+        enough = min(8 * size // chains, MOST_KEPT // (size * chains))
+        kept = max(1, enough, MOST_KEPT // position.numel())
+        for name, values in (("positions", position), ("gradients", state.point.gradient)):
+            gathered[name] = [*gathered.get(name, []), values][-kept:]
+
+    def retune(
+        self, tuning: HamiltonianTuning, state: HamiltonianState, window: int, rng: torch.Generator
+    ) -> HamiltonianState:
+        positions, gradients = (
+            torch.cat([by_problem(each, len(state.steps)) for each in tuning.gathered[name]], dim=1)
+            for name in ("positions", "gradients")
+        )
+        # Earlier draws fade, in case the chains were still on their way in.
+        for history in tuning.gathered.values():
+            del history[: len(history) // (2 if window < 3 else 4)]
+        scale = fit_scale(positions, gradients, state.parameters["scale"], self.ranks)
+        return state.with_parameters(scale=scale)

@@ -1,0 +1,158 @@
+"""Hamiltonian Monte Carlo as a kernel, for any integrator."""
+
+import math
+from statistics import median
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from dgm_infer.mcmc.kernel import Info, Kernel
+from dgm_infer.mcmc.leapfrog import Leapfrog
+from dgm_infer.mcmc.nuts import MOST_STEPS, no_u_turn
+from dgm_infer.mcmc.transition import Integrator, Observer, transition
+from dgm_infer.targets.base import Start, Target
+
+GOLDEN = (math.sqrt(5) - 1) / 2
+FIRST_STEPS = 8
+
+
+class Trajectory(NamedTuple):
+    """How far to integrate. `None` leaves a value to the state, where it is tuned.
+
+    Attributes:
+        kind: `"fixed"`, for `steps` steps; `"jittered"`, for half to all of them; or `"nuts"`.
+    """
+
+    kind: str = "jittered"
+    step_size: float | None = None
+    steps: int | None = None
+
+
+class HamiltonianState(NamedTuple):
+    """The chains' `point`, as their integrator gives it, and each problem's tuned parameters.
+
+    Attributes:
+        parameters: Those of the integrator, such as the `scale` of a metric.
+        iteration: Counts from the last change of tuning, to jitter the number of steps.
+    """
+
+    point: Any
+    step_sizes: list[float]
+    steps: list[int]
+    parameters: dict[str, Any]
+    iteration: int = 0
+
+    def with_parameters(self, **changes: Any) -> "HamiltonianState":
+        return self._replace(parameters=self.parameters | changes)
+
+
+class TrajectoryRecorder(Protocol):
+    """Follows the trajectories of the warm-up."""
+
+    def begin(self, position: Tensor, steps: list[int]) -> Observer:
+        """Note that trajectories of `steps` start at `position`, and give what sees each step."""
+
+
+class HamiltonianKernel(Kernel[HamiltonianState]):
+    """A momentum draw, a trajectory and an accept step. A subclass supplies the `integrator`."""
+
+    def __init__(self, target: Target, trajectory: Trajectory) -> None:
+        super().__init__(target)
+        self.trajectory = trajectory
+
+    def integrator(self, state: HamiltonianState) -> Integrator[Any]:
+        """The integrator under the parameters of `state`."""
+        raise NotImplementedError
+
+    def state_at(self, point: Any, step_size: float, **parameters: Any) -> HamiltonianState:
+        """An untuned state, with one `step_size` for all problems."""
+        problems = len(self.target.indices)
+        steps = self.trajectory.steps or FIRST_STEPS
+        return HamiltonianState(point, [step_size] * problems, [steps] * problems, parameters)
+
+    def step_sizes(self, state: HamiltonianState) -> list[float]:
+        """Each problem's largest step: the user's, or else the tuned one."""
+        return [self.trajectory.step_size or each for each in state.step_sizes]
+
+    def tuned_coordinates(self, point: Any) -> Tensor:
+        """The first entries of the positions, by whose jumps the number of steps is tuned."""
+        return point.position[:, : self.target.input_dim]
+
+    def step(
+        self,
+        state: HamiltonianState,
+        rng: torch.Generator,
+        recorder: TrajectoryRecorder | None = None,
+    ) -> tuple[HamiltonianState, Info]:
+        return self.integrate(self.integrator(state), state, rng, recorder)
+
+    def integrate(
+        self,
+        integrator: Integrator[Any],
+        state: HamiltonianState,
+        rng: torch.Generator,
+        recorder: TrajectoryRecorder | None,
+    ) -> tuple[HamiltonianState, Info]:
+        """One transition from `state.point` by `integrator`."""
+        sizes, steps = self.step_sizes(state), state.steps
+        if self.trajectory.kind == "jittered":
+            steps = [jittered(most, state.iteration) for most in steps]
+        if self.trajectory.kind == "nuts":
+            most = self.trajectory.steps or MOST_STEPS
+            point, info = no_u_turn(integrator, state.point, sizes, most, rng)
+        else:
+            observer = None
+            if recorder is not None:
+                observer = recorder.begin(self.tuned_coordinates(state.point), steps)
+            point, info = transition(integrator, state.point, sizes, steps, rng, observer)
+        return state._replace(point=point, iteration=state.iteration + 1), info
+
+    def resampled(
+        self, state: HamiltonianState, chosen: Tensor, running: Tensor
+    ) -> HamiltonianState:
+        point = self.integrator(state).point(state.point.position[chosen])
+        steps = (self.trajectory.steps or FIRST_STEPS) * running
+        return state._replace(point=point, steps=steps.tolist())
+
+    def position(self, state: HamiltonianState) -> Tensor:
+        return state.point.position
+
+    def status(self, state: HamiltonianState) -> str:
+        count = f"×{median(state.steps):.0f}" if self.trajectory.kind == "jittered" else ""
+        return f", step={median(self.step_sizes(state)):.2g}{count}"
+
+
+class EuclideanKernel(HamiltonianKernel):
+    """HMC in the input space, whose parameter is the `scale` of `Leapfrog`.
+
+    Args:
+        name: As for `Target.jit`.
+    """
+
+    def __init__(self, target: Target, trajectory: Trajectory, name: str | None = None) -> None:
+        super().__init__(target, trajectory)
+        device, dtype = target.placement
+        unit = torch.ones(len(target.indices), target.input_dim, device=device, dtype=dtype)
+        self.leapfrog = Leapfrog.of(
+            target.energy_given, target.data, unit, target.chunk, target.qualified(name)
+        )
+
+    def integrator(self, state: HamiltonianState) -> Leapfrog:
+        return self.leapfrog._replace(scale=state.parameters["scale"])
+
+    def init(self, position: Tensor) -> HamiltonianState:
+        return self.state_at(self.leapfrog.point(position), 0.1, scale=self.leapfrog.scale)
+
+    def started(self, start: Start) -> HamiltonianState:
+        state = self.init(start.position)
+        state = state._replace(step_sizes=start.hints.get("step_sizes", state.step_sizes))
+        return state.with_parameters(scale=start.hints.get("scale", self.leapfrog.scale))
+
+
+def jittered(steps: int, iteration: int) -> int:
+    """A count from half of `steps` to all of them, evenly spread over the iterations.
+
+    It is shared by the chains and does not depend on them, so they stay independent and in step.
+    """
+    return steps - int((iteration * GOLDEN % 1) * (steps // 2 + 1))

@@ -1,1 +1,0 @@
-"""The sampling loop: start, warm-up, draws, result and diagnostics."""

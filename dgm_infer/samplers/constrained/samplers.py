@@ -1,0 +1,156 @@
+"""The constrained samplers, as users name them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter
+from dgm_infer.distributed import ProcessGroup
+from dgm_infer.errors import ModelError, one_of, whole_number
+from dgm_infer.geometry.structure import StructureBroken
+from dgm_infer.manifolds.projection import Projector
+from dgm_infer.manifolds.system import ConstrainedSystem
+from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog, Unforced
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
+from dgm_infer.samplers.base import Defaults
+from dgm_infer.samplers.constrained.manifold import ManifoldKernel
+from dgm_infer.samplers.constrained.path import PathKernel
+from dgm_infer.samplers.constrained.surface import SurfaceKernel
+from dgm_infer.samplers.hmc import Hamiltonian
+from dgm_infer.samplers.timing import timed
+from dgm_infer.smc.start import StartOptions
+from dgm_infer.targets.base import Start, Target
+from dgm_infer.targets.conditioned.manifold import Manifold
+from dgm_infer.targets.problem import Capability
+
+# For each `constraint_kind` of a target. Each kernel has its own `defaults`, `start` and `adapter`.
+KERNELS: dict[str, Any] = {
+    "observations": ManifoldKernel,
+    "equations": SurfaceKernel,
+    "path": PathKernel,
+}
+PROJECTION_ROUNDS = 20  # For a step and its reversal, as a rule.
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstrainedHMC(Hamiltonian):
+    """Hamiltonian Monte Carlo on the manifold of inputs that reproduce the data.
+
+    Args:
+        step_size: The largest step. Each chain draws one below it.
+        steps, trajectory: As for `HMC`.
+        inner_steps: Moves along the manifold for each evaluation of the force.
+        splitting: `"gaussian"`, which integrates a standard-normal prior exactly;
+            `"stormer-verlet"`; or `"auto"`, the first for a generator and the second otherwise.
+        projection: `"quasi-newton"`, which falls back on Newton's method; `"newton"`; or
+            `"auto"`, the one that does less work in warm-up.
+        block_length: For an `SDE`, the intervals between observations in each block of the path.
+            As many as it has, or more, leaves the path whole.
+        mass: For a `Density`: a number, a diagonal, a matrix over the flattened `x`, or a function
+            of `x` that gives one of these. It changes the speed but not the answer. By default a
+            diagonal is tuned where the scales are uneven.
+        guidance: For a `Density`, a log density whose gradient stands in for that of `log_prob`.
+    """
+
+    inner_steps: int = 1
+    splitting: str = "auto"
+    projection: str = "auto"
+    block_length: int | None = None
+    mass: Any = None
+    guidance: Callable[[Tensor], Tensor] | None = None
+
+    typical_steps: ClassVar[tuple[int, int]] = (1, 12)
+    has_force: ClassVar[bool] = True
+    target_rate: ClassVar[float] = 0.8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("inner_steps", self.inner_steps, 1)
+        if self.block_length is not None:
+            whole_number("block_length", self.block_length, 1)
+        one_of("splitting", self.splitting, ("auto", *SPLITTINGS))
+        if self.guidance is not None and not callable(self.guidance):
+            raise ModelError("`guidance` is not a function. Pass one like `log_prob`.")
+        one_of("projection", self.projection, ("auto", "quasi-newton", "newton"))
+
+    @property
+    def needs(self) -> Capability:
+        needs = Capability.CONSTRAINT
+        if self.guidance is not None:
+            needs |= Capability.GUIDANCE
+        elif self.has_force:
+            needs |= Capability.GRADIENT
+        if self.mass is not None:
+            needs |= Capability.MASS
+        if self.block_length is not None:
+            needs |= Capability.PATH_BLOCKS
+        return needs
+
+    def defaults(self, target: Target) -> Defaults:
+        return KERNELS[target.constraint_kind].defaults(target)
+
+    def build(self, target: Target) -> HamiltonianKernel:
+        return KERNELS[target.constraint_kind](self, target)
+
+    def adapter(self, kernel: Any, ranks: ProcessGroup) -> HamiltonianAdapter:
+        return kernel.adapter(ranks)
+
+    def start(self, kernel: Any, options: StartOptions, rng: torch.Generator) -> Start:
+        return kernel.start(options, rng).survivors(len(kernel.target.indices))
+
+    def integrator(
+        self, system: ConstrainedSystem, usual_splitting: str, projection: str
+    ) -> ConstrainedLeapfrog:
+        """The integrator on `system`, with `usual_splitting` where the user left that open."""
+        name = self.splitting.replace("auto", usual_splitting)
+        splitting = SPLITTINGS[name] if self.has_force else Unforced()
+        return ConstrainedLeapfrog(system, splitting, Projector(projection), self.inner_steps)
+
+    def state_entries(self, target: Target) -> int:
+        return 4 * target.input_dim**2 if callable(self.mass) else 0
+
+    def step_seconds(self, target: Any, rows: int) -> float:
+        manifold = Manifold(target)
+        chunk = manifold.derivatives.chunk
+        point = timed(lambda x: manifold.point(manifold.lift(x)).gradient, target, rows, chunk)
+        return point + PROJECTION_ROUNDS * super().step_seconds(target, rows) / 2
+
+    def exercise(self, target: Any, inputs: Tensor) -> None:
+        manifold = Manifold(target)
+        position = manifold.lift(inputs[: manifold.derivatives.chunk])
+        manifold.constraint(position)
+        with suppress(StructureBroken):  # The run would start again with dense Jacobians.
+            manifold.point(position)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstrainedLangevin(ConstrainedHMC):
+    """`ConstrainedHMC` with one step. It suits a small, round posterior."""
+
+    steps: int | None = field(default=1, init=False, repr=False)
+    trajectory: str = field(default="jittered", init=False, repr=False)
+    inner_steps: int = field(default=1, init=False, repr=False)
+    splitting: str = field(default="auto", init=False, repr=False)
+    projection: str = field(default="auto", init=False, repr=False)
+    block_length: int | None = field(default=None, init=False, repr=False)
+
+    target_rate: ClassVar[float] = 0.65  # With one step, little is lost to a rejection.
+
+    def defaults(self, target: Target) -> Defaults:
+        if target.constraint_kind == "path":
+            return super().defaults(target)
+        return Defaults((256, 32, 8, 4), 200, 1000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstrainedMetropolis(ConstrainedLangevin):
+    """A random walk on the manifold. It needs no gradient of a `Density`'s `log_prob`."""
+
+    guidance: Callable[[Tensor], Tensor] | None = field(default=None, init=False, repr=False)
+
+    has_force: ClassVar[bool] = False
+    target_rate: ClassVar[float] = 0.3

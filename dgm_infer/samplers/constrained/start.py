@@ -1,0 +1,115 @@
+"""Initial states on the manifold of a conditioned generator: annealing, and then projection."""
+
+import torch
+from torch import Tensor
+
+from dgm_infer.batch import by_problem, for_each_chain, select
+from dgm_infer.probing.probe import prior_spread
+from dgm_infer.randomness import normal
+from dgm_infer.samplers.constrained.eliminate import solve_and_anneal
+from dgm_infer.samplers.constrained.initial_projection import hugs_manifold, project, refusal
+from dgm_infer.smc.annealing import Stage, anneal, last_stage
+from dgm_infer.smc.mutation import hamiltonian_population
+from dgm_infer.smc.population import resample, thinned
+from dgm_infer.smc.start import StartOptions, first_particles, start_at, without_finite_energy
+from dgm_infer.targets.base import Start, half_square
+from dgm_infer.targets.conditioned.manifold import Manifold
+from dgm_infer.targets.tempered import TemperedTarget
+
+LARGEST_BETA = 1e30  # The inverse temperature that stands for zero noise.
+STALLED = 1e6  # A residual a thousand times the annealed noise will not reach zero.
+
+
+def start_on_manifold(manifold: Manifold, options: StartOptions, rng: torch.Generator) -> Start:
+    """Anneal until the noise is reached or the particles hug the manifold, then project onto it."""
+    posterior, exact, chains = manifold.posterior, manifold.exact_count, options.chains
+    if manifold.derivatives.monotone:
+        solved = solve_and_anneal(manifold, chains, rng, options.bar)
+        if solved is not None and not (start := _projected(manifold, solved, chains, rng)).refused:
+            return start
+
+    def is_near(stage: Stage) -> list[bool]:
+        return hugs_manifold(manifold, stage.particles)
+
+    def is_near_or_stalled(stage: Stage) -> list[bool]:
+        stalled = (stage.beta * stage.neg_log_likelihoods.amin(1) > STALLED * exact).tolist()
+        return [a or b for a, b in zip(stalled, is_near(stage), strict=True)]
+
+    particles = first_particles(posterior, options, rng)
+    refused: dict[int, str] = {}
+    if exact < manifold.constraints:
+        may_stop = not exact and posterior.problem.predictor.noise_name is None
+        population = hamiltonian_population(TemperedTarget(posterior), particles)
+        stage = last_stage(anneal(population, 1.0, rng, is_near if may_stop else None), options.bar)
+        particles, refused = stage.particles, without_finite_energy(posterior, stage)
+        if not exact and (stage.beta == 1).all():
+            inputs = thinned(particles, population.problems, chains, rng)
+            return Start(manifold.lift(inputs), refused)
+    if exact:
+        population = hamiltonian_population(_towards_zero_noise(manifold), particles)
+        stage = last_stage(anneal(population, LARGEST_BETA, rng, is_near_or_stalled), options.bar)
+        refused |= without_finite_energy(posterior, stage)
+    start = _projected(manifold, stage.particles, chains, rng, stage.beta)
+    return start._replace(refused=start.refused | refused)
+
+
+def start_near(manifold: Manifold, inputs: Tensor) -> Start:
+    """The points of the manifold that are nearest to the user's `inputs`."""
+    position, converged = project(manifold, manifold.lift(inputs))
+    failed = ~by_problem(converged.cpu(), len(manifold.posterior.indices)).all(1)
+    causes = _refusals(manifold, position.where(~converged[:, None], torch.nan), failed)
+    refused = {k: f"No start was found near `init`; try without it. {c}" for k, c in causes.items()}
+    return Start(position, refused | start_at(manifold.posterior, inputs).refused)
+
+
+def _projected(
+    manifold: Manifold,
+    particles: Tensor,
+    chains: int,
+    rng: torch.Generator,
+    beta: Tensor | None = None,
+) -> Start:
+    """`chains` of each problem's `particles`, which were annealed to `beta`, on the manifold."""
+    problems = len(manifold.posterior.indices)
+    # With spares, for the few whose projection fails.
+    count = min(2 * chains + max(16 // problems, 2), len(particles) // problems)
+    position = manifold.lift(thinned(particles, problems, count, rng))
+    if beta is not None and not manifold.exact_count:
+        noise = position[:, manifold.input_dim :]
+        stopped_early = for_each_chain(beta.tolist(), noise) < 1
+        noise.copy_(select(stopped_early, normal(noise.shape, noise.dtype, rng), noise))
+    position, converged = project(manifold, position)
+    weights = by_problem(converged.cpu().double(), problems)
+    refused = _refusals(manifold, position, ~weights.any(1))
+    weights = weights.where(weights.any(1, keepdim=True), 1.0)
+    return Start(position[resample(weights, chains, rng)], refused)
+
+
+def _towards_zero_noise(manifold: Manifold) -> TemperedTarget:
+    """From the posterior of the noisy observations towards that of the exact ones too.
+
+    Each exact residual is in units of its spread under the prior.
+    """
+    posterior, exact = manifold.posterior, manifold.exact_count
+    problems = len(posterior.indices)
+    residual = manifold.residual_at(posterior.probes.inputs.repeat(problems, 1))[:, :exact]
+
+    def base(inputs: Tensor, spread: Tensor, *data: Tensor) -> Tensor:
+        if exact == manifold.constraints:
+            return half_square(inputs)
+        return posterior.energy_given(inputs, *data)
+
+    def neg_log_likelihood(inputs: Tensor, spread: Tensor, *data: Tensor) -> Tensor:
+        residual = manifold.given(*data).residual(inputs)[0][:, :exact]
+        return half_square(by_problem(residual, len(spread)) / spread[:, None]).flatten()
+
+    tables = (prior_spread(by_problem(residual, problems)), *posterior.data)
+    return TemperedTarget(posterior, base, neg_log_likelihood, tables)
+
+
+def _refusals(manifold: Manifold, position: Tensor, failed: Tensor) -> dict[int, str]:
+    blocks = by_problem(position, len(failed))
+    return {
+        int(k): refusal(manifold.for_problems(k.to(position.device)), blocks[int(k)])
+        for k in failed.nonzero()
+    }

@@ -1,0 +1,64 @@
+"""Hamiltonian Monte Carlo in the input space, and the settings that its relatives share."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, MetricAdapter
+from dgm_infer.distributed import ProcessGroup
+from dgm_infer.errors import one_of, whole_number
+from dgm_infer.mcmc.hamiltonian import EuclideanKernel, Trajectory
+from dgm_infer.samplers.base import Defaults, Sampler, positive_or_none
+from dgm_infer.targets.base import Target
+from dgm_infer.targets.metadata import Metadata
+from dgm_infer.targets.problem import Capability
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hamiltonian(Sampler):
+    """Settings that both Hamiltonian samplers have. `None` means tuned in warm-up."""
+
+    step_size: float | None = None
+    steps: int | None = None
+    trajectory: str = "jittered"
+
+    def __post_init__(self) -> None:
+        one_of("trajectory", self.trajectory, ("jittered", "nuts"))
+        positive_or_none("step_size", self.step_size)
+        if self.steps is not None:
+            whole_number("steps", self.steps, 1)
+
+    @property
+    def trajectory_settings(self) -> Trajectory:
+        return Trajectory(self.trajectory, self.step_size, self.steps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HMC(Hamiltonian):
+    """Hamiltonian Monte Carlo on the generator's inputs. It needs positive noise.
+
+    With a Gaussian likelihood this is ABC-HMC, and the noise is the tolerance ε.
+
+    Args:
+        step_size: The largest step, in units of the tuned metric. Each chain draws one below it.
+        steps: The most steps in a trajectory.
+        trajectory: `"jittered"`, in which all chains take between half and all of `steps`; or
+            `"nuts"`, in which each goes on until it turns back, by default for up to 1023.
+    """
+
+    typical_steps: ClassVar[tuple[int, int]] = (2, 50)
+
+    @property
+    def needs(self) -> Capability:
+        return Capability.GRADIENT
+
+    def defaults(self, target: Target) -> Defaults:
+        return Defaults((128, 256, 32, 8), 70, 500)
+
+    def build(self, target: Target) -> EuclideanKernel:
+        return EuclideanKernel(target, self.trajectory_settings, "hmc")
+
+    def adapter(self, kernel: EuclideanKernel, ranks: ProcessGroup) -> HamiltonianAdapter:
+        return MetricAdapter(kernel, ranks)
+
+    def advice_on_mixing(self, metadata: Metadata) -> str:
+        return " If the noise is tiny, try `ConstrainedHMC()`." if metadata.known else ""

@@ -1,0 +1,1 @@
+"""The approximate samplers of a `BlackBox`."""

@@ -1,0 +1,1 @@
+"""The methods that bridge from a base density to the posterior."""

@@ -1,0 +1,154 @@
+"""The target of a conditioned generator: its posterior, checked and made ready for a sampler."""
+
+from __future__ import annotations
+
+import copy
+import math
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor
+
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.copies.placement import tensors_of
+from dgm_infer.generators.cost import working_memory
+from dgm_infer.probing.differentiation import PASS_BYTES, choose_derivatives, describe_derivatives
+from dgm_infer.probing.probe import Probes, gradient_fault, prior_probes, probe, resolves_float64
+from dgm_infer.probing.sparsity import may_have_structure
+from dgm_infer.targets.base import LARGEST_DENSE_METRIC
+from dgm_infer.targets.conditioned import choice
+from dgm_infer.targets.conditioned.criticism import criticise
+from dgm_infer.targets.conditioned.posterior import Posterior
+from dgm_infer.targets.fit import Fit
+from dgm_infer.targets.problem import REFUSALS, Capability, TargetOptions
+
+if TYPE_CHECKING:
+    from dgm_infer.targets.conditioned.condition import Conditioned
+
+PLAUSIBLE = 100.0  # Times the size of the data and the noise. Further out, there is no mass.
+
+
+class ConditionedTarget(Posterior):
+    """A posterior with the choices that a run makes of it: method, precision and derivatives."""
+
+    constraint_kind = "observations"
+
+    @classmethod
+    def of(cls, problem: Conditioned, options: TargetOptions) -> Self:
+        """The target for the problems that can be solved, where the model lives."""
+        problem = choice.solvable(problem, options, in_blocks=False)
+        if options.needs and Capability.PATH_BLOCKS in options.needs:
+            raise ModelError(REFUSALS[Capability.PATH_BLOCKS])
+        return cls(problem, options.placement(problem.home()), options)
+
+    def with_enough_precision(self) -> Self:
+        if self.options.dtype is None and choice.needs_float64(self):
+            return self._in_float64() or self
+        return self
+
+    def _in_float64(self) -> Self | None:
+        """`None` if it is in float64 already, or if the model cannot compute in that."""
+        if (widest := self.placement.widest()) != self.placement:
+            with suppress(Exception):  # It may insist on float32, by any kind of error.
+                if resolves_float64(wide := type(self)(self.problem, widest, self.options)):
+                    return wide
+        return None
+
+    @cached_property
+    def _prior_probes(self) -> Probes:
+        return prior_probes(self)
+
+    def overflow_bound(self) -> Tensor | None:
+        if not self._prior_probes.overflows:
+            return None
+        values, weight = (table.cpu().double() for table in self.data[:2])
+        if self.observations[0].noise is None:  # Any finite distance will do.
+            return torch.full_like(values[:, 0], math.log(1e12))
+        size = 1 + values.abs().amax(-1, keepdim=True)
+        return (PLAUSIBLE * (1 + weight * size).norm(dim=-1)).log()
+
+    def probed(self, finite_inputs: Tensor | None) -> Self:
+        self._probe(finite_inputs)
+        if self.options.needs is None:
+            self.needs, self.reason = choice.fastest_method(self)
+        elif self.needs & Capability.DERIVATIVES and (fault := gradient_fault(self)):
+            raise ModelError(fault)
+        if Capability.CONSTRAINT not in self.needs:
+            return self
+        target = self
+        may_widen = self.options.dtype is None and choice.may_have_tiny_noise(self)
+        if may_widen and (wide := self._in_float64()):
+            with suppress(Exception):
+                wide._probe(finite_inputs)
+                wide.needs, wide.reason = self.needs, self.reason
+                target = wide
+        target.derivatives = choose_derivatives(target, structured=True)
+        return target
+
+    def _probe(self, finite_inputs: Tensor | None) -> None:
+        self.probes = probe(self, self._prior_probes, finite_inputs)
+        self.example_inputs = self.probes.inputs
+
+    def without_structure(self) -> Self:
+        dense = copy.copy(self)
+        dense.derivatives = choose_derivatives(self, structured=False)
+        return dense
+
+    def _jacobian_width(self) -> int:
+        """The numbers that a geometry holds for each observation, or 0 if there may be none."""
+        if Capability.CONSTRAINT not in self.needs:
+            return 0
+        if self.derivatives is None and may_have_structure(self):
+            return 0
+        structure = self.derivatives.structure if self.derivatives else None
+        if structure is not None and structure.seeds is not None:
+            return len(structure.seeds) + 2 * structure.rows.shape[1]
+        inputs, observed = self.input_dim, self.observed_count
+        return inputs if inputs < observed else inputs + 2 * (observed - self.exact_count)
+
+    def memory(self, chains: int, draws: int, entries: int = 0) -> dict[str, int]:
+        inputs, observed = self.input_dim, self.observed_count
+        problems = len(self.indices)
+        size = self.placement.dtype.itemsize
+        width = self._jacobian_width()
+        particles = self.particle_count(chains)
+        weights = sum(tensor.nbytes for tensor in tensors_of(self.model.module))
+        one = (PASS_BYTES if width else 2) * self.cost.bytes
+        at_once = problems * max(particles, chains * min(width, observed))
+        chunk = max(one, min(one * at_once, working_memory(self.placement.device)))
+        metric = inputs**2 if inputs <= LARGEST_DENSE_METRIC else inputs
+        states = 16 * (particles * inputs + chains * entries) + 8 * metric + 8 * observed
+        parts = {
+            "draws": 2 * problems * chains * draws * (inputs + 8) * size,
+            "states": problems * states * size,
+            "the model": 4 * weights + 2 * chunk,  # The allocator holds on to freed chunks.
+        }
+        if width:
+            # Alive at once: the start and the end of a step, of a trajectory, and the solver's.
+            parts["Jacobians"] = problems * chains * observed * (8 * width + 128) * size
+        return parts
+
+    def criticise(self, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
+        return criticise(self, draws)
+
+    def describe(self) -> dict[str, str]:
+        model = self.model
+        notes = ["a frozen copy in eval mode"]
+        if captured := model.captured.modules:
+            notes.append(f"also of the {len(captured)} module(s) that it closes over")
+        if model.convert:
+            notes.append("with tensors and casts converted as it runs")
+        if model.keeps_float64:
+            notes.append("with its own float64 left as it is")
+        if model.masks_derivatives:
+            notes.append("with the NaN of unused branches kept out of its derivatives")
+        device, dtype = self.placement
+        lines = {
+            "Model": f"{', '.join(notes)}; {str(dtype).removeprefix('torch.')} on {device}",
+            "Probe": "finite, deterministic, and independent within a batch",
+        }
+        if self.example_inputs is not None and self.needs & Capability.DERIVATIVES:
+            lines |= describe_derivatives(self)
+        return lines

@@ -1,0 +1,91 @@
+"""What a user asks to sample, and what a sampler may need of it."""
+
+from collections.abc import Mapping
+from enum import Flag, auto
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+
+from dgm_infer.errors import ModelError
+from dgm_infer.generators.copies.placement import CPU, Placement
+
+if TYPE_CHECKING:
+    from dgm_infer.targets.base import Target
+
+
+class Capability(Flag):
+    """What a sampler can need, and a target can offer, beyond the value of the energy."""
+
+    NONE = 0
+    GRADIENT = auto()
+    CONSTRAINT = auto()  # A manifold to move on.
+    DERIVATIVES = GRADIENT | CONSTRAINT  # To test for either.
+    PRIOR = auto()  # Inputs whose prior is standard normal.
+    LIKELIHOOD_BOUND = auto()  # A likelihood that is at most 1.
+    EVIDENCE = auto()  # A normalising constant that tempering can estimate.
+    SIMULATIONS = auto()  # Statistics that are simulated from parameters and a seed.
+    MASS = auto()  # A manifold whose mass matrix the user may set.
+    GUIDANCE = auto()  # A manifold whose force the user may set.
+    PATH_BLOCKS = auto()  # A path that can be cut into blocks.
+
+
+_FOR_A_DENSITY = "`mass` and `guidance` are for a `Density`. Leave them out."
+REFUSALS = {
+    Capability.SIMULATIONS: "{sampler} is an approximate sampler for a `BlackBox`. This problem "
+    "has exact ones: leave `sampler` out.",
+    Capability.MASS: _FOR_A_DENSITY,
+    Capability.GUIDANCE: _FOR_A_DENSITY,
+    Capability.CONSTRAINT: "{sampler} needs a constraint, and this problem has none. Use `HMC()`.",
+    Capability.PATH_BLOCKS: "`block_length` is for an SDE whose `x` is observed without an "
+    "`operator`. Leave it out.",
+    Capability.LIKELIHOOD_BOUND: "Rejection needs a bound on the likelihood, which a function or "
+    "an inferred noise does not give. Use `ABCImportance()`.",
+}
+
+
+class TargetOptions(NamedTuple):
+    """The arguments of a run that shape its target. `None` leaves a choice to the problem.
+
+    Attributes:
+        needs, sampler: What the sampler that the user named needs, and its name for messages.
+    """
+
+    needs: Capability | None = None
+    sampler: str = ""
+    device: torch.device | str | None = None
+    dtype: torch.dtype | None = None
+    init: Any = None
+    compile: bool | None = None
+
+    def placement(self, home: Placement = Placement(CPU, torch.float64)) -> Placement:  # noqa: B008
+        """The device and dtype that the user chose, and otherwise those of `home`."""
+        if self.dtype not in (None, torch.float32, torch.float64):
+            raise ModelError(f"`dtype` is {self.dtype!r}. Pass torch.float32 or torch.float64.")
+        device = home.device
+        if self.device is not None:
+            try:
+                device = torch.empty(0, device=self.device).device
+                torch.Generator(device)
+            except (RuntimeError, AssertionError, TypeError) as error:
+                raise ModelError(
+                    f"Cannot use `device={self.device!r}` ({error}). Leave it out to follow the "
+                    "model."
+                ) from error
+        return Placement(device, self.dtype or home.dtype)
+
+
+class Problem:
+    """What `sample`, `evidence` and `check` take: a statement of a distribution to sample."""
+
+    def target(self, options: TargetOptions) -> "Target":
+        """The distribution, on a device and in a precision. It should evaluate few points."""
+        raise NotImplementedError
+
+    def refusals(self) -> Mapping[Capability, str]:
+        """What this problem cannot offer, with the message for a `{sampler}` that needs it."""
+        return REFUSALS
+
+
+def refusals_except(offered: Capability) -> dict[Capability, str]:
+    """The usual refusals, for a problem that also has the capabilities `offered`."""
+    return {need: message for need, message in REFUSALS.items() if need not in offered}
