@@ -50,7 +50,8 @@ def _by_starting(plan: Plan) -> tuple[dict[str, str], dict[int, str]]:
     plan.jit_state.fuses_at_once = True
     with plan.jit_state.in_use():
         run.start(None)
-        first, begin = run.groups[0], time.perf_counter()
+        first = run.groups[0]
+        begin = time.perf_counter()
         steps = float(first.step(rng).n_steps.max())  # Waits for the device.
     step = (time.perf_counter() - begin) / max(steps, 1) * len(run.groups)
     costs = _costs(plan, plan.sampler.chain_seconds(plan.size, step), step)

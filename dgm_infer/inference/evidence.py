@@ -17,8 +17,8 @@ from dgm_infer.inference.plan import Plan, Request, make_plan
 from dgm_infer.randomness import make_rng
 from dgm_infer.results.trace import gather
 from dgm_infer.results.weights import Weights
+from dgm_infer.samplers.tempering.ais import annealed_evidence, standard_error
 from dgm_infer.samplers.tempering.bridge import likelihood_evaluator
-from dgm_infer.samplers.tempering.evidence import annealed_evidence, standard_error
 from dgm_infer.samplers.tempering.pilot import fit_bridge
 from dgm_infer.samplers.tempering.samplers import AIS, Tempering
 from dgm_infer.smc.start import StartOptions
@@ -26,15 +26,15 @@ from dgm_infer.targets.base import Target
 from dgm_infer.targets.metadata import require_a_survivor
 from dgm_infer.targets.problem import Capability, Problem
 
-DEGENERATE = 2.0  # A variance of the log weights.
-FEWEST_CHAINS = 16
+DEGENERATE = 2.0  # The variance of the log weights from which the estimate is not trusted.
+FEWEST_CHAINS = 16  # By default, since the error bar comes from their spread.
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """An estimate of `log p(observed)`, or of a density's log normalising constant, in nats.
 
-    Each is a number, or under `batch=True` a CPU tensor `(problem,)`.
+    Each field is a number, or under `batch=True` a CPU tensor `(problem,)`.
 
     Attributes:
         stderr: `log_z ± 1.96 stderr` is a 95% interval.
@@ -67,11 +67,12 @@ def evidence(
         problem: A generator conditioned with positive noise, or a `Density` without a constraint.
         method: `AIS()`, the default; `SimulatedTempering()`, `GibbsTempering()` or `TemperedHMC()`.
         chains: For each problem. The error falls with their square root.
-        draws, warmup: For the three that are Markov chains.
+        draws, warmup: For every method but `AIS`.
         simulated_from: The inputs from which `observed` was simulated, `(input_dim,)` or
             `(problem, input_dim)`. `AIS` then also runs backwards (Grosse et al. 2015).
         seed, device, dtype, progress, compile: As for `sample`.
 
+    >>> from dgm_infer import Density
     >>> found = evidence(Density(lambda x: -x * x / 2, ()), seed=0, progress=False)
     >>> round(found.log_z, 1)  # log √2π
     0.9
@@ -84,7 +85,8 @@ def evidence(
     with derivatives_enabled():
         plan = make_plan(problem, request._replace(also_needs=Capability.EVIDENCE))
         size = plan.size._replace(chains=chains or max(plan.size.chains, FEWEST_CHAINS))
-        plan, metadata = plan._replace(size=size), plan.target.metadata
+        plan = plan._replace(size=size)
+        metadata = plan.target.metadata
         rng = make_rng(seed, plan.target.placement.device)
         table = torch.full((metadata.problems, 4), torch.nan, dtype=torch.float64, device="cpu")
         with plan.jit_state.in_use():
@@ -130,9 +132,10 @@ def _read_exact(given: Any, target: Target) -> Tensor:
 def _by_annealing(
     plan: Plan, method: AIS, exact: Tensor | None, table: Tensor, rng: torch.Generator, bar: tqdm
 ) -> tuple[dict[int, str], dict[int, str]]:
-    """Fill in `table`. Returns the refusals and the warnings, each by the problem's index."""
+    """Put `Evidence`'s fields in `table` `(problem, 4)`. Gives refusals and warnings by index."""
     metadata, chains = plan.target.metadata, plan.size.chains
-    refused, messages = dict(metadata.refused), {}
+    refused = dict(metadata.refused)
+    messages = {}
     options = StartOptions(chains, plan.size.draws, None, 1.0, bar)
     for target in plan.target.groups(plan.target.indices):
         evaluate = likelihood_evaluator(target)
@@ -161,7 +164,8 @@ def _by_chains(
     """Fill in `table` from tempered chains. Returns the refusals and the warnings, by index."""
     only_weights = Keeping(columns=lambda draw: {})
     run = Run(plan, rng, progress, only_weights).run(None)
-    stats, messages = gather(run.parts(), len(table)), {}
+    stats = gather(run.parts(), len(table))
+    messages = {}
     for group in run.groups:
         kernel: Any = group.kernel
         factor, variance = kernel.log_factor(group.state, plan.size.chains, rng)
@@ -170,7 +174,7 @@ def _by_chains(
         table[group.indices, 0] = factor + target.logsumexp(1) - base.logsumexp(1)
         table[group.indices, 1] = (error**2 + variance).sqrt()
         for index in group.indices:
-            lines = Weights(*(stats[name][index] for name in Weights._fields)).complaints()
+            lines = Weights(*(stats[name][index] for name in Weights._fields)).warning_messages()
             if run.is_interrupted:
                 made = stats["energy"].shape[-1]
                 lines.insert(0, f"Interrupted: this rests on {made} of {run.draws} draws.")

@@ -17,7 +17,7 @@ from dgm_infer.targets.base import Target
 from dgm_infer.targets.edges import look_for_failed_factorisations
 from dgm_infer.targets.metadata import require_a_survivor
 
-CRITICISED, CRITICISED_WHEN_HEAVY = 64, 16  # Draws of each problem.
+CRITICISED, CRITICISED_WHEN_HEAVY = 64, 16  # Draws of each problem on which to test the fit.
 
 
 def gathered(plan: Plan, run: Run, ranks: ProcessGroup) -> tuple[Result, list[str]]:
@@ -77,7 +77,7 @@ def _draws_to_criticise(target: Target, result: Result, groups: list[Any]) -> di
     """Some posterior draws of each problem's inputs: kept ones, or else the chains' last states."""
     kept = result._variables.draws
     if kept is not None and target.draws_are_inputs:
-        even = result._even(kept)
+        even = result._resampled(kept)
         by_index = even if result._metadata.batch else even[None]
         draws = {index: by_index[index].flatten(0, 1) for index in result._sampled}
     elif result._weights is not None:  # Tempered chains need not end at the posterior.

@@ -6,27 +6,22 @@ import torch
 from torch import Tensor
 
 from dgm_infer.inference.plan import Plan
-from dgm_infer.samplers.serialisation import digest
+from dgm_infer.samplers.base import digest
 
-SAMPLED = 256  # Entries of each tensor of a model's fingerprint.
+SAMPLED = 256  # The entries that are kept of each tensor of a model's fingerprint.
 
 
 def identity_of(plan: Plan, init: Tensor | None, **options: Any) -> dict[str, Any]:
-    """Plain data, under the names that an error would use."""
+    """A run's data, model and settings as plain data, under the names that an error would use."""
     target = plan.target
-    known = [
-        tensor
-        for index, each in target.metadata.known.items()
-        for tensor in (
-            each.rows + index,
-            each.values,
-            each.rows[:0] if each.noise is None else each.noise,
-        )
-    ]
-    real = (
-        torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in target.fingerprint()
-    )
-    flat = [each.flatten().cpu().double() for each in real]
+    known = []
+    for index, each in target.metadata.known.items():
+        noise = each.rows[:0] if each.noise is None else each.noise
+        known += [each.rows + index, each.values, noise]
+    model = []
+    for values in target.fingerprint():
+        real = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+        model.append(real.flatten().cpu().double()[:: 1 + real.numel() // SAMPLED])
     settings = {
         "sampler": plan.sampler.serialised(),
         "chains": plan.size.chains,
@@ -37,12 +32,11 @@ def identity_of(plan: Plan, init: Tensor | None, **options: Any) -> dict[str, An
         "dtype": str(target.placement.dtype),
         "device": target.placement.device.type,
     }
-    model = [each[:: 1 + len(each) // SAMPLED] for each in flat]
     return {"data": digest(*known), "inputs": target.input_dim, "model": model} | settings | options
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
-    """The first thing that differs. Another machine may round the model's values differently."""
+    """The first way in which two identities differ, beyond rounding of the model's values."""
     if ours["data"] != theirs["data"]:
         return "other data (`observed`, `mask` or `noise`)"
     for name in ("dtype", "device", "init"):  # These change the model's values too.
@@ -53,8 +47,9 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     alike = ours["inputs"] == theirs["inputs"] and [x.shape for x in a] == [y.shape for y in b]
     if not alike or not all(_near(x, y, share) for x, y in zip(a, b, strict=True)):
         return "another model, operator or likelihood"
-    for name in [name for name in ours if name != "model" and ours[name] != theirs.get(name)]:
-        return f"another `{name}`: {theirs.get(name)} against {ours[name]}"
+    for name in ours:
+        if name != "model" and ours[name] != theirs.get(name):
+            return f"another `{name}`: {theirs.get(name)} against {ours[name]}"
     return None
 
 

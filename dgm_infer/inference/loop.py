@@ -158,7 +158,7 @@ class Run:
         """The checkpoint's latest state that all ranks can go on from, in the present format."""
         if (checkpoint := self._keeping.checkpoint) is None:
             return None
-        done = checkpoint.latest()
+        done = checkpoint.latest
         if (earliest := min(self._ranks.exchange(done))) < self._plan.size.warmup:
             done = earliest
         if (state := checkpoint.state(done)) is None:

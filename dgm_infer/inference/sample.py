@@ -24,9 +24,8 @@ from dgm_infer.inference.identity import difference, identity_of
 from dgm_infer.inference.loop import Keeping, Run
 from dgm_infer.inference.plan import BROKEN, Plan, Request, make_plan
 from dgm_infer.randomness import make_rng
-from dgm_infer.results.checkpoints.file import Checkpoint
-from dgm_infer.results.checkpoints.lock import sole_writer
-from dgm_infer.results.diagnostics import complaints
+from dgm_infer.results.checkpoints.file import Checkpoint, sole_writer
+from dgm_infer.results.diagnostics import convergence_warnings
 from dgm_infer.results.result import Result
 from dgm_infer.results.variables import chosen_columns
 from dgm_infer.samplers.base import Sampler, deserialised
@@ -118,7 +117,7 @@ def sample(
     if not ranks.rank:
         if poor := {index: fit.message for index, fit in result._fits.items() if not fit.ok}:
             warnings.warn(listed(poor, result._metadata.batch), FitWarning, stacklevel=2)
-        for message in messages + complaints(result):
+        for message in messages + convergence_warnings(result):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 

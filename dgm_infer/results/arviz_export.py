@@ -11,7 +11,7 @@ from dgm_infer.targets.metadata import Metadata
 
 
 def for_arviz(variables: dict[str, Tensor], stats: dict[str, Tensor], metadata: Metadata) -> Any:
-    """`stats` has ArviZ's names already. Unknown entries of the data are NaN."""
+    """ArviZ's groups, from tensors `([problem,] chain, draw, ...)`. Unknown data are NaN."""
     try:
         import arviz
     except ImportError as error:
@@ -29,14 +29,12 @@ def for_arviz(variables: dict[str, Tensor], stats: dict[str, Tensor], metadata: 
         groups["observed_data"] = {name: data if metadata.batch else np.atleast_1d(data[0])}
     dims = {name: ["problem"] for group in groups.values() for name in group if metadata.batch}
     if arviz.__version__.startswith("0."):
-        leading = {k: [] if k == "observed_data" else ["chain", "draw"] for k in groups}
+        sets = {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "More chains")  # Than draws, which is usual here.
-            sets = {
-                k: arviz.dict_to_dataset(
-                    v, dims={n: list(d) for n, d in dims.items()}, default_dims=leading[k]
-                )
-                for k, v in groups.items()
-            }
+            for group, arrays in groups.items():
+                leading = [] if group == "observed_data" else ["chain", "draw"]
+                copied = {name: list(axes) for name, axes in dims.items()}
+                sets[group] = arviz.dict_to_dataset(arrays, dims=copied, default_dims=leading)
         return arviz.InferenceData(**sets)
     return arviz.from_dict(groups, dims=dims)

@@ -8,45 +8,40 @@ from dgm_infer.errors import listed
 from dgm_infer.results.result import Result
 from dgm_infer.results.summary import FEWEST_DRAWS, as_real, diagnose, labels_of
 
-MAX_R_HAT = 1.05
-MIN_ESS = 100
-MAX_FAILED, MAX_DIVERGING = 0.3, 0.01
-SUSPECTS = 3
+MAX_R_HAT, MIN_ESS = 1.05, 100
+MAX_FAILED, MAX_DIVERGING = 0.3, 0.01  # Shares of the proposals.
+SUSPECTS = 3  # A variable's entries that get full diagnostics, for their centre and for spread.
 # A chain is apart if its mean normal score is past both: a bound, and a multiple of the others' sd.
 APART, APART_IN_SDS, FEWEST_CHAINS, FEWEST_APART_DRAWS = 1.0, 7.0, 8, 20
 COARSEST_ENERGY = 0.2  # The spacing of floats at which an accept step is no longer to be trusted.
 
 
-def complaints(result: Result) -> list[str]:
+def convergence_warnings(result: Result) -> list[str]:
     """A message on mixing and one on failures, where `result` should not be trusted for those."""
     if (draws := result.stats["energy"].shape[-1]) < 2 * FEWEST_DRAWS:
         return [f"{draws} draws are too few to judge convergence. Ask for more `draws`."]
-    problems = (
-        {k: result.problem(k) for k in result._sampled} if result._metadata.batch else {0: result}
-    )
+    batch = result._metadata.batch
+    problems = {k: result.problem(k) for k in result._sampled} if batch else {0: result}
     found = [
-        {index: " ".join(lines) for index, each in problems.items() if (lines := judge(each))}
-        for judge in (_mixing, _failures)
+        {index: " ".join(lines) for index, each in problems.items() if (lines := test(each))}
+        for test in (_mixing, _failures)
     ]
-    return [listed(messages, result._metadata.batch) for messages in found if messages]
+    return [listed(messages, batch) for messages in found if messages]
 
 
 def _failures(result: Result) -> list[str]:
-    found = [] if result._weights is None else result._weights.complaints()
+    found = [] if result._weights is None else result._weights.warning_messages()
     draws = result.stats["energy"].shape[1]
     if stuck := int((~result.stats["accepted"].any(1)).sum()):
         found.append(f"{stuck} chain(s) never moved. Try a longer `warmup` or a smaller step.")
     shares = {cause: float(n.float().mean()) / draws for cause, n in result.failures.items()}
     if sum(shares.values()) > MAX_FAILED:
         causes = ", ".join(f"{cause} {share:.0%}" for cause, share in shares.items() if share)
-        found.append(
-            f"Many proposals failed ({causes}), so parts of the posterior may be out of reach. "
-            + (
-                "Mend the simulator, or narrow the prior."
-                if result.simulations
-                else "Try a longer `warmup`, a smaller step or `dtype=torch.float64`."
-            )
-        )
+        advice = "Try a longer `warmup`, a smaller step or `dtype=torch.float64`."
+        if result.simulations:
+            advice = "Mend the simulator, or narrow the prior."
+        cost = "so parts of the posterior may be out of reach"
+        found.append(f"Many proposals failed ({causes}), {cost}. {advice}")
     elif shares["diverging"] > MAX_DIVERGING:
         found.append(
             f"{shares['diverging']:.1%} of the proposals diverged, so the chains may be missing a "
@@ -70,7 +65,7 @@ def _mixing(result: Result) -> list[str]:
     if record is not None:
         if not any(torch.equal(result.inputs, each) for each in named.values()):
             named["inputs"] = result.inputs
-        if (states := record[..., result._variables.shown :]).numel():
+        if (states := record[..., result._variables.input_dim :]).numel():
             named["states at the observation times"] = states
     for name, draws in as_real(named).items():
         flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
@@ -136,11 +131,12 @@ def _chains_apart(draws: Tensor) -> list[int]:
 
 
 def _suspects(draws: Tensor) -> list[int]:
-    """The columns whose half-chains differ most in centre or in spread.
+    """The columns of `(chain, draw, k)` whose half-chains differ most in centre or in spread.
 
     Ranking every column for the full diagnostics can take as long as sampling did.
     """
-    half, scores = draws.shape[1] // 2, []
+    half = draws.shape[1] // 2
+    scores = []
     for block in draws[:, : 2 * half].split(16, dim=-1):
         halves = block.reshape(-1, half, block.shape[-1]).double()
         views = (halves, (halves - halves.mean((0, 1))).abs())

@@ -1,25 +1,33 @@
-"""What `sample` returns."""
+"""What `sample` returns, and its file: safetensors, with the tree that `Result.save` lays out.
+
+Format 2 adds each problem's fit, and complex variables and data, to format 1.
+"""
 
 import copy
 import html
 import os
 from collections.abc import Iterator, KeysView
+from dataclasses import asdict
 from typing import Any
 
 import torch
+from safetensors import safe_open
+from safetensors.torch import save_file
 from torch import Tensor
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.results.arviz_export import for_arviz
-from dgm_infer.results.result_file import Parts, read_result, write_result
 from dgm_infer.results.summary import Summary, stack_summaries, summarise
 from dgm_infer.results.trace import CAUSES
 from dgm_infer.results.variables import ResultVariables
 from dgm_infer.results.weights import Weights
-from dgm_infer.samplers.base import Sampler
+from dgm_infer.samplers.base import Sampler, deserialised
+from dgm_infer.storage import as_path, flattened, unflattened, write_whole
 from dgm_infer.targets.fit import Fit
 from dgm_infer.targets.metadata import Metadata
+from dgm_infer.targets.observation import Observation
 
+FORMAT, VERSION = "dgm-infer result", 2
 MOST_SHOWN = 2**23  # Numbers, past which a notebook would wait long for the table.
 
 
@@ -46,9 +54,11 @@ class Result:
         simulations: dict[str, int],
         fits: dict[int, Fit],
     ) -> None:
-        self._metadata, self._variables, self._fits = metadata, variables, fits
-        self.stats, self.sampler, self.reason = stats, sampler, reason
-        self.refused, self.simulations = metadata.refused, simulations
+        self._metadata, self.refused = metadata, metadata.refused
+        self._variables, self.stats = variables, stats
+        self.sampler, self.reason = sampler, reason
+        self.simulations = simulations
+        self._fits = fits
         self._weights = Weights(*map(stats.pop, Weights._fields)) if "at_base" in stats else None
 
     @property
@@ -56,9 +66,9 @@ class Result:
         return [k for k in range(self._metadata.problems) if k not in self.refused]
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._even(self._variables[name])
+        return self._resampled(self._variables[name])
 
-    def _even(self, draws: Tensor) -> Tensor:
+    def _resampled(self, draws: Tensor) -> Tensor:
         return draws if self._weights is None else self._weights.resampled(draws)
 
     def weighted(self, name: str) -> tuple[Tensor, Tensor]:
@@ -81,7 +91,7 @@ class Result:
     @property
     def inputs(self) -> Tensor:
         """The generator's standard-normal inputs, `(chain, draw, input_dim)`."""
-        return self._even(self._variables.inputs)
+        return self._resampled(self._variables.inputs)
 
     @property
     def failures(self) -> dict[str, Tensor]:
@@ -101,22 +111,20 @@ class Result:
 
     def problem(self, index: int) -> "Result":
         """One problem of a batch, as if it had been sampled alone."""
-        if not self._metadata.batch or whole_number("index", index, 0) >= self._metadata.problems:
-            holds = (
-                f"{self._metadata.problems} problems, from 0"
-                if self._metadata.batch
-                else "no batch"
-            )
+        metadata = self._metadata
+        if not metadata.batch or whole_number("index", index, 0) >= metadata.problems:
+            holds = f"{metadata.problems} problems, from 0" if metadata.batch else "no batch"
             raise ModelError(f"There is no problem {index}: the result holds {holds}.")
         if (index := int(index)) in self.refused:
             raise ModelError(f"Problem {index} was not sampled. {self.refused[index]}")
         one = copy.copy(self)
-        one._variables, one.refused = self._variables.of_problem(index), {}
+        one._variables = self._variables.of_problem(index)
         one._weights = self._weights and Weights(*(each[index] for each in self._weights))
         one._fits = {0: self._fits[index]} if index in self._fits else {}
         one.stats = {name: value[index] for name, value in self.stats.items()}
-        known = {0: self._metadata.known[index]}
-        one._metadata = self._metadata._replace(known=known, refused={}, batch=False, problems=1)
+        one.refused = {}
+        known = {0: metadata.known[index]}
+        one._metadata = metadata._replace(known=known, refused={}, batch=False, problems=1)
         return one
 
     def completed(self) -> Tensor:
@@ -132,10 +140,11 @@ class Result:
             return output
         if self._metadata.output in self._variables.held:
             output = output.clone()
-        output, leading = output.to(self._completed_dtype(output)), self.stats["energy"].shape
-        flat = (output.sigmoid_() if self._metadata.logits else output).reshape(
-            -1, *leading[-2:], output.shape[len(leading) :].numel()
-        )
+        output = output.to(self._completed_dtype(output))
+        if self._metadata.logits:
+            output.sigmoid_()
+        leading = self.stats["energy"].shape
+        flat = output.reshape(-1, *leading[-2:], output.shape[len(leading) :].numel())
         for index in self._sampled:
             known = self._metadata.known[index]
             rows = known.rows[::2] // 2 if self._metadata.is_complex else known.rows
@@ -144,7 +153,7 @@ class Result:
         return flat.reshape(leading + data.shape)
 
     def _completed_dtype(self, output: Tensor) -> torch.dtype:
-        """That of `output`, unless the data is complex, or has values that its integers lack."""
+        """The dtype of `output`, unless the data is complex, or does not fit in its integers."""
         if self._metadata.is_complex:
             return torch.promote_types(output.dtype, torch.complex64)
         if output.is_floating_point() or output.is_complex():
@@ -155,7 +164,7 @@ class Result:
 
     def summary(self, *names: str) -> Summary:
         """Mean, sd, MCSE, ESS and R-hat of `names`; by default, all but the observed output."""
-        names = names or self._usual()
+        names = names or self._default_names()
         if not self._metadata.batch:
             return summarise({name: self[name] for name in names}, repr(self))
         tables = {index: self.problem(index).summary(*names) for index in self._sampled}
@@ -166,22 +175,36 @@ class Result:
 
         A batch's problem axis follows `chain` and `draw`.
         """
-        variables = {name: self[name] for name in names or self._usual()}
-        # Those of a tempered run describe the chains, not the resampled draws.
+        variables = {name: self[name] for name in names or self._default_names()}
+        # A tempered run's statistics describe the chains, not the resampled draws.
         return for_arviz(variables, self.stats if self._weights is None else {}, self._metadata)
 
     def save(self, path: str | os.PathLike[str], *names: str) -> None:
         """Write a file that `load` opens without the model, with `names` or else all variables."""
-        weights = {} if self._weights is None else self._weights._asdict()
-        parts = self._variables, self.stats | weights, self.sampler, self.reason, self.simulations
-        write_result(path, Parts(self._metadata, *parts, self._fits), names)
+        target = as_path("path", path)
+        held = {name: self._variables[name] for name in names or self._variables}
+        known = {index: each._asdict() for index, each in self._metadata.known.items()}
+        tree = {
+            "problem": self._metadata._asdict() | {"known": known},
+            "variables": held,
+            "small": [name for name in self._variables.small if name in held],
+            "draws": self._variables.draws,
+            "inputs": self._variables.input_dim,
+            "stats": self.stats | ({} if self._weights is None else self._weights._asdict()),
+            "sampler": self.sampler.serialised(),
+            "reason": self.reason,
+            "simulations": self.simulations,
+            "fits": {index: asdict(fit) for index, fit in self._fits.items()},
+        }
+        marks = {"format": FORMAT, "version": str(VERSION)}
+        write_whole(target, lambda draft: save_file(flattened(tree), draft, marks))
 
     def _repr_html_(self) -> str:
-        if sum(self._variables[k].numel() for k in self._usual()) > MOST_SHOWN:
+        if sum(self._variables[k].numel() for k in self._default_names()) > MOST_SHOWN:
             return f"<p>{html.escape(repr(self))} Call <code>summary()</code> for its table.</p>"
         return self.summary()._repr_html_()
 
-    def _usual(self) -> tuple[str, ...]:
+    def _default_names(self) -> tuple[str, ...]:
         output = self._metadata.output
         return self._unobserved() or ((output,) if output in self._variables else tuple(self))
 
@@ -190,16 +213,46 @@ class Result:
 
     def __repr__(self) -> str:
         chains, draws = self.stats["energy"].shape[-2:]
-        problems = f"{self._metadata.problems} problems × " * self._metadata.batch
+        problems = f"{self._metadata.problems} problems × " if self._metadata.batch else ""
+        resampled = "" if self._weights is None else "; resampled by their weights"
+        approximate = "; approximate" if self.simulations else ""
         accepted = float(torch.nanmean(self.stats["acceptance_rate"]))
         return (
             f"<{type(self.sampler).__name__}: {problems}{chains} chains × {draws} draws "
-            f"of {', '.join(self)}; {accepted:.0%} accepted"
-            f"{'; resampled by their weights' * (self._weights is not None)}"
-            f"{'; approximate' * bool(self.simulations)}>"
+            f"of {', '.join(self)}; {accepted:.0%} accepted{resampled}{approximate}>"
         )
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Open what `Result.save` wrote, in this release or an earlier one."""
-    return Result(*read_result(path))
+    source = as_path("path", path)
+    try:
+        with source.open("rb") as raw:
+            if raw.read(6) == b"SQLite":
+                raise ModelError(
+                    f"{source} looks like a checkpoint. Run the same `sample` call again to "
+                    "get its result, and `save` that."
+                )
+        with safe_open(source, "pt", "cpu") as file:
+            if (marks := file.metadata() or {}).get("format") != FORMAT:
+                raise ValueError("it holds other tensors")
+            if (version := int(marks["version"])) > VERSION:
+                raise ModelError(f"{source} has format {version}, from a later dgm-infer. Upgrade.")
+            tree = unflattened({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
+        problem = tree["problem"]
+        known = {index: Observation(**each) for index, each in problem["known"].items()}
+        metadata = Metadata(**problem | {"known": known, "outputs": tuple(problem["outputs"])})
+        variables = ResultVariables(tree["variables"], tree["draws"], tree["inputs"], tree["small"])
+        sampler = deserialised(tree["sampler"])
+        fits = {index: Fit(**each) for index, each in tree.get("fits", {}).items()}
+        stats, reason, simulations = tree["stats"], tree["reason"], tree["simulations"]
+    except ModelError:
+        raise
+    except OSError as error:
+        raise ModelError(f"Cannot read {source} ({error.strerror}). Check the path.") from error
+    except Exception as error:
+        raise ModelError(
+            f"{source} is truncated, damaged or not a result ({error}). Give a file that "
+            "`Result.save` wrote. Pickles are never opened."
+        ) from error
+    return Result(metadata, variables, stats, sampler, reason, simulations, fits)

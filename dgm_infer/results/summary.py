@@ -10,7 +10,7 @@ from torch import Tensor
 
 FORMATS = {"mean": ".4g", "sd": ".3g", "mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f"}
 FORMATS["r_hat"] = ".3f"
-FEWEST_DRAWS = 4
+FEWEST_DRAWS = 4  # In each chain, for any column but the mean.
 PRINTED_ROWS = 60
 
 
@@ -18,7 +18,6 @@ def diagnose(draws: Tensor, briefly: bool = False) -> dict[str, Tensor]:
     """Every column of the table, each `(k,)`, for draws `(chain, draw, k)`.
 
     `briefly` leaves out `mcse` and `ess_tail`.
-
     ESS and R-hat are the rank-normalised forms of Vehtari et al. (2021).
     """
     # Imported here because it takes a second, which `--help` should not wait for.
@@ -71,16 +70,14 @@ class Summary:
             worst = columns["r_hat"].nan_to_num(0.0).argmax(1, keepdim=True)
             labels = [f"problem {k}, {labels[row]}" for k, row in enumerate(worst[:, 0].tolist())]
             columns = {name: column.gather(1, worst)[:, 0] for name, column in columns.items()}
-        rows, note = list(range(len(labels))), []
+        rows = list(range(len(labels)))
+        note = []
         if len(rows) > PRINTED_ROWS:
             note = [f"The {PRINTED_ROWS} rows of {len(rows)} with the highest R-hat are shown."]
             worst = columns["r_hat"].nan_to_num(0.0).argsort(descending=True)
             rows = sorted(worst[:PRINTED_ROWS].tolist())
         cells = [
-            [
-                labels[row],
-                *(f"{float(columns[name][row]):{form}}" for name, form in FORMATS.items()),
-            ]
+            [labels[row], *(f"{float(columns[k][row]):{form}}" for k, form in FORMATS.items())]
             for row in rows
         ]
         return [["", *FORMATS], *cells], note

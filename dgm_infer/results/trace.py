@@ -1,4 +1,4 @@
-"""The record of a run."""
+"""The draws and statistics of a run, as they accumulate."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,34 +11,35 @@ from dgm_infer.mcmc.kernel import Failure
 
 Columns = dict[str, Tensor]
 CAUSES = {cause.name.lower(): cause for cause in Failure if cause}
-PARCEL_DRAWS, PARCEL_BYTES = 64, 2**24
+BUFFER_DRAWS, BUFFER_BYTES = 64, 2**24  # The most that waits on the device.
 
 
 class Trace:
-    """Draws and statistics. They leave the device in parcels, so that few draws wait for it."""
+    """The draws of the problems at `indices`, buffered so that few need wait for the device."""
 
     def __init__(self, indices: list[int], draws: int) -> None:
-        self.indices, self._draws, self._stored, self._saved = indices, draws, 0, 0
-        self._columns: dict[str, Tensor] = {}
-        self._waiting: list[dict[str, Tensor]] = []
+        self.indices = indices
+        self._draws = draws
+        self._stored = self._saved = 0  # Draws that are on the CPU, and in the checkpoint.
+        self._columns: Columns = {}
+        self._waiting: list[Columns] = []
 
     def __len__(self) -> int:
         return self._stored + len(self._waiting)
 
-    def append(self, row: dict[str, Tensor]) -> None:
+    def append(self, row: Columns) -> None:
         """Record tensors `(chain, ...)`. An interrupt at any point leaves only whole draws."""
         self._waiting.append(row)
-        if len(self._waiting) >= min(
-            PARCEL_DRAWS, PARCEL_BYTES // sum(x.nbytes for x in row.values())
-        ):
+        row_bytes = sum(x.nbytes for x in row.values())
+        if len(self._waiting) >= min(BUFFER_DRAWS, BUFFER_BYTES // row_bytes):
             self._flush()
 
     def _flush(self) -> None:
         if rows := self._waiting:
             self._store({name: torch.stack([row[name] for row in rows], dim=1) for name in rows[0]})
 
-    def _store(self, parcel: dict[str, Tensor]) -> None:
-        for name, values in parcel.items():
+    def _store(self, new: Columns) -> None:
+        for name, values in new.items():
             if name not in self._columns:
                 shape = len(values), self._draws, *values.shape[2:]
                 self._columns[name] = values.new_empty(shape, device="cpu")
@@ -46,31 +47,30 @@ class Trace:
             self._columns[name][:, self._stored : end] = values[:, : end - self._stored]
         self._stored, self._waiting = end, []
 
-    def unsaved(self) -> dict[str, Tensor]:
-        """The draws since this was last asked."""
+    def unsaved(self) -> Columns:
+        """The draws `(chain, draw, ...)` that were made since the last call, for a checkpoint."""
         self._flush()
         first, self._saved = self._saved, self._stored
         return {name: values[:, first : self._stored] for name, values in self._columns.items()}
 
-    def extend(self, parcel: dict[str, Tensor], made: int) -> bool:
+    def extend(self, new: Columns, made: int) -> bool:
         """Take back what `unsaved` gave when `made` draws existed. False if that leaves a gap.
 
         Two runs that shared a checkpoint saved the same draws twice, so repeats are skipped.
         """
-        if parcel and self._stored < self._draws:
-            repeats = self._stored + parcel["energy"].shape[1] - made
+        if new and self._stored < self._draws:
+            repeats = self._stored + new["energy"].shape[1] - made
             if repeats < 0:
                 return False
-            self._store({name: values[:, repeats:] for name, values in parcel.items()})
+            self._store({name: values[:, repeats:] for name, values in new.items()})
         self._saved = self._stored
         return True
 
     def columns(self) -> Columns:
         """The draws, `(problem, chain, draw, ...)` on the CPU."""
         self._flush()
-        stats = {
-            k: by_problem(v[:, : len(self)], len(self.indices)) for k, v in self._columns.items()
-        }
+        problems = len(self.indices)
+        stats = {k: by_problem(v[:, : len(self)], problems) for k, v in self._columns.items()}
         failure = stats.pop("failure")
         return stats | {name: failure == cause for name, cause in CAUSES.items()}
 
@@ -80,7 +80,8 @@ def gather(parts: Sequence[tuple[list[int], Columns]], problems: int) -> Columns
 
     A problem that is in no part holds NaN, or else zero.
     """
-    draws, whole = min(columns["energy"].shape[2] for _, columns in parts), Columns()
+    draws = min(columns["energy"].shape[2] for _, columns in parts)
+    whole = Columns()
     for name in parts[0][1]:
         groups = defaultdict[tuple[int, ...], list[Tensor]](list)
         for indices, columns in parts:

@@ -16,38 +16,36 @@ from dgm_infer.jit.state import JitState, current_jit_state
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.memory import require_memory
 
-KEPT_BYTES = 32 * 2**20
-CHUNK_NUMBERS = 2**20
-CHOSEN = "variable "  # Sets their columns apart from the statistics.
+KEPT_BYTES = 32 * 2**20  # A variable up to this size is decoded once and held.
+CHUNK_NUMBERS = 2**20  # The most to decode in one call.
+CHOSEN = "variable "  # Prefixes the columns of `sample(variables=...)`, unlike the statistics'.
 
 
 class ResultVariables(Mapping[str, Tensor]):
     """CPU tensors `(chain, draw, ...)` by name, after a problem axis in a batch.
 
     Attributes:
-        draws: The chains' own record, if it was kept. Its first `shown` entries are the inputs.
+        draws: What the kernel gave, if it was kept. Its first `input_dim` entries are the inputs.
         small: The variables that are few enough to summarise unasked.
     """
 
     def __init__(
-        self, held: dict[str, Tensor], draws: Tensor | None, shown: int, small: list[str]
+        self, held: dict[str, Tensor], draws: Tensor | None, input_dim: int, small: list[str]
     ) -> None:
-        self.held, self.draws, self.shown, self.small = held, draws, shown, small
+        self.held, self.small = held, small
+        self.draws, self.input_dim = draws, input_dim
         self._names = list(held)
 
     @property
     def inputs(self) -> Tensor:
         if self.draws is None:
             raise ModelError("The inputs were not kept. Sample without `variables` to have them.")
-        return self.draws[..., : self.shown]
+        return self.draws[..., : self.input_dim]
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self:
             raise KeyError(f"no variable {name!r}; choose from {', '.join(map(repr, self))}")
-        return self.held[name] if name in self.held else self._made(name)
-
-    def _made(self, name: str) -> Tensor:
-        raise NotImplementedError
+        return self.held[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -59,7 +57,7 @@ class ResultVariables(Mapping[str, Tensor]):
         return len(self._names)
 
     def of_problem(self, index: int) -> "ResultVariables":
-        """Those of one problem of a batch."""
+        """The variables of one problem of a batch."""
         one = copy.copy(self)
         one.draws = None if self.draws is None else self.draws[index]
         one.held = {name: values[index] for name, values in self.held.items()}
@@ -67,37 +65,38 @@ class ResultVariables(Mapping[str, Tensor]):
 
 
 class DecodedVariables(ResultVariables):
-    """Holds the small variables. Large ones, such as images, are decoded at each access, by a copy
-    of the generator as it was at sampling."""
+    """Holds small variables. The generator, as it was at sampling, decodes large ones on access."""
 
     draws: Tensor
 
     def __init__(
-        self, generator: Generator, placement: Placement, inputs: Tensor, shown: int
+        self, generator: Generator, placement: Placement, inputs: Tensor, input_dim: int
     ) -> None:
-        super().__init__({}, inputs, shown, [])
-        self._placement, self._compiles = placement, current_jit_state().compiles
+        super().__init__({}, inputs, input_dim, [])
+        self._placement = placement
+        self._compiles = current_jit_state().compiles
         self._generator = place(working_copy(generator, placement), placement)
         self._example = probe_inputs(3, inputs.shape[-1], placement)
-        self._first = self._decode(self._example[:1])
+        self._first = self._decode_example()
         fitting = measure(self._generator, self._example).chunk(placement.device)
         entries = sum(value.numel() for value in self._first.values())
         self._rows = max(1, min(4096, fitting, CHUNK_NUMBERS // entries))
         draws = inputs.shape[:-1].numel()
         limit = max(KEPT_BYTES, inputs.nbytes)
-        self.held = self._decode_all(
-            [k for k, v in self._first.items() if draws * v.nbytes <= limit]
-        )
-        self._names, self.small = list(self._first), list(self.held)
+        self._names = list(self._first)
+        self.small = [k for k, v in self._first.items() if draws * v.nbytes <= limit]
+        self.held = self._decode_all(self.small)
 
-    def _made(self, name: str) -> Tensor:
+    def __getitem__(self, name: str) -> Tensor:
+        if name in self.held or name not in self:
+            return super().__getitem__(name)
         if (size := self.inputs.shape[:-1].numel() * self._first[name].nbytes) > MAX_BYTES:
             raise ModelError(
                 f"All draws of {name!r} would take {as_size(size)}, past the limit of "
                 f"{as_size(MAX_BYTES)}. Decode some with `generator(result.inputs[..., ::10, :])`, "
                 "or one problem's with `result.problem(index)`."
             )
-        now = self._decode(self._example[:1])[name]
+        now = self._decode_example()[name]
         if not torch.allclose(now, self._first[name], 1e-4, 1e-6, equal_nan=True):
             raise ModelError(
                 f"Cannot decode {name!r}: tensors that the model's function closes over have "
@@ -105,9 +104,9 @@ class DecodedVariables(ResultVariables):
             )
         return self._decode_all([name])[name]
 
-    def _decode(self, inputs: Tensor) -> dict[str, Tensor]:
+    def _decode_example(self) -> dict[str, Tensor]:
         with plain_execution(), torch.no_grad():
-            return {k: v.cpu() for k, v in self._generator(self._placement.put(inputs)).items()}
+            return {k: v.cpu() for k, v in self._generator(self._example[:1]).items()}
 
     def _decode_all(self, names: list[str]) -> dict[str, Tensor]:
         flat = self.draws.flatten(0, -2)

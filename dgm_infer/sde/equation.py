@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,14 @@ from dgm_infer.sde.schemes import SCHEMES
 MAX_ROUNDING = 1e-4  # The error allowed in making float32 of a first state given as numbers.
 
 
+class Sizes(NamedTuple):
+    """The dimensions of an SDE."""
+
+    state: int
+    initial: int  # Random inputs of the first state.
+    shocks: int  # Random inputs of each step.
+
+
 class Equation(nn.Module):
     """The user's functions and priors. The parameters' inputs come before the first state's."""
 
@@ -35,13 +43,11 @@ class Equation(nn.Module):
         scheme: str,
     ) -> None:
         super().__init__()
-        self.priors, self.scheme = priors, scheme
+        self.priors = priors
+        self.scheme = scheme
         self.guard = Guard()
-        given = {
-            "drift": drift,
-            "diffusion": diffusion,
-            "observe": observe or (lambda x, /, **_: x),
-        }
+        observe = observe or (lambda x, /, **_: x)
+        given = {"drift": drift, "diffusion": diffusion, "observe": observe}
         if callable(initial):
             given["initial"] = initial
         self.functions = nn.ModuleDict({name: as_module(each) for name, each in given.items()})
@@ -58,7 +64,7 @@ class Equation(nn.Module):
         given = [x.clone() for x in state]
         return self.guard.run(function, *given, **named) if state else function(**named)
 
-    def values(self, inputs: Tensor) -> Tensor:
+    def theta(self, inputs: Tensor) -> Tensor:
         """The flat parameters `theta`, from the first entries of `inputs` `(d,)`."""
         named = self.priors(inputs[: self.priors.size])
         return torch.cat([inputs[:0], *(value.reshape(-1) for value in named.values())])
@@ -70,9 +76,9 @@ class Equation(nn.Module):
         with _unvalidated():
             return self.call("initial", theta)
 
-    def begin(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def theta_and_state(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The flat parameters and the first state `(state,)`, from their inputs `(d,)`."""
-        theta = self.values(inputs)
+        theta = self.theta(inputs)
         normals = inputs[self.priors.size :]
         state = initial = self.initial(theta)
         if isinstance(initial, NormalMap):

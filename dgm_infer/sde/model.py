@@ -11,14 +11,13 @@ from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.generators.base import Generator, Variables, check_inputs
 from dgm_infer.generators.priors import Prior, Priors
+from dgm_infer.sde.checks import sizes_of
 from dgm_infer.sde.equation import Equation
 from dgm_infer.sde.paths import Paths
 from dgm_infer.sde.schemes import SCHEMES
-from dgm_infer.sde.sizes import sizes_of
 from dgm_infer.sde.target import sde_target
 
-MOST_STEPS = 10**7
-RESERVED = ("x", "path")
+MOST_STEPS = 10**7  # In a whole path.
 
 
 class SDE(Generator):
@@ -61,13 +60,14 @@ class SDE(Generator):
         observe: Callable[..., Tensor] | None = None,
         scheme: str = "euler",
     ) -> None:
-        if not isinstance(params, Mapping) or any(name in RESERVED for name in params):
+        if not isinstance(params, Mapping) or any(name in ("x", "path") for name in params):
             raise ModelError(
                 "`params` must map names other than 'x' and 'path' to shapes or distributions, "
                 'as in {"rate": LogNormal(0.0, 1.0)}. It may be empty.'
             )
         one_of("scheme", scheme, tuple(SCHEMES))
-        edges, substeps = _read_times(t0, times), whole_number("substeps", substeps, 1)
+        edges = _read_times(t0, times)
+        substeps = whole_number("substeps", substeps, 1)
         if (steps := (len(edges) - 1) * substeps) > MOST_STEPS:
             raise ModelError(
                 f"The path has {steps:,} steps, past the limit of {MOST_STEPS:,}. Use fewer "
@@ -114,7 +114,7 @@ class SDE(Generator):
 
 
 def _read_times(t0: Any, times: Any) -> np.ndarray:
-    """`t0` and then `times`."""
+    """Check the user's `t0` and `times`, and join them in one array."""
     try:
         values, first = as_numbers("times", times).numpy(), as_numbers("t0", t0).item()
     except RuntimeError as error:

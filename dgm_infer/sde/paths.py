@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
-from dgm_infer.generators.base import Variables
+from dgm_infer.generators.base import Generator, Variables
 from dgm_infer.generators.copies.placement import Freezable
+from dgm_infer.generators.noise import WithNoise
 from dgm_infer.jit.torch_internals import may_be_in_transform
-from dgm_infer.sde.equation import Equation
-from dgm_infer.sde.sizes import Sizes
+from dgm_infer.sde.equation import Equation, Sizes
 from dgm_infer.sde.solver_loops import SolverLoops, Step
 
 STEPS_WORTH_COMPILING = 64
@@ -30,7 +30,8 @@ class Paths(Freezable):
 
     def __init__(self, equation: Equation, sizes: Sizes, edges: np.ndarray, substeps: int) -> None:
         super().__init__()
-        self.equation, self.sizes, self.edges, self.substeps = equation, sizes, edges, substeps
+        self.equation, self.sizes = equation, sizes
+        self.edges, self.substeps = edges, substeps
         self.count = len(edges) - 1
         self.shared = equation.priors.size + sizes.initial
         self._loops: SolverLoops | None = None
@@ -58,36 +59,44 @@ class Paths(Freezable):
         equation = self.equation
         draws = len(inputs)
         shared, shocks = inputs.tensor_split([self.shared], dim=1)
-        theta, starts = vmap(equation.begin)(shared)
-        starts = (
-            starts[:, None] if anchors is None else torch.cat([starts[:, None], anchors[:, :-1]], 1)
-        )
-        lanes = starts.shape[1]
-        roots = self.roots(inputs).repeat_interleave(self.substeps).view(1, lanes, -1)
-        last, states = self._roll(
+        theta, starts = vmap(equation.theta_and_state)(shared)
+        starts = starts[:, None]
+        if anchors is not None:
+            starts = torch.cat([starts, anchors[:, :-1]], dim=1)
+        segments = starts.shape[1]
+        roots = self.roots(inputs).repeat_interleave(self.substeps).view(1, segments, -1)
+        last, states = self._integrate(
             starts,
-            theta[:, None].expand(-1, lanes, -1),
+            theta[:, None].expand(-1, segments, -1),
             roots.expand(draws, -1, -1),
-            shocks.reshape(draws, lanes, -1, self.sizes.shocks),
+            shocks.reshape(draws, segments, -1, self.sizes.shocks),
         )
         path = torch.cat([states.flatten(1, 2), last[:, -1:]], dim=1)
         observe = vmap(vmap(partial(equation.field, "observe"), (None, 0)))
         seen = observe(theta, path[:, self.substeps :: self.substeps])
         return equation.priors.named(theta) | {"path": path, "x": seen}
 
-    def _roll(self, state: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Any:
-        """As `SolverLoops.roll`, which has only first derivatives and fixes the weights.
+    def _integrate(self, state: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Any:
+        """Integrate with `SolverLoops.integrate`, or with a plain loop of the same shapes.
 
-        So a plain loop is used under `torch.func`, and where the weights may be being trained.
+        The solver loops have only first derivatives and fix the model's weights, so the plain loop
+        is used under `torch.func`, and where the weights may be being trained.
         """
         step = vmap(vmap(self.equation.step))
         states = []
         if not may_be_in_transform():
             if self._loops is not None:
-                return self._loops.roll(state, theta, roots, shocks)
+                return self._loops.integrate(state, theta, roots, shocks)
             if not step(state, theta, shocks[:, :, 0], roots[..., 0]).requires_grad:
-                return self._new_loops(self.equation.step).roll(state, theta, roots, shocks)
+                return self._new_loops(self.equation.step).integrate(state, theta, roots, shocks)
         for root, shock in zip(roots.unbind(2), shocks.unbind(2), strict=True):
             states.append(state)
             state = step(state, theta, shock, root)
         return state, torch.stack(states, dim=2)
+
+
+def paths_of(generator: Generator) -> tuple[Paths, int]:
+    """The discretised equation of an SDE that may have an inferred noise, and that noise's size."""
+    sde = generator.generator if isinstance(generator, WithNoise) else generator
+    assert isinstance(sde._paths, Paths)
+    return sde._paths, generator.input_dim - sde.input_dim

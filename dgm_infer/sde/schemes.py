@@ -1,7 +1,8 @@
 """One step of an Itô equation `dx = a(x) dt + B(x) dW`, for one state (Kloeden & Platen 1992).
 
 `x` is `(state,)`, `B(x)` is `(state, noise)`, `root` is the square root of the time step, and
-`shocks` are standard normal. Derivatives are in reverse mode, which every trainable model has.
+`shocks` are standard normals, which scale to the Wiener increments. Derivatives are in reverse
+mode, which every trainable model has.
 """
 
 import math
@@ -42,12 +43,12 @@ def taylor(drift: Field, diffusion: Field, x: Tensor, shocks: Tensor, root: Tens
     step = root * root
     curvature = (jacrev(jacrev(drift))(x) * (matrix @ matrix.T)).sum((1, 2))
     area = root * step / 2 * (first + second / math.sqrt(3))
-    bend = jacrev(drift)(x) @ (step * step / 2 * mean + matrix @ area)
-    return x + step * mean + root * (matrix @ first) + bend + step * step / 4 * curvature
+    drift_change = jacrev(drift)(x) @ (step * step / 2 * mean + matrix @ area)
+    return x + step * mean + root * (matrix @ first) + drift_change + step * step / 4 * curvature
 
 
 class Scheme(NamedTuple):
-    """A step, and how many shocks it takes for each Wiener process."""
+    """A solver's step, and how many shocks it takes for each Wiener process."""
 
     step: Callable[[Field, Field, Tensor, Tensor, Tensor], Tensor]
     shocks: int

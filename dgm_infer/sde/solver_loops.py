@@ -1,7 +1,8 @@
-"""Many steps of an SDE and their derivatives, for a batch `(chain, lane)` of path segments.
+"""Many steps of an SDE and their derivatives, for a batch `(chain, segment)` of path segments.
 
 No derivative is taken through a loop. Each step `x' = f(x, θ, v)` has local Jacobians
-`A = ∂f/∂x`, `B = ∂f/∂v` and `C = ∂f/∂θ`, and the recurrences here combine them.
+`A = ∂f/∂x`, `B = ∂f/∂v` and `C = ∂f/∂θ`, and the recurrences here combine them. A name
+`on_y` is the cotangent of `y`.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,12 +20,12 @@ Step = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # From x, θ, v and �
 
 
 class Sensitivities(NamedTuple):
-    """The derivatives of each segment's last state, for `X` states, `Z` parameters, `V` shocks."""
+    """Jacobians of each segment's last state. `x`, `θ` and `v` have `X`, `Z` and `V` entries."""
 
-    to_start: Tensor  # (chain, lane, X, X)
-    to_theta: Tensor  # (chain, lane, X, Z)
-    to_shocks: Tensor  # (chain, lane, step × V, X): `Wᵀ`. No gradient passes through it.
-    covariance: Tensor  # (chain, lane, X, X): `W Wᵀ`
+    to_start: Tensor  # (chain, segment, X, X)
+    to_theta: Tensor  # (chain, segment, X, Z)
+    to_shocks: Tensor  # (chain, segment, step × V, X): `Wᵀ`. No gradient passes through it.
+    covariance: Tensor  # (chain, segment, X, X): `W Wᵀ`
 
 
 class SolverLoops:
@@ -34,12 +35,15 @@ class SolverLoops:
         def loop(part: str, *arguments: Any, reverse: bool = False) -> Loop:
             return Loop(*arguments, reverse=reverse, compiles=compiles, name=part_name(name, part))
 
-        def local(theta: Tensor, root: Tensor, x: Tensor, v: Tensor, *rest: Tensor) -> Any:
+        def advance(x: Tensor, theta: Tensor, root: Tensor, v: Tensor) -> Any:
+            return step(x, theta, v, root), x
+
+        def jacobians(theta: Tensor, root: Tensor, x: Tensor, v: Tensor, *rest: Tensor) -> Any:
             return *jacrev(step, (0, 2, 1))(x, theta, v, root), *rest
 
-        def tangent_terms(theta: Tensor, root: Tensor, *weights_x_v_w: Tensor) -> Any:
-            on_theta, on_covariance, x, v, w = weights_x_v_w
-            a, b, c = local(theta, root, x, v)
+        def tangent_terms(theta: Tensor, root: Tensor, *given: Tensor) -> Any:
+            on_theta, on_covariance, x, v, w = given
+            a, b, c = jacobians(theta, root, x, v)
             return a, b @ (w @ on_covariance) + c @ on_theta.T
 
         def curvature(theta: Tensor, root: Tensor, *given: Tensor) -> Any:
@@ -51,48 +55,46 @@ class SolverLoops:
 
             return grad(paired, (0, 1, 2))(theta, x, v)
 
-        self.rolled = loop(
-            "rolled", None, lambda x, theta, root, v: (step(x, theta, v, root), x), 1, 1
-        )
-        self.adjoint = loop("adjoint", local, _adjoint, 2, 1, reverse=True)
+        self.forward = loop("rolled", None, advance, 1, 1)
+        self.adjoint = loop("adjoint", jacobians, _adjoint, 2, 1, reverse=True)
         self.products = loop(
-            "products", local, lambda *given: _products(*given)[:-1], 3, 2, reverse=True
+            "products", jacobians, lambda *x: _products(*x)[:-1], 3, 2, reverse=True
         )
-        self.kept_products = loop("kept_products", local, _products, 3, 2, reverse=True)
+        self.kept_products = loop("kept_products", jacobians, _products, 3, 2, reverse=True)
         self.tangents = loop(
             "tangents", tangent_terms, lambda t, a, forcing: (a @ t + forcing, t), 1, 4
         )
         self.curvature = loop("curvature", curvature, None, 0, 4)
 
-    def roll(self, start: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Sequence[Tensor]:
-        """Integrate from `start` `(chain, lane, X)`, with `theta` `(chain, lane, Z)`.
+    def integrate(
+        self, start: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor
+    ) -> Sequence[Tensor]:
+        """Integrate from `start` `(chain, segment, X)`, with `theta` `(chain, segment, Z)`.
 
-        `roots` `(chain, lane, step)` are the square roots of the time steps, and `shocks` are
-        `(chain, lane, step, V)`. Gives the last state, and the state before each step.
+        `roots` `(chain, segment, step)` are the square roots of the time steps, and `shocks` are
+        `(chain, segment, step, V)`. Gives the last state, and the state before each step.
         """
         if not needs_gradient(start, theta, shocks):
-            return self.rolled(start, theta, roots, shocks)
-        return _Roll.apply(self, start, theta, roots, shocks)
+            return self.forward(start, theta, roots, shocks)
+        return _Integration.apply(self, start, theta, roots, shocks)
 
     def sensitivities(
         self, theta: Tensor, root: Tensor, states: Tensor, shocks: Tensor
     ) -> Sensitivities:
-        """The derivatives along the `states` from `roll`, given one `root` `(chain, lane)` each."""
+        """The derivatives along the `states` of `integrate`, with a `root` for each segment."""
         if needs_gradient(theta, states, shocks):
             return Sensitivities(*_Sensitivities.apply(self, theta, root, states, shocks))
-        return _combined(self.products, theta, root, states, shocks)[0]
+        return _accumulate(self.products, theta, root, states, shocks)[0]
 
 
-def _combined(loop: Loop, *given: Tensor) -> tuple[Sensitivities, list[Tensor]]:
-    """The sensitivities, and the loop's outputs for each step."""
+def _accumulate(loop: Loop, *given: Tensor) -> tuple[Sensitivities, list[Tensor]]:
+    """Run a loop of `_products`. Gives the sensitivities, and its outputs for each step."""
     theta, _, states, _ = given
-    leading = theta.shape[:2]
     size = states.shape[-1]
     identity = torch.eye(size, dtype=theta.dtype, device=theta.device)
     firsts = (identity, theta.new_zeros(size, theta.shape[-1]), torch.zeros_like(identity))
-    to_start, to_theta, covariance, *steps = loop(
-        *(x.expand(*leading, -1, -1) for x in firsts), *given
-    )
+    carried = (x.expand(*theta.shape[:2], -1, -1) for x in firsts)
+    to_start, to_theta, covariance, *steps = loop(*carried, *given)
     return Sensitivities(to_start, to_theta, steps[0].flatten(2, 3), covariance), steps
 
 
@@ -101,15 +103,15 @@ def _adjoint(on_x: Tensor, on_theta: Tensor, a: Tensor, b: Tensor, c: Tensor, ow
     return on_start + own, on_theta + more, on_shocks
 
 
-def _products(onward: Tensor, to_theta: Tensor, covariance: Tensor, *local: Tensor) -> Any:
-    a, b, c = (onward @ each for each in local)
+def _products(onward: Tensor, to_theta: Tensor, covariance: Tensor, *jacobians: Tensor) -> Any:
+    a, b, c = (onward @ each for each in jacobians)
     return a, to_theta + c, covariance + b @ b.mT, b.mT, onward
 
 
-class _Roll(torch.autograd.Function):
+class _Integration(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, loops: SolverLoops, *given: Tensor) -> tuple[Tensor, Tensor]:
-        last, states = loops.rolled(*given)
+        last, states = loops.forward(*given)
         ctx.loops = loops
         ctx.save_for_backward(*given[1:], states)
         return last, states
@@ -132,7 +134,7 @@ class _Sensitivities(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, loops: SolverLoops, *given: Tensor) -> tuple[Tensor, ...]:
-        found, steps = _combined(loops.kept_products, *given)
+        found, steps = _accumulate(loops.kept_products, *given)
         ctx.loops = loops
         ctx.save_for_backward(*given, *steps)
         ctx.mark_non_differentiable(found.to_shocks)

@@ -9,11 +9,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import Generator
-from dgm_infer.sde.anchored import Anchored, paths_of
+from dgm_infer.generators.base import Generator, Variables
+from dgm_infer.generators.noise import WithNoise
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE
 from dgm_infer.sde.blocks.initial_paths import fitted_paths
-from dgm_infer.sde.probe import probe_equation
+from dgm_infer.sde.checks import probe_equation
+from dgm_infer.sde.paths import paths_of
 from dgm_infer.targets.base import Start
 from dgm_infer.targets.conditioned.choice import ON_MANIFOLD, solvable
 from dgm_infer.targets.conditioned.condition import Conditioned
@@ -22,7 +23,7 @@ from dgm_infer.targets.problem import Capability, TargetOptions
 
 
 def sde_target(problem: Conditioned, options: TargetOptions) -> ConditionedTarget | None:
-    """`None` unless `x` itself is observed, with Gaussian noise that the path does not set."""
+    """An SDE's target, or `None` unless `x` is observed with Gaussian noise that no path sets."""
     predictor = problem.predictor
     is_direct = predictor.output == "x" and predictor.operator is None and not any(predictor.sides)
     if not is_direct or predictor.noise_name in ("x", "path") or problem.likelihood != "gaussian":
@@ -33,17 +34,17 @@ def sde_target(problem: Conditioned, options: TargetOptions) -> ConditionedTarge
 
 
 class WholePathTarget(ConditionedTarget):
-    """For a sampler in the input space, which starts on paths that are fitted to the data."""
+    """An SDE's posterior for unconstrained samplers, which start on paths fitted to the data."""
 
     def initial_states(self, chains: int, rng: torch.Generator, bar: tqdm) -> Start:
         model = ConditionedSDE(self)
-        path, _, refused = fitted_paths(model, model.series(self), chains, rng, bar)
+        path, _, refused = fitted_paths(model, chains, rng, bar)
         step_sizes = [0.01] * len(self.indices)
         return Start(model.joined(path.shared, path.shocks), refused, {"step_sizes": step_sizes})
 
 
 class BlockedTarget(ConditionedTarget):
-    """For constrained HMC in blocks. No whole path is probed, since one may overflow."""
+    """The posterior for constrained HMC in blocks. No whole path is probed: it may overflow."""
 
     constraint_kind = "path"
     reason = "an SDE's path can be sampled in blocks, at any noise"
@@ -79,3 +80,24 @@ class BlockedTarget(ConditionedTarget):
         size, shocks = paths.sizes.state, paths.sizes.shocks
         numbers = paths.count * paths.substeps * size * (shocks + (size + paths.shared) // 4 + 1)
         return numbers // self.observed_count + 1
+
+
+class Anchored(Generator):
+    """An SDE's variables from its inputs `(draw, d)`, followed by its state at each observation.
+
+    Unstable dynamics magnify rounding, so the shocks alone may not give back a long path.
+    """
+
+    def __init__(self, generator: Generator) -> None:
+        paths = paths_of(generator)[0]
+        super().__init__(generator.input_dim + paths.count * paths.sizes.state)
+        self.generator = generator
+
+    def forward(self, inputs: Tensor) -> Variables:
+        paths, noise_size = paths_of(self.generator)
+        edges = [self.generator.input_dim - noise_size, self.generator.input_dim]
+        own, noise, anchors = torch.tensor_split(inputs, edges, dim=1)
+        variables = paths(own, anchors.unflatten(1, (paths.count, -1)))
+        if isinstance(self.generator, WithNoise):
+            variables["noise"] = self.generator.level(noise)
+        return variables

@@ -19,7 +19,7 @@ from dgm_infer.jit.batched import entrywise
 from dgm_infer.jit.loop import Loop, Map
 from dgm_infer.sde.blocks.bridges import Bridges, PathState
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE
-from dgm_infer.sde.blocks.constraints import partitions
+from dgm_infer.sde.blocks.partition import partitions
 
 NETWORK = small_network(3, 2).requires_grad_(False)
 
@@ -99,7 +99,7 @@ def test_blocks_agree_with_a_dense_jacobian(noise, length, compiler, monkeypatch
     diffusion = ConditionedSDE(posterior)
     inputs = torch.cat([inputs, inputs[: posterior.input_dim - len(inputs)]])
     path = PathState(*diffusion.split(inputs[None]), truth["path"][None, 3::3])
-    for blocks in partitions(diffusion, diffusion.series(posterior), torch.ones(2).bool(), length):
+    for blocks in partitions(diffusion, torch.ones(2).bool(), length):
         bridges, position = Bridges.at(blocks, path)
         assert bridges.holds(bridges.constraint(position))
         position = position + 0.1 * draws(*position.shape, seed=1)
@@ -127,4 +127,4 @@ def test_blocks_agree_with_a_dense_jacobian(noise, length, compiler, monkeypatch
         assert_close(moved, residual @ (other @ j.T).inverse().T @ j)
         slope = (half_log_det(1e-6) - half_log_det(-1e-6)) / 2e-6
         assert_close((point.gradient * shift).sum(1), slope, rtol=1e-5, atol=1e-6)
-    assert diffusion.loops.rolled.is_compiled == has_compiler()
+    assert diffusion.loops.forward.is_compiled == has_compiler()

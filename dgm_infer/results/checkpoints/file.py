@@ -11,40 +11,46 @@ import sqlite3
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from dgm_infer.errors import ModelError
-from dgm_infer.results.checkpoints.lock import IN_USE
 from dgm_infer.storage import packed, unpacked
 
-APPLICATION, VERSION = 0x64676D69, 3
-SHORTEST_WAIT, PATIENCE = 2.0, 50  # Seconds; and times as long as the last save took.
+APPLICATION, VERSION = 0x64676D69, 3  # SQLite's mark of whose file it is; and the format.
+SHORTEST_WAIT, PATIENCE = 2.0, 50  # Between saves: in seconds, and in durations of the last save.
 PIECE = 2**28  # Bytes in a row. SQLite refuses much more.
+LATEST = "SELECT MAX(iteration) FROM trees"
 SCHEMA = (
     f"PRAGMA application_id = {APPLICATION}",
     "CREATE TABLE trees (kind TEXT, iteration INTEGER, piece INTEGER, checksum INTEGER, data BLOB)",
     "CREATE UNIQUE INDEX place ON trees (kind, iteration, piece)",
 )
+IN_USE = (
+    "Another run is writing to {}. This one has changed nothing there. Wait for that run to end, "
+    "or give each its own path."
+)
 
 
 class Checkpoint:
-    """Opening it changes nothing. A write is refused if another run has written since the last.
+    """A run's saves. Opening changes nothing, and a write is refused after another run's.
 
     Attributes:
         header: What `begin` stored, or `None` if the file is new.
+        latest: The iteration of the last save, as far as this run knows.
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self._next = path, time.monotonic() + SHORTEST_WAIT
+        self.path = path
+        self._next_save = time.monotonic() + SHORTEST_WAIT
         self.header: Any = None
-        self._known = 0  # The iteration of the last save, as far as this run knows.
+        self.latest = 0
         if not path.exists() or not path.stat().st_size:
             return
-        with self._open() as base:
+        with self._open() as database:
             names = "application_id", "user_version", "page_count", "page_size"
-            mark, version, pages, size = (base.execute(f"PRAGMA {k}").fetchone()[0] for k in names)
+            mark, version, pages, size = (_scalar(database, f"PRAGMA {k}") for k in names)
             if not pages:  # Its first save was cut short.
                 return
             if mark != APPLICATION:
@@ -53,14 +59,14 @@ class Checkpoint:
                 raise ModelError(f"{path} has format {version}, from a later dgm-infer. Upgrade.")
             if path.stat().st_size < pages * size:
                 raise sqlite3.DatabaseError("it is cut short")
-            self.header = _read(base, "header", 0)
-            self._known = _latest(base)
+            self.header = _read(database, "header", 0)
+            self.latest = _scalar(database, LATEST)
 
     @contextmanager
     def _open(self) -> Iterator[sqlite3.Connection]:
         try:
-            with closing(sqlite3.connect(self.path, isolation_level=None)) as base:
-                yield base
+            with closing(sqlite3.connect(self.path, isolation_level=None)) as database:
+                yield database
         except sqlite3.OperationalError as error:
             raise ModelError(
                 f"Cannot use the checkpoint {self.path} ({error}). Its last save is intact. Check "
@@ -81,82 +87,107 @@ class Checkpoint:
     @contextmanager
     def _writing(self, iteration: int) -> Iterator[sqlite3.Connection]:
         """One transaction, after which the last save is that of `iteration`."""
-        with self._open() as base:
-            base.execute("BEGIN IMMEDIATE")
+        with self._open() as database:
+            database.execute("BEGIN IMMEDIATE")
             # This catches a second writer that the lock missed, as through a hard link.
             if self.header is None:
-                is_taken = base.execute("SELECT COUNT(*) FROM sqlite_master").fetchone()[0]
+                is_taken = _scalar(database, "SELECT COUNT(*) FROM sqlite_master")
             else:
-                is_taken = _latest(base) != self._known
+                is_taken = _scalar(database, LATEST) != self.latest
             if is_taken:
                 raise sqlite3.IntegrityError
-            yield base
-            base.execute(f"PRAGMA user_version = {VERSION}")
-            base.execute("COMMIT")
-        self._known = iteration
+            yield database
+            database.execute(f"PRAGMA user_version = {VERSION}")
+            database.execute("COMMIT")
+        self.latest = iteration
 
     def begin(self, header: Any) -> None:
         """Start the file, or start it again."""
-        with self._writing(0) as base:
+        with self._writing(0) as database:
             for statement in SCHEMA if self.header is None else ("DELETE FROM trees",):
-                base.execute(statement)
-            _write(base, "header", 0, header)
+                database.execute(statement)
+            _write(database, "header", 0, header)
         self.header = header
 
     @property
     def is_due(self) -> bool:
         """Whether it is time to save. Saving takes at most 2% of the time."""
-        return time.monotonic() >= self._next
+        return time.monotonic() >= self._next_save
 
     def save(self, iteration: int, state: Any, draws: Any) -> None:
-        """The state after `iteration` iterations, and the draws since the last save."""
+        """Store the state after `iteration` iterations, and the draws since the last save."""
         begin = time.monotonic()
-        with self._writing(iteration) as base:
-            older = "SELECT MAX(iteration) FROM trees WHERE kind = 'state'"
-            base.execute(f"DELETE FROM trees WHERE kind = 'state' AND iteration < ({older})")
-            _write(base, "state", iteration, state)
-            _write(base, "draws", iteration, draws)
+        with self._writing(iteration) as database:
+            older = f"{LATEST} WHERE kind = 'state'"
+            database.execute(f"DELETE FROM trees WHERE kind = 'state' AND iteration < ({older})")
+            _write(database, "state", iteration, state)
+            _write(database, "draws", iteration, draws)
         now = time.monotonic()
-        self._next = now + max(SHORTEST_WAIT, PATIENCE * (now - begin))
-
-    def latest(self) -> int:
-        """The iterations before the last save."""
-        return self._known
+        self._next_save = now + max(SHORTEST_WAIT, PATIENCE * (now - begin))
 
     def state(self, iteration: int) -> Any:
-        """The state after `iteration`, or `None` before the start's. Later saves are deleted."""
-        with self._open() as base:
+        """The state after `iteration`, or `None` if no start was saved. Deletes later saves."""
+        with self._open() as database:
             first = "SELECT 1 FROM trees WHERE kind = 'state' AND iteration = 0"
-            exists = iteration or base.execute(first).fetchone()
-            state = _read(base, "state", iteration) if exists else None
-        if iteration < self._known:
-            with self._writing(iteration) as base:
-                base.execute("DELETE FROM trees WHERE iteration > ?", (iteration,))
+            exists = iteration or database.execute(first).fetchone()
+            state = _read(database, "state", iteration) if exists else None
+        if iteration < self.latest:
+            with self._writing(iteration) as database:
+                database.execute("DELETE FROM trees WHERE iteration > ?", (iteration,))
         return state
 
     def draws(self) -> Iterator[tuple[int, Any]]:
         """The iteration and the new draws of each save, in order."""
         query = "SELECT DISTINCT iteration FROM trees WHERE kind = 'draws' ORDER BY iteration"
-        with self._open() as base:
-            for (iteration,) in base.execute(query).fetchall():
-                yield iteration, _read(base, "draws", iteration)
+        with self._open() as database:
+            for (iteration,) in database.execute(query).fetchall():
+                yield iteration, _read(database, "draws", iteration)
 
 
-def _latest(base: sqlite3.Connection) -> int:
-    return base.execute("SELECT MAX(iteration) FROM trees").fetchone()[0]
+def _scalar(database: sqlite3.Connection, query: str) -> int:
+    return database.execute(query).fetchone()[0]
 
 
-def _write(base: sqlite3.Connection, kind: str, iteration: int, tree: Any) -> None:
+def _write(database: sqlite3.Connection, kind: str, iteration: int, tree: Any) -> None:
     data = memoryview(packed(tree))
     checksum = zlib.crc32(data)
     rows = ((kind, iteration, k, checksum, data[k : k + PIECE]) for k in range(0, len(data), PIECE))
-    base.executemany("INSERT INTO trees VALUES (?, ?, ?, ?, ?)", rows)
+    database.executemany("INSERT INTO trees VALUES (?, ?, ?, ?, ?)", rows)
 
 
-def _read(base: sqlite3.Connection, kind: str, iteration: int) -> Any:
+def _read(database: sqlite3.Connection, kind: str, iteration: int) -> Any:
     query = "SELECT checksum, CAST(data AS BLOB) FROM trees WHERE kind = ? AND iteration = ?"
-    rows = base.execute(f"{query} ORDER BY piece", (kind, iteration)).fetchall()
+    rows = database.execute(f"{query} ORDER BY piece", (kind, iteration)).fetchall()
     data = b"".join(piece or b"" for _, piece in rows)
     if not rows or zlib.crc32(data) != rows[0][0]:
         raise sqlite3.DatabaseError("a checksum is wrong")
     return unpacked(data)
+
+
+@contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Hold the file `path.lock` while this lasts, or refuse if another run holds it.
+
+    The lock is an open SQLite transaction. That works between threads and between processes on
+    every platform, ends when its process is killed, and does not pass to forked workers. It is
+    not on the checkpoint itself, which others may read meanwhile.
+    """
+    lock = Path(f"{path.resolve()}.lock")
+    with ExitStack() as stack:
+        try:
+            database = stack.enter_context(closing(sqlite3.connect(lock, 0, isolation_level=None)))
+            database.execute("PRAGMA journal_mode = MEMORY")
+            database.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            # Otherwise the folder cannot be written, which a save reports if one is needed.
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise ModelError(IN_USE.format(path)) from error
+        else:
+            stack.callback(_remove_if_empty, lock)
+        yield
+
+
+def _remove_if_empty(lock: Path) -> None:
+    with suppress(OSError):  # Windows keeps a file that is open.
+        if not lock.stat().st_size:
+            lock.unlink()

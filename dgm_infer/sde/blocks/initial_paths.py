@@ -4,28 +4,31 @@ Many prior draws are led through the data and fitted in short blocks, where no e
 grow. Every constraint is soft at first, and hardens in stages. The best fits become the chains.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem, select, take
+from dgm_infer.geometry.base import Geometry, solve
 from dgm_infer.manifolds.initial_projection import project_by_gauss_newton
 from dgm_infer.manifolds.system import tolerance
 from dgm_infer.randomness import normal
-from dgm_infer.sde.blocks.blocking import Blocking, find_blocking, shows_every_state, varying
+from dgm_infer.sde.blocks.blocking import Blocking, find_blocking, pinned_entries, shows_every_state
 from dgm_infer.sde.blocks.bridges import Bridges, PathState
-from dgm_infer.sde.blocks.conditioned import ConditionedSDE, Series
-from dgm_infer.sde.blocks.constraints import BlockConstraints, partitions
-from dgm_infer.sde.blocks.guess import guess, on_exact_data, spread
+from dgm_infer.sde.blocks.conditioned import ConditionedSDE
+from dgm_infer.sde.blocks.partition import Partition, partitions
 from dgm_infer.smc.population import resample
 from dgm_infer.targets.base import half_square
 
-CANDIDATES, FEWEST, BUDGET = 64, 8, 2**19  # The last counts numbers, over all candidates.
-# As shares of each quantity's spread over time.
-ROUGH, FINE = (0.3, 0.1), (0.03, 0.01, 1e-3, 1e-4)
-SWEEPS, TRIALS, CORRECTIONS, SETTLED = 25, 3, 3, 0.1
+CANDIDATES, FEWEST = 64, 8  # The most and the fewest prior draws that each problem fits.
+MOST_NUMBERS = 2**19  # In the inputs of all candidates.
+ROUGH, FINE = (0.3, 0.1), (0.03, 0.01, 1e-3, 1e-4)  # Stages' softness, as shares of the spread.
+SWEEPS, TRIALS, CORRECTIONS = 25, 3, 3  # Steps in a stage, tries at a step, Newton steps in a try.
+LEAST_GAIN = 0.1  # The fall in energy over a sweep, below which a stage has converged.
+HALVINGS = 12  # The sizes of a Gauss–Newton step that `_fit_states` tries.
+INFERRED_NOISE = 0.1  # A guess at a noise that is inferred, as a share of the data's spread.
 NOT_FOUND = (
     "No path through the data was found from {}: the model overflows there, or cannot produce the "
     "observed values. Check their units, narrow the priors, use more `substeps`, or give a "
@@ -41,112 +44,109 @@ class PathStart(NamedTuple):
     refused: dict[int, str]
 
 
-def fitted_paths(
-    model: ConditionedSDE, series: Series, chains: int, rng: torch.Generator, bar: tqdm
-) -> PathStart:
+def fitted_paths(model: ConditionedSDE, chains: int, rng: torch.Generator, bar: tqdm) -> PathStart:
     """`chains` paths on each problem's manifold."""
-    problems, size, pinned = len(series.values), model.input_dim, varying(model)
-    count = max(FEWEST, min(CANDIDATES, BUDGET // (size * problems)))
-    inputs = normal((problems * count, size), model.placement.dtype, rng)
+    series, problems = model.series, model.problems
+    pinned = pinned_entries(model)
+    count = max(FEWEST, min(CANDIDATES, MOST_NUMBERS // (model.input_dim * problems)))
+    inputs = normal((problems * count, model.input_dim), model.placement.dtype, rng)
     odd = torch.arange(len(inputs), device=rng.device)[:, None] % 2 == 1
-    path = guess(model, series, inputs, series.known, odd & pinned.to(rng.device))
-    units, length = _units(series, path), 1 if shows_every_state(series, pinned) else 2
+    path = _guess(model, inputs, series.known, odd & pinned.to(rng.device))
+    units = _units(model, path)
+    length = 1 if shows_every_state(series, pinned) else 2
     # First with every state held, so that wild parameters cannot spoil the guess.
-    path = _fit(partitions(model, series, pinned, 1, ROUGH[0] * units), path, problems, bar)[0]
+    path = _fit(partitions(model, pinned, 1, ROUGH[0] * units), path, bar)[0]
     for softness in ROUGH:
-        cuts = partitions(model, series, pinned, length, softness * units)
-        path = _best(*_fit(cuts, path, problems, bar))
-    blocking = find_blocking(model, series, pinned, path)
+        path = _better_half(*_fit(partitions(model, pinned, length, softness * units), path, bar))
+    blocking = find_blocking(model, pinned, path)
     if len(blocking.refused) == problems:
         return PathStart(path, blocking, blocking.refused)
     for softness in FINE:
-        cuts = partitions(model, series, pinned, blocking.shortest, softness * units)
-        path = _fit(cuts, path, problems, bar)[0]
+        cuts = partitions(model, pinned, blocking.shortest, softness * units)
+        path = _fit(cuts, path, bar)[0]
     observed = series.known.sum((1, 2))[:, None].double()
-    path, energy = _deflate(cuts, path, observed, bar)
-    path, converged = _project(model, series, blocking, path)
-    energy = (
-        by_problem(energy.where(converged & energy.isfinite(), torch.inf), problems).cpu().double()
-    )
+    path, energy = _fit_with_determinant(cuts, path, observed, bar)
+    path, converged = _project(model, blocking, path)
+    energy = by_problem(energy.where(converged & energy.isfinite(), torch.inf), problems).cpu()
     found = energy.isfinite().any(1)
     # A fit's energy is only a rough guide to the mass around it, so near ties all get chains.
-    weights = (-energy / (2 + observed.sqrt() / 2)).softmax(1).where(found[:, None], 1.0)
-    refused = dict.fromkeys(
-        (~found).nonzero()[:, 0].tolist(), NOT_FOUND.format(f"{count} prior draws")
-    )
-    return PathStart(
-        take(path, resample(weights, chains, rng)), blocking, refused | blocking.refused
-    )
+    weights = (-energy.double() / (2 + observed.sqrt() / 2)).softmax(1).where(found[:, None], 1.0)
+    path = take(path, resample(weights, chains, rng))
+    return PathStart(path, blocking, _refusals(found, f"{count} prior draws") | blocking.refused)
 
 
-def paths_near(model: ConditionedSDE, series: Series, inputs: Tensor) -> PathStart:
-    """The paths on the manifolds that are nearest to the user's `inputs`."""
-    path = guess(model, series, inputs, series.exact, inputs.new_zeros(1, 1, dtype=torch.bool))
-    blocking = find_blocking(model, series, varying(model), path)
-    path, converged = _project(model, series, blocking, path)
-    failed = (~by_problem(converged, len(series.values)).all(1)).nonzero()[:, 0].tolist()
-    return PathStart(
-        path, blocking, dict.fromkeys(failed, NOT_FOUND.format("`init`")) | blocking.refused
-    )
+def paths_near(model: ConditionedSDE, inputs: Tensor) -> PathStart:
+    """The paths on the manifolds that are nearest to the user's `inputs` `(chain, d)`."""
+    path = _guess(model, inputs, model.series.exact, inputs.new_zeros(1, 1, dtype=torch.bool))
+    blocking = find_blocking(model, pinned_entries(model), path)
+    path, converged = _project(model, blocking, path)
+    found = by_problem(converged, model.problems).all(1)
+    return PathStart(path, blocking, _refusals(found, "`init`") | blocking.refused)
+
+
+def _refusals(found: Tensor, origin: str) -> dict[int, str]:
+    return dict.fromkeys((~found).nonzero()[:, 0].tolist(), NOT_FOUND.format(origin))
 
 
 def _project(
-    model: ConditionedSDE, series: Series, blocking: Blocking, path: PathState
+    model: ConditionedSDE, blocking: Blocking, path: PathState
 ) -> tuple[PathState, Tensor]:
     """The nearest paths that meet every constraint, and which of them were found."""
-    path, converged = (
-        on_exact_data(model, series, path),
-        path.shared.new_ones((), dtype=torch.bool),
-    )
-    for blocks in partitions(model, series, blocking.pinned, blocking.shortest):
-        bridges, position = Bridges.at(blocks, path)
+    series = model.series
+    # Anchors must give the noise-free observations themselves.
+    theta = model.theta_and_state(path.shared)[0]
+    tables = _for_chains(model, len(theta), series.values, 0 * series.noise, series.exact)
+    path = path._replace(states=_fit_states(model, path.states, theta, tables, 40))
+    converged = path.shared.new_ones((), dtype=torch.bool)
+    for partition in partitions(model, blocking.pinned, blocking.shortest):
+        bridges, position = Bridges.at(partition, path)
         position, arrived = project_by_gauss_newton(bridges, position)
         path, converged = bridges.path(position), converged & arrived
     # With blocks of one interval, only this sees whether an anchor gives its observation.
-    seen = model.seen(path.shared, path.states)[0]
+    seen = model.observe_at(path.shared, path.states)[0]
     values, exact = (model.placement.put(x)[:, None] for x in (series.values, series.exact))
     missed = (by_problem(seen, len(values)) - values).abs() > 10 * tolerance(values)
     return path, converged & ~(missed & exact).flatten(2).any(-1).flatten()
 
 
-def _best(path: PathState, energy: Tensor) -> PathState:
-    """The better half of each problem's."""
+def _better_half(path: PathState, energy: Tensor) -> PathState:
+    """The half of each problem's paths with the lowest `energy` `(problem, count)`."""
     problems, count = energy.shape
     first = count * torch.arange(problems, device=energy.device)[:, None]
     return take(path, (first + energy.argsort(dim=1)[:, : max(FEWEST, count // 2)]).flatten())
 
 
-def _units(series: Series, path: PathState) -> Tensor:
+def _units(model: ConditionedSDE, path: PathState) -> Tensor:
     """`(problem, entries + state)`: the spread of the data, and of a typical guess's states."""
     states = path.states.cpu().double()
-    each = by_problem(spread(states, states.isfinite()), len(series.values)).nan_to_num(1.0)
-    return torch.cat([spread(series.values, series.known), each.quantile(0.25, dim=1)], dim=1)
+    observed = _spread(model.series.values, model.series.known)
+    each = by_problem(_spread(states, states.isfinite()), model.problems).nan_to_num(1.0)
+    return torch.cat([observed, each.quantile(0.25, dim=1)], dim=1)
 
 
-def _fit(
-    cuts: list[BlockConstraints], path: PathState, problems: int, bar: tqdm
-) -> tuple[PathState, Tensor]:
-    """Lower `|q|² / 2` until the better half has settled. Returns it too, `(problem, count)`.
+def _fit(cuts: list[Partition], path: PathState, bar: tqdm) -> tuple[PathState, Tensor]:
+    """Lower `|q|² / 2` until the better half converges. Also returns that, `(problem, count)`.
 
     The log-determinant is left out. With it, smooth anchors would draw the diffusion down to zero.
     """
+    problems = cuts[0].model.problems
     rate = torch.full_like(path.shared.sum(1, keepdim=True), 0.5)
     before = torch.full_like(by_problem(rate[:, 0], problems), torch.inf)
     for _ in range(SWEEPS):
-        for blocks in cuts:
-            path, energy, rate = _descend(blocks, path, rate, None)
+        for partition in cuts:
+            path, energy, rate = _descend(partition, path, rate, None)
         bar.update()
         energy = by_problem(energy.nan_to_num(torch.inf, torch.inf), problems)
         leading = energy.argsort(dim=1)[:, : energy.shape[1] // 2]
         gain = (before - energy).gather(1, leading).nan_to_num(0.0).abs()
-        if (gain.median(1).values < SETTLED).all():
+        if (gain.median(1).values < LEAST_GAIN).all():
             break
         before = energy
     return path, energy
 
 
-def _deflate(
-    cuts: list[BlockConstraints], path: PathState, observed: Tensor, bar: tqdm
+def _fit_with_determinant(
+    cuts: list[Partition], path: PathState, observed: Tensor, bar: tqdm
 ) -> tuple[PathState, Tensor]:
     """Lower the whole energy, because a fit without the log-determinant overstates all noise.
 
@@ -158,8 +158,8 @@ def _deflate(
     rate = torch.full_like(least[:, None], 0.25)
     for _ in range(SWEEPS):
         before = path.shared
-        for blocks in cuts:
-            path, energy, rate = _descend(blocks, path, rate.clamp(max=0.5), least)
+        for partition in cuts:
+            path, energy, rate = _descend(partition, path, rate.clamp(max=0.5), least)
         bar.update()
         if not ((path.shared - before).abs() > 0.01).any():
             break
@@ -167,27 +167,23 @@ def _deflate(
 
 
 def _descend(
-    blocks: BlockConstraints, path: PathState, rate: Tensor, enough: Tensor | None
+    partition: Partition, path: PathState, rate: Tensor, enough: Tensor | None
 ) -> tuple[PathState, Tensor, Tensor]:
     """A damped Gauss–Newton step along the manifold. Returns paths, energies and the next `rate`.
 
     With `enough`, the energy has its log-determinant, and a path whose `|q|²` is that large stays.
     """
-    bridges, position = Bridges.at(blocks, path)
-
-    def factorised(position: Tensor) -> Any:
-        return bridges.factorise(bridges.linearise(position)[1])
-
+    bridges, position = Bridges.at(partition, path)
     if enough is None:
-        geometry, energy = factorised(position), half_square(position)
+        geometry: Geometry = bridges.geometry(position)
+        energy = half_square(position)
         direction = geometry.tangent(position)
         waiting = direction.isfinite().all(-1)
     else:
         _, geometry, energy, gradient = bridges.point(position)
         direction = geometry.tangent(position + gradient)
-        direction = direction / direction[:, : blocks.sizes[0]].norm(dim=1, keepdim=True).clamp(
-            min=1
-        )
+        shared_norm = direction[:, : partition.model.shared].norm(dim=1, keepdim=True)
+        direction = direction / shared_norm.clamp(min=1)
         waiting = direction.isfinite().all(-1) & (2 * half_square(position) < enough)
     for _ in range(TRIALS):
         if not waiting.any():
@@ -196,13 +192,81 @@ def _descend(
         for _ in range(CORRECTIONS):
             residual, jacobian = bridges.linearise(trial)
             trial = trial - geometry.oblique(jacobian, residual)
-        reached = half_square(bridges.absorb(trial))
+        trial_energy = half_square(bridges.solve_for_noise(trial))
         if enough is not None:
-            reached = reached + factorised(trial).half_log_det
-        better = waiting & (reached < energy)
-        position, energy = select(better, (trial, reached), (position, energy))
+            trial_energy = trial_energy + bridges.geometry(trial).half_log_det
+        better = waiting & (trial_energy < energy)
+        position, energy = select(better, (trial, trial_energy), (position, energy))
         rate = torch.where(waiting[:, None], rate * torch.where(better, 2.0, 0.25)[:, None], rate)
-        rate, waiting = rate.clamp(1e-4, 1.0), waiting & ~better
+        rate = rate.clamp(1e-4, 1.0)
+        waiting = waiting & ~better
     moved = bridges.path(position)
     states = moved.states.where(moved.states.isfinite(), path.states)
     return moved._replace(states=states), energy, rate
+
+
+def _spread(values: Tensor, known: Tensor) -> Tensor:
+    """The sd over time of each entry of `(problem, time, entry)`. If it is 0: its size, or 1."""
+    count = known.sum(1, keepdim=True).clamp(min=1)
+    mean = values.where(known, 0.0).sum(1, keepdim=True) / count
+    deviation = ((values - mean).square().where(known, 0.0).sum(1, keepdim=True) / count).sqrt()
+    size = mean.abs().where(mean != 0, 1.0)
+    return deviation.where(deviation > 1e-9 * size, size)[:, 0]
+
+
+def _guess(model: ConditionedSDE, inputs: Tensor, known: Tensor, held: Tensor) -> PathState:
+    """Simulate from `inputs`, and move the state onto what is `known` at each time (appendix L.2).
+
+    The hidden entries are then driven by the data, where a free run would wander. They may
+    still overflow, so those that are `held`, `(chain, X)`, stay where they are.
+    """
+    series = model.series
+    shared, shocks = model.split(inputs)
+    theta, state = model.theta_and_state(shared)
+    slack = series.noise
+    if model.inferred is not None:
+        slack = slack + INFERRED_NOISE * _spread(series.values, series.known)[:, None]
+    tables = _for_chains(model, len(inputs), series.values, slack, known)
+    states = []
+    for time in range(model.count):
+        roots = model.roots[time].expand(len(inputs), 1, model.substeps)
+        own = shocks[:, time].view(*roots.shape, -1)
+        moved = model.loops.integrate(state, theta, roots, own)[0]
+        state = state.where(held[:, None] | ~moved.isfinite(), moved)
+        state = _fit_states(model, state, theta, [x[:, time, None] for x in tables], 8)
+        states.append(state)
+    return PathState(shared, shocks, torch.cat(states, dim=1))
+
+
+def _for_chains(model: ConditionedSDE, total: int, *tables: Tensor) -> list[Tensor]:
+    return [model.placement.put(x).repeat_interleave(total // len(x), 0) for x in tables]
+
+
+def _fit_states(
+    model: ConditionedSDE, states: Tensor, theta: Tensor, tables: list[Tensor], rounds: int
+) -> Tensor:
+    """Damped Gauss–Newton, until `states` `(chain, time, X)` fit within `slack` (equation 26)."""
+    values, slack, known = tables
+
+    def residuals(x: Tensor) -> tuple[Tensor, Tensor]:
+        seen, slopes, _ = model.observe(x, theta.expand(-1, x.shape[1], -1))
+        gap = seen.unflatten(1, (-1, values.shape[1])) - values[:, None]
+        gap = gap.where(known[:, None], 0.0)
+        return gap - gap.clamp(-slack[:, None], slack[:, None]), slopes
+
+    shares = 0.5 ** torch.arange(HALVINGS, dtype=states.dtype, device=states.device)
+    for _ in range(rounds):
+        gap, slopes = residuals(states)
+        slopes = slopes.where(known[..., None], 0.0)
+        gram = slopes @ slopes.mT
+        ridge = torch.finfo(gram.dtype).eps ** 0.75 * gram.diagonal(dim1=-2, dim2=-1)
+        gram = gram + ridge.where(ridge > 0, 1.0).diag_embed()
+        move = slopes.mT @ solve(gram, gap[:, 0, ..., None])
+        trials = states[:, None] - shares[:, None, None] * move[:, None, ..., 0]
+        errors = residuals(trials.flatten(1, 2))[0].norm(dim=-1).nan_to_num(torch.inf, torch.inf)
+        least, best = errors.min(1, keepdim=True)
+        closer = (least < gap.norm(dim=-1))[:, 0, :, None]
+        states = trials.take_along_dim(best[..., None], 1)[:, 0].where(closer, states)
+        if not closer.any():
+            break
+    return states

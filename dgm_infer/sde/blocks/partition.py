@@ -1,6 +1,6 @@
 """A path cut into blocks, and the constraints of each (Graham, Thiery & Beskos 2022, model 3).
 
-A block must meet its observations, and end at the *anchor* from which the next one starts.
+A block must meet its observations, and end at the anchor from which the next one starts.
 Intervals of no length pad the first and the last, so that all have one shape.
 """
 
@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from dgm_infer.sde.blocks.conditioned import ConditionedSDE, Series
+from dgm_infer.sde.blocks.conditioned import ConditionedSDE
 
 
 class Rows(NamedTuple):
-    """Tables `(problem, block, m)`, or with a row for each chain."""
+    """What the blocks' constraints must meet, in tables `(problem or chain, block, m)`."""
 
     values: Tensor
     noise: Tensor
@@ -25,64 +25,81 @@ class Partition:
     """Blocks of `length` intervals, the first of which begins with `lead` of padding.
 
     A block could have a row for each entry of each observation, then for each of its last state.
-    `chosen` picks the `m` that it needs.
+    `chosen` picks the `m = width` that it needs.
 
     Args:
         pinned: Which entries of the state an anchor fixes. The others are constants.
         softness: Extra noise `(problem, entries + state)` for each kind of row.
+
+    Attributes:
+        sizes: The lengths of a position's three parts: shared inputs, shocks and noise variables.
+        when, entry: Each row's interval in its block, and its entry of the observation or state.
     """
 
     def __init__(
-        self,
-        model: ConditionedSDE,
-        series: Series,
-        pinned: Tensor,
-        length: int,
-        lead: int,
-        softness: Tensor | None = None,
+        self, model: ConditionedSDE, pinned: Tensor, length: int, lead: int, softness: Tensor | None
     ) -> None:
-        put, count = model.placement.put, model.count
-        self.length, self.lead, self.blocks = length, lead, -(-(lead + count) // length)
-        self.real, self.tail = slice(lead, lead + count), self.blocks * length - lead - count
-        (problems, _, entries), size = series.values.shape, len(pinned)
+        put, count, series = model.placement.put, model.count, model.series
+        self.model = model
+        self.length, self.blocks = length, -(-(lead + count) // length)
+        self.lead, self.tail = lead, self.blocks * length - lead - count
+        self.unpadded = slice(lead, lead + count)
+        problems, _, entries = series.values.shape
         intervals = torch.arange(self.blocks * length, device="cpu").view(self.blocks, length)
         cut = (intervals % length == length - 1) & (intervals < intervals[-1, 0])
         # An anchor satisfies its exact observations already.
-        known = series.known & ~(series.exact & cut.flatten()[self.real, None])
-        active = self._rows(known, cut[None, :, -1:].expand(problems, -1, size) & pinned)
+        known = series.known & ~(series.exact & cut.flatten()[self.unpadded, None])
+        active = self._all_rows(known, cut[None, :, -1:].expand(problems, -1, len(pinned)) & pinned)
         needed = active.any(0)
-        self._order = (~needed).argsort(dim=1, stable=True)[:, : int(needed.sum(1).max())]
-        self.width, self.entries = self._order.shape[1], entries
+        self._order = order = (~needed).argsort(dim=1, stable=True)[:, : int(needed.sum(1).max())]
+        self.width, self.entries = order.shape[1], entries
         offsets = needed.shape[1] * torch.arange(self.blocks, device="cpu")[:, None]
-        self.chosen = put((self._order + offsets).flatten())
-        is_pin = self._order >= length * entries
-        self.when = (self._order // entries).masked_fill(is_pin, length - 1)
-        self.entry = torch.where(
-            is_pin, self._order - (length - 1) * entries, self._order % entries
-        )
+        self.chosen = put((order + offsets).flatten())
+        is_anchor = order >= length * entries
+        self.when = (order // entries).masked_fill(is_anchor, length - 1)
+        self.entry = torch.where(is_anchor, order - (length - 1) * entries, order % entries)
         # An observation at a cut is of the anchor, which does not move with the block.
-        moves = is_pin | ~cut.gather(1, self.when)
+        moves = is_anchor | ~cut.gather(1, self.when)
         self.entering = put((one_hot(self.when, length) * moves[..., None]).mT.double())
-        self.cut, self.is_pin = put(cut.view(-1, 1)), put(is_pin)
-        none = series.values.new_zeros(problems, self.blocks, size)
-        values, noise = (self._picked(self._rows(x, none)) for x in (series.values, series.noise))
+        self.cut, self.is_anchor = put(cut.view(-1, 1)), put(is_anchor)
+        none = series.values.new_zeros(problems, self.blocks, len(pinned))
+        values = self._picked(self._all_rows(series.values, none))
+        noise = self._picked(self._all_rows(series.noise, none))
         active = self._picked(active).double()
         if softness is not None:
             noise = noise.hypot(softness[:, self.entry])
         self.rows = Rows(put(values), put(noise * active), put(active))
         self.inferred = None
         if model.inferred is not None:
-            places = self._rows(model.inferred[None], none[:1].long())
+            places = self._all_rows(model.inferred[None], none[:1].long())
             self.inferred = put(self._picked(places).flatten())
         self.roots = pad(model.roots, (lead, self.tail)).view(self.blocks, length)
         self.step_roots = self.roots.repeat_interleave(model.substeps, dim=1)
+        shocks = self.step_roots.numel() * model.sizes.shocks
+        self.sizes = [model.shared, shocks, self.blocks * self.width]
 
     def padded(self, values: Tensor) -> Tensor:
-        """`(chain, time, k)` as `(chain, block × length, k)`."""
+        """`values` `(chain, time, entry)`, padded to `(chain, block × length, entry)`."""
         return pad(values, (0, 0, self.lead, self.tail))
 
-    def _rows(self, observed: Tensor, pins: Tensor) -> Tensor:
-        return torch.cat([self.padded(observed).view(len(observed), self.blocks, -1), pins], dim=2)
+    def chosen_rows(self, observed: Tensor, ends: Tensor) -> Tensor:
+        """The rows `(chain, block, m, ...)`, out of those for all observations and last states."""
+        chains, blocks, _, *rest = ends.shape
+        observed = observed.reshape(chains, blocks, self.length * self.entries, *rest)
+        rows = torch.cat([observed, ends], dim=2).flatten(1, 2).index_select(1, self.chosen)
+        return rows.unflatten(1, (blocks, self.width))
+
+    def _all_rows(self, observed: Tensor, ends: Tensor) -> Tensor:
+        return torch.cat([self.padded(observed).view(len(observed), self.blocks, -1), ends], dim=2)
 
     def _picked(self, rows: Tensor) -> Tensor:
         return rows.gather(2, self._order.expand(len(rows), -1, -1))
+
+
+def partitions(
+    model: ConditionedSDE, pinned: Tensor, length: int, softness: Tensor | None = None
+) -> list[Partition]:
+    """Two partitions, each with its anchors inside the other's blocks; or one if that is enough."""
+    length = min(length, model.count)
+    leads = [0] if length in (1, model.count) else [0, length // 2]
+    return [Partition(model, pinned, length, lead, softness) for lead in leads]

@@ -1,9 +1,12 @@
-"""Try an SDE's functions once, to learn their sizes and to refuse what cannot be integrated."""
+"""Try an SDE's functions, to learn their sizes and to refuse what cannot be integrated.
+
+They are tried at single states, since whole paths may overflow where blocks do not.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,19 +20,15 @@ from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import placement_of, tensors_of, working_copy
 from dgm_infer.generators.simulator import NOT_BATCHED
 from dgm_infer.priors.maps import NormalMap, require_unchanged
-from dgm_infer.sde.equation import Equation
+from dgm_infer.probing.nan_gradients import mend_nan_gradients
+from dgm_infer.probing.purity import RANDOM, is_random
+from dgm_infer.sde.equation import Equation, Sizes
+from dgm_infer.sde.paths import paths_of
 from dgm_infer.sde.schemes import SCHEMES, noise_products
+from dgm_infer.targets.conditioned.posterior import Posterior
 
-TRIAL_DRAWS = 8
-
-
-class Sizes(NamedTuple):
-    """The dimensions of an SDE."""
-
-    state: int
-    initial: int  # Random inputs of the first state.
-    shocks: int  # Random inputs of each step.
-    observed: tuple[int, ...]  # The shape of one observation.
+TRIAL_DRAWS, PROBES = 8, 96  # States at which to try an SDE: when it is made, and before sampling.
+SCALES = (0.1, 1.0, 10.0)  # Of the probes' moves from the first state, in units of 1 plus its size.
 
 
 def sizes_of(equation: Equation) -> Sizes:
@@ -52,12 +51,12 @@ class _Trial(nn.Module):
 
     def forward(self, inputs: Tensor) -> Sizes:
         equation = self.equation
-        theta = equation.values(inputs[0])
-        size, is_random = _initial_size(_call_or_explain("initial", equation.initial, theta))
-        initial_inputs = size if is_random else 0
+        theta = equation.theta(inputs[0])
+        size, varies = _initial_size(_call_or_explain("initial", equation.initial, theta))
+        initial_inputs = size if varies else 0
         shifts = probe_inputs(TRIAL_DRAWS, size, placement_of([inputs]))
         inputs = torch.cat([inputs, shifts[:, :initial_inputs]], dim=1)
-        thetas, states = _call_or_explain("initial", vmap(equation.begin), inputs)
+        thetas, states = _call_or_explain("initial", vmap(equation.theta_and_state), inputs)
         initials = [_call_or_explain("initial", equation.initial, each) for each in thetas]
         self.initials = [each for each in initials if isinstance(each, Distribution)]
         states = states + 0.1 * shifts.flip(0).abs() * (1 + states.abs())
@@ -75,7 +74,7 @@ class _Trial(nn.Module):
             _call_or_explain(name, vmap(partial(equation.field, name)), thetas, states)
         _check_scheme(equation, thetas, states)
         shocks = shapes["diffusion"][1] * SCHEMES[equation.scheme].shocks
-        return Sizes(size, initial_inputs, shocks, shapes["observe"])
+        return Sizes(size, initial_inputs, shocks)
 
 
 def _call_or_explain(name: str, function: Callable[..., Any], *arguments: Tensor) -> Any:
@@ -139,3 +138,28 @@ def _check_scheme(equation: Equation, thetas: Tensor, states: Tensor) -> None:
                 "The scheme 'milstein' is for commutative noise, but the columns of `diffusion` "
                 "do not commute, so its order would be no higher than Euler's. Use 'euler'."
             )
+
+
+def probe_equation(posterior: Posterior) -> None:
+    """Refuse functions that are random, and mend derivatives that are NaN at finite values."""
+    model: Any = posterior.model
+    paths = paths_of(model.module.generator)[0]
+    equation = paths.equation
+    inputs = probe_inputs(PROBES, paths.shared + paths.sizes.state, posterior.placement)
+    scales = inputs.new_tensor(SCALES).repeat(PROBES // len(SCALES))[:, None]
+    inputs[:, paths.shared :] *= scales
+
+    def fields(row: Tensor) -> Tensor:
+        theta, first = equation.theta_and_state(row[: paths.shared])
+        state = first + row[paths.shared :] * (1 + first.abs())
+        names = "drift", "diffusion", "observe"
+        return torch.cat([equation.field(name, theta, state).real.reshape(-1) for name in names])
+
+    function = vmap(model.running(fields))
+    try:
+        random = is_random(function, inputs)
+    except Exception:  # These states may be ones that no path reaches.
+        return
+    if random:
+        raise ModelError(RANDOM.format("A function of the SDE"))
+    mend_nan_gradients(function, inputs, [model])
