@@ -39,7 +39,7 @@ class Adapter(Generic[State, Tuning]):
     and which a checkpoint stores under the names of its fields.
 
     Args:
-        ranks: The processes that hold the problems' other chains, and so pool their statistics.
+        ranks: The processes that hold the problems' other chains, and share their statistics.
     """
 
     most_windows, shortest_window = 1, 1

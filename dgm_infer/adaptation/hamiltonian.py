@@ -12,7 +12,7 @@ from dgm_infer.adaptation.trajectory import JumpProfile
 from dgm_infer.batch import by_problem
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState
 
-MOST_KEPT = 2**22  # Numbers of positions that are kept for the metric.
+MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the metric.
 
 
 @dataclass
@@ -28,7 +28,7 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
     """Tunes the step size at every iteration, and all else at the end of each window but the last.
 
     Attributes:
-        target_rate, largest_step: For the step size.
+        target_rate, largest_step: The acceptance that the step size aims at, and its limit.
         tunes_on_first_step: Whether the rate is that of one step, for a kernel whose error depends
             on a trajectory's length and does not shrink with the step.
         slow_length: The length towards which trajectories are stretched if some input mixes slowly.
@@ -55,7 +55,7 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         window: Window,
         rng: torch.Generator,
     ) -> tuple[HamiltonianState, float]:
-        state, info = self.kernel.step(state, rng, tuning.jumps)
+        state, info = self.kernel.step(state, rng, tuning.jumps.begin)
         self.gather(tuning.gathered, state)
         acceptance = info.acceptance_rate
         if self.tunes_on_first_step and self.kernel.trajectory.kind == "jittered":
@@ -86,7 +86,7 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         return state
 
     def time_scales(self, state: HamiltonianState) -> tuple[list[float], float]:
-        """Each problem's step in units of the posterior's width, and `slow_length` in those."""
+        """Each problem's step size, and `slow_length`, in units of the posterior's width."""
         return self.kernel.step_sizes(state), self.slow_length
 
     def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
@@ -100,7 +100,7 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
 
 
 class MetricAdapter(HamiltonianAdapter):
-    """Also fits the metric of a `EuclideanKernel` to recent positions and gradients."""
+    """Tunes a `EuclideanKernel`, and fits its metric to recent positions and gradients."""
 
     # A high rate, because the chains that fall behind are those in the stiffest regions.
     target_rate, largest_step = 0.87, 2.0

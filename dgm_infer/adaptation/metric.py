@@ -6,7 +6,7 @@ from torch import Tensor
 from dgm_infer.distributed import ALONE, ProcessGroup
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
-UNEVEN = 4.0
+UNEVEN = 4.0  # The ratio of the largest scale to the smallest from which a mass repays its cost.
 
 
 def fit_scale(
@@ -28,10 +28,9 @@ def fit_scale(
     # On the CPU, because not every device has float64, and this is rare and small.
     finite = gradients.isfinite().all(-1, keepdim=True).cpu()
     x, g = (_centred(values.cpu().double(), finite, ranks) for values in (positions, gradients))
-    scale = (
-        ranks.total(x.square().sum(1, keepdim=True)) / ranks.total(g.square().sum(1, keepdim=True))
-    ) ** 0.25
-    if previous.ndim == 3 and not dense:  # Only now, so that every rank has pooled the same.
+    x_squares, g_squares = (ranks.total(each.square().sum(1, keepdim=True)) for each in (x, g))
+    scale = (x_squares / g_squares) ** 0.25
+    if previous.ndim == 3 and not dense:  # Only now, so that every rank has made the same sums.
         return previous
     usable = (scale.isfinite() & (scale > 0)).all(-1)[:, 0]
     fitted = (previous.diag_embed() if dense and previous.ndim == 2 else previous).clone()
@@ -45,9 +44,8 @@ def fit_scale(
 
 
 def _centred(values: Tensor, finite: Tensor, ranks: ProcessGroup) -> Tensor:
-    mean = ranks.total(values.where(finite, 0.0).sum(1, keepdim=True)) / ranks.total(
-        finite.sum(1, keepdim=True)
-    )
+    total = ranks.total(values.where(finite, 0.0).sum(1, keepdim=True))
+    mean = total / ranks.total(finite.sum(1, keepdim=True))
     return (values - mean).where(finite, 0.0)
 
 

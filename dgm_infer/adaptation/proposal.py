@@ -12,9 +12,9 @@ from dgm_infer.distributed import ALONE, ProcessGroup
 from dgm_infer.mcmc.sweep import Proposal, SweepKernel, SweepState, Update
 from dgm_infer.targets.base import Start
 
-LARGEST_DENSE = 128
+LARGEST_DENSE = 128  # The most inputs in a block that gets a full covariance.
 MEMORY = 0.1  # The share of the last covariance that is kept, in case the draws are degenerate.
-MOST_KEPT = 2**22  # Numbers of positions that are kept for the covariance.
+MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the covariance.
 
 
 @dataclass(init=False)

@@ -9,7 +9,7 @@ from torch import Tensor
 from dgm_infer.batch import by_problem
 from dgm_infer.distributed import ALONE, ProcessGroup
 
-SMALLEST = 1e-12
+SMALLEST = 1e-12  # The lower limit of a step size.
 
 
 @dataclass
@@ -21,8 +21,8 @@ class StepSize:
 
     Attributes:
         error: The last difference from the target, scaled.
-        crossings: How often that has changed its sign.
-        log_values: Those since the last restart.
+        crossings: How often the error has changed its sign.
+        log_values: The log step sizes since the last restart.
     """
 
     value: float
@@ -55,7 +55,7 @@ class StepSize:
 
 
 def values_of(step_sizes: Sequence[StepSize]) -> list[float]:
-    """The present size of each."""
+    """The present value of each step size."""
     return [each.value for each in step_sizes]
 
 
@@ -67,8 +67,8 @@ def update_all(
 ) -> float:
     """Update each problem that took `steps`, from its own chains. Returns the mean acceptance."""
     rates = by_problem(acceptance, len(step_sizes)).mean(1).tolist()
-    pooled = ranks.averages(rates + values_of(step_sizes))
-    rates, values = pooled[: len(rates)], pooled[len(rates) :]
+    averages = ranks.averages(rates + values_of(step_sizes))
+    rates, values = averages[: len(rates)], averages[len(rates) :]
     for step_size, rate, value, taken in zip(step_sizes, rates, values, steps, strict=True):
         step_size.value = value
         if taken:

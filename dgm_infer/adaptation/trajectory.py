@@ -12,7 +12,7 @@ from dgm_infer.batch import by_problem, take
 from dgm_infer.distributed import ALONE, ProcessGroup
 from dgm_infer.mcmc.transition import MEAN_STEP, Observer
 
-MAX_STEPS = 512
+MAX_STEPS = 512  # In a tuned trajectory.
 # Jumps understate what long trajectories do for slow directions, so near ties go to the longer.
 NEAR_BEST = 0.85
 # A curved valley or a pass between modes shows in no single input's jumps, only in their falling
@@ -25,11 +25,11 @@ class JumpProfile:
     """Expected squared jumps of each input and of its square, after each step of a trajectory.
 
     Attributes:
-        most_steps: Each problem's.
+        most_steps: The longest trajectory of each problem.
         totals: Sums over the trajectories, `(step, problem, 2 d)`.
         variance: The sum of the inputs' variances at their beginnings, `(problem, d)`.
-        steps_taken: By each problem, in each trajectory.
-        first_acceptance: What each chain's would have been, had its last trajectory been one step.
+        steps_taken: For each trajectory, the steps that each problem took.
+        first_acceptance: The acceptance `(problem, chain)` after the last trajectory's first step.
     """
 
     most_steps: list[int]

@@ -8,7 +8,7 @@ from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.jit.state import JitState
 from dgm_infer.samplers.base import RunSize, Sampler
 from dgm_infer.samplers.choice import default_sampler
-from dgm_infer.smc.abc import finite_prior_draws
+from dgm_infer.smc.start import finite_prior_draws
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.memory import require_memory
 from dgm_infer.targets.problem import Capability, Problem, TargetOptions

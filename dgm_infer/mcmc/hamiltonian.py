@@ -1,8 +1,9 @@
 """Hamiltonian Monte Carlo as a kernel, for any integrator."""
 
 import math
+from collections.abc import Callable
 from statistics import median
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +14,10 @@ from dgm_infer.mcmc.nuts import MOST_STEPS, no_u_turn
 from dgm_infer.mcmc.transition import Integrator, Observer, transition
 from dgm_infer.targets.base import Start, Target
 
-GOLDEN = (math.sqrt(5) - 1) / 2
-FIRST_STEPS = 8
+GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly over [0, 1).
+FIRST_STEPS = 8  # In a trajectory, before tuning.
+# Follows warm-up trajectories: from their first positions and steps, it gives their observer.
+Recorder = Callable[[Tensor, list[int]], Observer]
 
 
 class Trajectory(NamedTuple):
@@ -33,7 +36,7 @@ class HamiltonianState(NamedTuple):
     """The chains' `point`, as their integrator gives it, and each problem's tuned parameters.
 
     Attributes:
-        parameters: Those of the integrator, such as the `scale` of a metric.
+        parameters: The integrator's parameters, such as the `scale` of a metric.
         iteration: Counts from the last change of tuning, to jitter the number of steps.
     """
 
@@ -45,13 +48,6 @@ class HamiltonianState(NamedTuple):
 
     def with_parameters(self, **changes: Any) -> "HamiltonianState":
         return self._replace(parameters=self.parameters | changes)
-
-
-class TrajectoryRecorder(Protocol):
-    """Follows the trajectories of the warm-up."""
-
-    def begin(self, position: Tensor, steps: list[int]) -> Observer:
-        """Note that trajectories of `steps` start at `position`, and give what sees each step."""
 
 
 class HamiltonianKernel(Kernel[HamiltonianState]):
@@ -80,10 +76,7 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
         return point.position[:, : self.target.input_dim]
 
     def step(
-        self,
-        state: HamiltonianState,
-        rng: torch.Generator,
-        recorder: TrajectoryRecorder | None = None,
+        self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None = None
     ) -> tuple[HamiltonianState, Info]:
         return self.integrate(self.integrator(state), state, rng, recorder)
 
@@ -92,7 +85,7 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
         integrator: Integrator[Any],
         state: HamiltonianState,
         rng: torch.Generator,
-        recorder: TrajectoryRecorder | None,
+        recorder: Recorder | None,
     ) -> tuple[HamiltonianState, Info]:
         """One transition from `state.point` by `integrator`."""
         sizes, steps = self.step_sizes(state), state.steps
@@ -102,9 +95,7 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
             most = self.trajectory.steps or MOST_STEPS
             point, info = no_u_turn(integrator, state.point, sizes, most, rng)
         else:
-            observer = None
-            if recorder is not None:
-                observer = recorder.begin(self.tuned_coordinates(state.point), steps)
+            observer = recorder(self.tuned_coordinates(state.point), steps) if recorder else None
             point, info = transition(integrator, state.point, sizes, steps, rng, observer)
         return state._replace(point=point, iteration=state.iteration + 1), info
 
@@ -124,11 +115,7 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
 
 
 class EuclideanKernel(HamiltonianKernel):
-    """HMC in the input space, whose parameter is the `scale` of `Leapfrog`.
-
-    Args:
-        name: As for `Target.jit`.
-    """
+    """HMC in the input space, with the `scale` of `Leapfrog`. `name` is as for `Target.jit`."""
 
     def __init__(self, target: Target, trajectory: Trajectory, name: str | None = None) -> None:
         super().__init__(target, trajectory)

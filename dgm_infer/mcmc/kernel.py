@@ -1,4 +1,4 @@
-"""`Kernel`: a Markov transition on a batch of chains, and what it says of each step."""
+"""`Kernel`: a Markov transition on a batch of chains, and the record of each step."""
 
 from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -45,12 +45,12 @@ class Info(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a kernel has to tell its user."""
+    """A kernel's remarks and warnings for the user."""
 
     remark: str = ""  # Clauses to add to the result's `reason`.
-    warning: str = ""  # About its first problem.
-    most_draws: int | None = None  # Where each chain can give only so many.
-    start: str = "starting points exist"  # What `check` prints.
+    warning: str = ""  # About the first problem of the kernel's target.
+    most_draws: int | None = None  # The limit on each chain's draws, if there is one.
+    start: str = "starting points exist"  # What `check` prints about the initial states.
 
 
 class Kernel(Generic[State]):
@@ -104,5 +104,5 @@ class Kernel(Generic[State]):
         return ""
 
     def report(self, state: State) -> Report:
-        """What the user should hear of these chains."""
+        """The remarks and warnings about these chains."""
         return Report()

@@ -34,7 +34,7 @@ def differentiated(energy: Callable[..., Tensor], name: str | None = None) -> Fu
 
 
 def evaluator(point: Fused[InputPoint], chunk: int) -> Callable[[Tensor, Tables], InputPoint]:
-    """Such a function, for at most `chunk` chains at a time."""
+    """`point` as a function of `(position, tables)`, for at most `chunk` chains at a time."""
     return in_chunks(lambda position, rows: point(position, *rows), chunk)
 
 
@@ -65,7 +65,7 @@ class FusedLeapfrogSteps:
         self._point, self._chunk = point, chunk
 
     def suits(self, chains: int) -> bool:
-        """A large metric may keep the steps from being fused where `point` is."""
+        """Whether to use these steps. A large metric may keep them unfused where `point` is not."""
         return chains <= self._chunk and (self._point.is_refused or not self.steps.is_refused)
 
 
@@ -90,14 +90,13 @@ class Leapfrog(NamedTuple):
         chunk: int,
         name: str | None = None,
     ) -> "Leapfrog":
-        """For `energy(position, *tables)`, evaluated for at most `chunk` chains at a time.
+        """The integrator of `energy(position, *tables)`, for at most `chunk` chains at a time.
 
         A checkpoint counts its calls under `name`.
         """
         point = differentiated(energy, name)
-        return cls(
-            evaluator(point, chunk), tables, scale, FusedLeapfrogSteps(energy, point, chunk, name)
-        )
+        fused_steps = FusedLeapfrogSteps(energy, point, chunk, name)
+        return cls(evaluator(point, chunk), tables, scale, fused_steps)
 
     def point(self, position: Tensor) -> InputPoint:
         return self.evaluate(position, self.tables)
@@ -116,7 +115,8 @@ class Leapfrog(NamedTuple):
         # A NaN stays in its own chain to the end of the trajectory, where it is counted.
         if count > 1 and not (self.fused_steps and self.fused_steps.suits(len(size))):
             return reduce(self.step, [size] * count, phase)
-        (position, _, gradient, *_), scale = phase.point, self.scale
+        position, _, gradient, *_ = phase.point
+        scale = self.scale
         momentum = phase.momentum.addcmul(size, scaled(gradient, scale), value=-0.5)
         velocity = scaled(momentum, scale)
         if self.fused_steps is not None and count > 1:

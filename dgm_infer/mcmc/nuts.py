@@ -21,7 +21,7 @@ from dgm_infer.mcmc.transition import (
 )
 from dgm_infer.randomness import uniform
 
-MOST_STEPS = 1023
+MOST_STEPS = 1023  # By default: ten doublings.
 # A failure within this many steps counts as a rejection. A later one counts as one bad step, since
 # a trajectory that runs into a wall would do so at any step size.
 EARLY = 3
@@ -38,7 +38,7 @@ class _Span(NamedTuple):
         return _Span(-self.last, -self.first, -self.total)
 
     def then(self, later: "_Span") -> tuple["_Span", Tensor]:
-        """Both together, and whether they turn back, as a whole or across the join."""
+        """This span joined to `later`, and whether they turn back, overall or across the join."""
         whole = _Span(self.first, later.last, self.total + later.total)
         spans = [whole]
         if later.first is not later.last:
@@ -79,13 +79,17 @@ def no_u_turn(
 ) -> tuple[Point, Info]:
     """Move every chain once, by at most `most_steps` steps."""
     phase, size = draw_momentum(integrator, point, step_size, rng)
-    total, initial, moving = len(size), phase.hamiltonian, integrator
-    choice, back = _Choice(point, initial, -initial), phase._replace(momentum=-phase.momentum)
-    chains, spans = torch.arange(total, device=size.device), (_Span(*[phase.momentum] * 3),)
-    trees = _Trees(
-        chains, size, initial, torch.zeros_like(initial), phase, back, choice, choice, spans
-    )
-    finished, last = [], 2 ** ((most_steps + 1).bit_length() - 1) - 1
+    total = len(size)
+    initial = phase.hamiltonian
+    choice = _Choice(point, initial, -initial)
+    back = phase._replace(momentum=-phase.momentum)
+    chains = torch.arange(total, device=size.device)
+    spans = (_Span(*[phase.momentum] * 3),)
+    acceptance = torch.zeros_like(initial)
+    trees = _Trees(chains, size, initial, acceptance, phase, back, choice, choice, spans)
+    moving = integrator
+    finished = []
+    last = 2 ** ((most_steps + 1).bit_length() - 1) - 1
     for step in range(1, last + 1):
         trees, stop = _grow(moving, trees, step, rng)
         # The loop's one host sync.
@@ -115,10 +119,13 @@ def _grow(
         near, far, whole = select(coin < 0.5, (near, far, whole), (far, near, whole.reversed()))
     near = integrator.step(near, size)
     probability, failure = acceptance_probability(near, initial)
-    near, stop, energy = near._replace(failure=failure), failure != 0, near.hamiltonian
+    near = near._replace(failure=failure)
+    stop = failure != 0
+    energy = near.hamiltonian
     leaf = _Choice(near.point, energy, -energy)
     new = leaf if step == length else _drawn(new, leaf, within, biased=False)
-    span, count = _Span(*[near.momentum] * 3), step - length + 1
+    span = _Span(*[near.momentum] * 3)
+    count = step - length + 1
     for _ in range((count & -count).bit_length() - 1):
         span, turned = subtrees.pop().then(span)
         stop = stop | turned
@@ -133,9 +140,8 @@ def _grow(
 
 
 def _drawn(earlier: _Choice, later: _Choice, chance: Tensor, biased: bool) -> _Choice:
-    """One of the two, by weight. Between doublings the later may be favoured."""
+    """Draw `earlier` or `later` by weight. `biased` favours `later`, as between doublings."""
     both = torch.logaddexp(earlier.log_weight, later.log_weight)
-    taken = chance.log() < (later.log_weight - (earlier.log_weight if biased else both)).clamp(
-        max=0
-    )
+    log_ratio = later.log_weight - (earlier.log_weight if biased else both)
+    taken = chance.log() < log_ratio.clamp(max=0)
     return _Choice(*select(taken, later[:2], earlier[:2]), both)

@@ -22,11 +22,11 @@ from dgm_infer.mcmc.kernel import Failure, flag
 from dgm_infer.mcmc.transition import Phase
 from dgm_infer.targets.density.surface import MassPoint, VaryingMass
 
-ITERATIONS, PATIENCE = 40, 4
+ITERATIONS, PATIENCE = 40, 4  # The solver's most iterations, and its most without progress.
 
 
 class Rattle(NamedTuple):
-    """`Integrator`, with momenta whitened by the mass at their point."""
+    """An `Integrator`, with momenta whitened by the mass at their point."""
 
     manifold: VaryingMass
 
@@ -63,7 +63,8 @@ class Rattle(NamedTuple):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`q`, `p` and which converged, by a fixed point with Newton's method for λ."""
         position, momentum = start.position, times(start.factor, whitened)
-        kicked, first = momentum - size / 2 * start.gradient, start.root @ start.root.mT
+        kicked = momentum - size / 2 * start.gradient
+        first = start.root @ start.root.mT
         solved = torch.zeros_like(active)
         recent = [torch.full_like(size[:, 0], torch.inf)] * PATIENCE
         for _ in range(ITERATIONS):

@@ -1,4 +1,9 @@
-"""A kernel that updates blocks of inputs in turn, each by a transition of its own."""
+"""Metropolis–Hastings updates of blocks of inputs (Graham 2018, algorithms 2, 8 and 10).
+
+The density is a standard-normal prior times a likelihood. A transition takes the block's indices
+`(k,)`, a size `(chain, 1)` and a `Proposal`'s scale, and returns the new state with each chain's
+probability of acceptance. `SweepKernel` makes several in turn.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,11 +12,75 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import for_each_chain
+from dgm_infer.batch import for_each_chain, scaled, select, tables_for
 from dgm_infer.mcmc.kernel import Info, Kernel
-from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
-from dgm_infer.mcmc.metropolis import random_walk, towards_prior
-from dgm_infer.targets.base import Target, half_square
+from dgm_infer.randomness import normal, uniform
+from dgm_infer.targets.base import Tables, Target, half_square
+
+
+class ChainState(NamedTuple):
+    """Inputs `(chain, d)`, their negative log likelihood, and the terms that it is made from."""
+
+    position: Tensor
+    neg_log_likelihood: Tensor
+    terms: Tensor
+
+
+class BatchedLikelihood(NamedTuple):
+    """A likelihood `evaluate(positions, tables)`. Up to `free_rows` cost little more than one."""
+
+    evaluate: Callable[[Tensor, Tables], ChainState]
+    tables: Tables
+    free_rows: int = 1
+
+    def __call__(self, position: Tensor) -> ChainState:
+        return self.evaluate(position, self.tables)
+
+    def of_chains(self, position: Tensor, chains: Tensor, total: int) -> ChainState:
+        """Evaluate `position` `(n, d)`, whose rows belong to the `chains` `(n,)` out of `total`."""
+        return self.evaluate(position, tables_for(self.tables, chains, total))
+
+
+def random_walk(
+    likelihood: BatchedLikelihood,
+    state: ChainState,
+    block: Tensor,
+    size: Tensor,
+    scale: Tensor,
+    rng: torch.Generator,
+    redraw_rest: bool = False,
+) -> tuple[ChainState, Tensor]:
+    """Random-walk Metropolis. `redraw_rest` draws the other inputs anew: pseudo-marginal MH."""
+    position = state.position
+    now = position.index_select(1, block)
+    new = now + size * scaled(normal(now.shape, now.dtype, rng), scale)
+    rest = normal(position.shape, position.dtype, rng) if redraw_rest else position
+    proposal = likelihood(rest.index_copy(1, block, new))
+    return _accept_or_reject(state, proposal, half_square(now) - half_square(new), rng)
+
+
+def towards_prior(
+    likelihood: BatchedLikelihood,
+    state: ChainState,
+    block: Tensor,
+    size: Tensor,
+    scale: Tensor,
+    rng: torch.Generator,
+) -> tuple[ChainState, Tensor]:
+    """Rotate by `size` towards a prior draw, which preserves the prior. π/2 is independence MH."""
+    now = state.position.index_select(1, block)
+    new = size.cos() * now + size.sin() * normal(now.shape, now.dtype, rng)
+    return _accept_or_reject(state, likelihood(state.position.index_copy(1, block, new)), 0.0, rng)
+
+
+def _accept_or_reject(
+    state: ChainState, proposal: ChainState, log_prior_ratio: Tensor | float, rng: torch.Generator
+) -> tuple[ChainState, Tensor]:
+    log_ratio = state.neg_log_likelihood - proposal.neg_log_likelihood + log_prior_ratio
+    is_valid = proposal.neg_log_likelihood.isfinite()
+    probability = log_ratio.clamp(max=0).exp().where(is_valid, 0.0).nan_to_num()
+    accepted = uniform(probability.shape, probability.dtype, rng) < probability
+    return select(accepted, proposal, state), probability
 
 
 class Proposal(NamedTuple):
@@ -38,6 +107,7 @@ class Update(NamedTuple):
     largest: float = 100.0
 
     def untuned(self, problems: int) -> Proposal:
+        """The first proposal: `size` for each problem, and a unit scale."""
         scale = torch.ones(problems, len(self.block), device=self.block.device, dtype=torch.float32)
         return Proposal([self.size] * problems, scale)
 
@@ -54,7 +124,7 @@ class Update(NamedTuple):
 
 
 def tuned_random_walk(block: Tensor) -> Update:
-    """The best acceptance for a Gaussian falls from 0.44 in one dimension to 0.234 in many."""
+    """A random walk, tuned to a Gaussian's best acceptance: 0.44 in 1 dimension, 0.234 in many."""
     size = 2.38 / math.sqrt(len(block))
     return Update(random_walk, block, size, 0.234 + 0.2 / len(block), follows_covariance=True)
 

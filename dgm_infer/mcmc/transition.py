@@ -13,9 +13,9 @@ from dgm_infer.mcmc.kernel import Failure, Info, flag
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.targets.base import half_square
 
-DIVERGENCE = 1000.0
-MEAN_STEP = 5 / 6  # As a share of the largest.
-SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.04, 0.01)  # The sizes of a shrinking batch.
+DIVERGENCE = 1000.0  # The error in the Hamiltonian beyond which a trajectory has diverged.
+MEAN_STEP = 5 / 6  # The mean of the step sizes that chains draw, as a share of the largest.
+SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.04, 0.01)  # The relative sizes of a shrinking batch.
 
 
 class Located(Protocol):
@@ -91,31 +91,20 @@ def transition(
     """Move every chain once, with a `step_size` and a number of `steps` for each problem."""
     phase, size = draw_momentum(integrator, point, step_size, rng)
     initial = phase.hamiltonian
-    integrate = _in_step if min(steps) == max(steps) else _staggered
-    phase = integrate(integrator, phase, size, steps, observer)
+    if min(steps) < max(steps):
+        phase = _staggered(integrator, phase, size, steps, observer)
+    elif observer is not None:
+        for step in range(steps[0]):
+            phase = integrator.step(phase, size)
+            observer(step, None, phase.point.position, acceptance_probability(phase, initial)[0])
+    elif steps[0]:
+        phase = integrator.step(phase, size, steps[0])
     probability, failure = acceptance_probability(phase, initial)
     accepted = uniform(probability.shape, probability.dtype, rng) < probability
     energy = torch.where(accepted, phase.hamiltonian, initial)
-    info = Info(
-        probability, accepted, energy, size[:, 0], for_each_chain(steps, size).long(), failure
-    )
+    n_steps = for_each_chain(steps, size).long()
+    info = Info(probability, accepted, energy, size[:, 0], n_steps, failure)
     return select(accepted, phase.point, point), info
-
-
-def _in_step(
-    integrator: Integrator[Point],
-    phase: Phase[Point],
-    size: Tensor,
-    steps: Sequence[int],
-    observer: Observer | None,
-) -> Phase[Point]:
-    if observer is None:
-        return integrator.step(phase, size, steps[0]) if steps[0] else phase
-    initial = phase.hamiltonian
-    for step in range(steps[0]):
-        phase = integrator.step(phase, size)
-        observer(step, None, phase.point.position, acceptance_probability(phase, initial)[0])
-    return phase
 
 
 def _staggered(
@@ -125,40 +114,36 @@ def _staggered(
     steps: Sequence[int],
     observer: Observer | None,
 ) -> Phase[Point]:
-    """Sort the problems by their steps, so that those that finish drop off the end.
+    """Integrate problems with unequal `steps`, sorted so that those that finish drop off the end.
 
     The batch shrinks through a few fixed sizes only, so that each is met often enough to replay.
     """
     running = len(steps)
-    count, ordered = len(size) // running, sorted(steps, reverse=True)
+    count = len(size) // running
+    ordered = sorted(steps, reverse=True)
     ranks = torch.tensor(steps, device="cpu").argsort(descending=True, stable=True)
     problems = ranks.to(size.device, non_blocking=True)
     chains = chains_of(problems, count)
     phase, size = take((phase, size), chains)
-    initial, ends = phase.hamiltonian, []
+    initial = phase.hamiltonian
+    ends = []
     moving = integrator.for_problems(problems)
     stops = sorted({0, *steps}) if observer is None else range(ordered[0] + 1)
     for step, stop in pairwise(stops):
         if (remaining := sum(total > step for total in ordered)) < running:
             ends.append(take(phase, slice(remaining * count, running * count)))
-            if (kept := _rounded_up(running := remaining, len(steps))) * count < len(size):
+            running = remaining
+            kept = min(n for share in SHARES if (n := math.ceil(share * len(steps))) >= running)
+            if kept * count < len(size):
                 phase, size = take((phase, size), slice(kept * count))
                 moving = integrator.for_problems(problems[:kept])
         phase = moving.step(phase, size, stop - step)
         if observer is not None:
             seen, start = take((phase, initial), slice(running * count))
-            observer(
-                step,
-                problems[:running],
-                seen.point.position,
-                acceptance_probability(seen, start)[0],
-            )
+            probability = acceptance_probability(seen, start)[0]
+            observer(step, problems[:running], seen.point.position, probability)
     ends.append(take(phase, slice(running * count)))
     return take(join(ends[::-1]), chains.argsort())
-
-
-def _rounded_up(count: int, total: int) -> int:
-    return min(size for share in SHARES if (size := math.ceil(share * total)) >= count)
 
 
 def acceptance_probability(phase: Phase[Point], initial: Tensor) -> tuple[Tensor, Tensor]:

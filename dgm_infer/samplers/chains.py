@@ -21,7 +21,7 @@ class Chains:
         self.indices = kernel.target.indices
 
     def warm_up(self, iteration: int, iterations: int, rng: torch.Generator) -> float:
-        """Take this one of the warm-up's `iterations`. Returns the mean rate of acceptance."""
+        """Take warm-up step `iteration` out of `iterations`. Returns the mean acceptance."""
         window = self.adapter.window(iteration, iterations)
         self.state, rate = self.adapter.advance(self.tuning, self.state, window, rng)
         return rate

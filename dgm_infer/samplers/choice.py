@@ -9,7 +9,7 @@ from dgm_infer.targets.problem import Capability
 
 
 def default_sampler(offered: Capability) -> Sampler:
-    """The fastest sampler that makes do with what a target has `offered`."""
+    """The fastest sampler that needs no more than the capabilities `offered` by a target."""
     if Capability.SIMULATIONS in offered:
         return HamiltonianABC()
     if Capability.CONSTRAINT in offered:

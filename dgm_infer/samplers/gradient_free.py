@@ -17,17 +17,23 @@ from dgm_infer.distributed import ProcessGroup
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.mcmc import slice as slices
 from dgm_infer.mcmc.leapfrog import Leapfrog
-from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
-from dgm_infer.mcmc.metropolis import random_walk, towards_prior
-from dgm_infer.mcmc.sweep import SweepKernel, Update, tuned_random_walk
+from dgm_infer.mcmc.sweep import (
+    BatchedLikelihood,
+    ChainState,
+    SweepKernel,
+    Update,
+    random_walk,
+    towards_prior,
+    tuned_random_walk,
+)
 from dgm_infer.mcmc.transition import transition
 from dgm_infer.samplers.base import Sampler, deserialised, positive_or_none
 from dgm_infer.samplers.hmc import HMC
-from dgm_infer.smc.abc import parameters_and_noise
+from dgm_infer.smc.start import parameters_and_noise
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.problem import Capability
 
-HMC_STEPS = 10  # In a block.
+HMC_STEPS = 10  # The default steps of `HMC` as a member of `Blocks`.
 Names = str | Sequence[str]
 
 
@@ -101,7 +107,7 @@ class LinearSlice(Sweeping):
     """Slice sampling along random lines.
 
     Args:
-        width: Of the first bracket, in standard-normal inputs. By default it is tuned.
+        width: The width of the first bracket, in standard-normal inputs. By default it is tuned.
         step_out: The most times that the bracket may grow by its width.
         reflective: Whether to work on uniform inputs instead, reflecting at 0 and 1.
     """
@@ -119,9 +125,8 @@ class LinearSlice(Sweeping):
         if self.width is not None:
             return Update(line, block, self.width)
         first = 1.0 if self.reflective else 4.0
-        rate = (
-            None if self.step_out else 0.6
-        )  # Stepping out makes the rate say little of the width.
+        # Stepping out makes the rate say little of the width.
+        rate = None if self.step_out else 0.6
         largest = 4 * first * math.sqrt(len(block))
         return Update(line, block, first, rate, not self.reflective, largest)
 

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo in the input space, and the settings that its relatives share."""
+"""Hamiltonian Monte Carlo in the input space, and the settings that constrained HMC shares."""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""ABC rejection and importance sampling: independent prior draws, dealt out as chains."""
+"""ABC rejection and importance sampling: independent prior draws, arranged as chains."""
 
 import math
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target, half_square
 from dgm_infer.targets.problem import Capability
 
-BUDGET, BUDGET_BYTES = 10**7, 2**34
-LARGEST_BATCH = 2**14
+BUDGET, BUDGET_BYTES = 10**7, 2**34  # The default limits on simulations, and on their total bytes.
+LARGEST_BATCH = 2**14  # Simulations in one call.
 SPARE = 4  # Importance sampling keeps about this many candidates for each draw.
-LEAST_WEIGHT_ESS = 10
+LEAST_WEIGHT_ESS = 10  # Importance sampling refuses a problem with fewer effective draws.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +50,8 @@ class FromPrior(Sampler):
     def groups(self, target: Target, indices: Sequence[int]) -> Sequence[Target]:
         return [target.only([index]) for index in indices]  # Each has a budget of its own.
 
-    def build(self, target: Target) -> "DealingKernel":
-        return DealingKernel(target)
+    def build(self, target: Target) -> "StoredDrawsKernel":
+        return StoredDrawsKernel(target)
 
     def start(self, kernel: Any, options: StartOptions, rng: torch.Generator) -> Start:
         if options.init is not None:
@@ -93,7 +93,7 @@ class ABCImportance(FromPrior):
     """
 
 
-class Dealt(NamedTuple):
+class StoredDraws(NamedTuple):
     """One problem's draws `(chain, draw, d)`, their energies, and how many are `handed_out`."""
 
     inputs: Tensor
@@ -103,29 +103,31 @@ class Dealt(NamedTuple):
     handed_out: int = 0
 
 
-class DealingKernel(Kernel[Dealt]):
+class StoredDrawsKernel(Kernel[StoredDraws]):
     """Hands out the draws that the start made. Repeats are neighbours, so that ESS counts them."""
 
-    def init(self, position: Tensor) -> Dealt:
-        return Dealt(position[:, None], position[:, :1])
+    def init(self, position: Tensor) -> StoredDraws:
+        return StoredDraws(position[:, None], position[:, :1])
 
-    def started(self, start: Start) -> Dealt:
-        return start.hints["dealt"]
+    def started(self, start: Start) -> StoredDraws:
+        return start.hints["stored"]
 
-    def step(self, state: Dealt, rng: torch.Generator) -> tuple[Dealt, Info]:
+    def step(self, state: StoredDraws, rng: torch.Generator) -> tuple[StoredDraws, Info]:
         energy = state.energy[:, state.handed_out]
         rate = torch.full_like(energy, state.acceptance_rate)
         info = Info.without_steps(rate, rate > 0, energy, 0)
         return state._replace(handed_out=state.handed_out + 1), info
 
-    def position(self, state: Dealt) -> Tensor:
+    def position(self, state: StoredDraws) -> Tensor:
         return state.inputs[:, state.handed_out - 1]
 
-    def report(self, state: Dealt) -> Report:
+    def report(self, state: StoredDraws) -> Report:
         return Report(warning=state.shortfall, most_draws=state.inputs.shape[1])
 
 
 class _Candidates(NamedTuple):
+    """The prior draws `(n, d)` that were kept, out of all the `simulations`."""
+
     inputs: Tensor
     neg_log_likelihood: Tensor
     log_weight: Tensor  # On the CPU.
@@ -159,8 +161,8 @@ def _kept_draws(
         rows = resample(found.log_weight.softmax(0)[None], wanted, rng)
     inputs = found.inputs[rows].unflatten(0, (chains, -1))
     energy = half_square(inputs) + found.neg_log_likelihood[rows].view(chains, -1)
-    dealt = Dealt(inputs, energy, found.ess / found.simulations, shortfall)
-    return Start(inputs[:, 0], {}, {"dealt": dealt})
+    stored = StoredDraws(inputs, energy, found.ess / found.simulations, shortfall)
+    return Start(inputs[:, 0], {}, {"stored": stored})
 
 
 @torch.no_grad()
@@ -173,7 +175,8 @@ def _simulate(
     the threshold as its weight, which biases nothing. Rejection is a threshold of 1.
     """
     wanted = options.chains * options.draws
-    dtype, size = target.placement.dtype, target.input_dim
+    dtype = target.placement.dtype
+    size = target.input_dim
     evaluate = target.jit(lambda x, *data: target.given(*data).neg_log_likelihood(x))
     log_distance = target.jit(lambda x, *data: target.given(*data).log_distance(x))
     inputs = normal((0, size), dtype, rng)

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from dgm_infer.smc.population import Population, resample
 
-MOST_STAGES = 400
+MOST_STAGES = 400  # Of one annealing run.
 KEPT = 0.7  # The share of the effective sample size that a stage keeps.
 
 
@@ -64,13 +64,13 @@ def _increase(neg_log_likelihoods: Tensor, room: Tensor) -> Tensor:
     """The largest rise in β, up to `room`, that keeps `KEPT` of the effective sample size."""
     finite = neg_log_likelihoods.isfinite().sum(1)
 
-    def gentle(increase: Tensor) -> Tensor:
+    def keeps_enough(increase: Tensor) -> Tensor:
         weights = (-increase[:, None] * neg_log_likelihoods).softmax(1)
         return weights.square().sum(1) * finite * KEPT <= 1
 
     low, high = torch.full_like(room, -700.0), room.log()
     for _ in range(20):
         middle = (low + high) / 2
-        enough = gentle(middle.exp())
+        enough = keeps_enough(middle.exp())
         low, high = middle.where(enough, low), high.where(enough, middle)
-    return room.where(gentle(room), low.exp())
+    return room.where(keeps_enough(room), low.exp())

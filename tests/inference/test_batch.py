@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import dgm_infer as dgm
 from dgm_infer.mcmc.leapfrog import Leapfrog
-from dgm_infer.mcmc.transition import Phase, _in_step, _staggered
+from dgm_infer.mcmc.transition import Phase, _staggered
 
 BOTH = pytest.mark.parametrize("sampler", [dgm.HMC(), dgm.ConstrainedHMC()], ids=["hmc", "chmc"])
 RUN = {"chains": 128, "draws": 40, "warmup": 30}
@@ -105,7 +105,10 @@ def test_staggered_problems_end_where_they_would_alone(steps):
         )
         return integrate(dynamics, start, size[rows] / 4, steps[problems], None).point.position
 
-    alone = [end(_in_step, slice(k, k + 1)) for k in range(count)]
+    def in_step(integrator, phase, size, steps, observer):
+        return integrator.step(phase, size, steps[0]) if steps[0] else phase
+
+    alone = [end(in_step, slice(k, k + 1)) for k in range(count)]
     assert_close(end(_staggered, slice(0, count)), torch.cat(alone))
 
 

@@ -12,7 +12,7 @@ from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog
 from dgm_infer.mcmc.kernel import Failure
 from dgm_infer.mcmc.leapfrog import Leapfrog
 from dgm_infer.mcmc.transition import Phase, transition
-from dgm_infer.samplers.constrained import initial_projection
+from dgm_infer.samplers.constrained.start import project as initial_projection
 from dgm_infer.targets.conditioned.posterior import Posterior
 
 
@@ -31,7 +31,7 @@ def prepared(problem, kind, chains=24):
         return integrator, integrator.point, inputs
     manifold = manifold_of(problem)
     project = projection.Projector("quasi-newton")
-    position, converged = initial_projection.project(manifold, manifold.lift(inputs))
+    position, converged = initial_projection(manifold, manifold.lift(inputs))
     return (
         ConstrainedLeapfrog(manifold, SPLITTINGS[kind], project, 2),
         manifold.point,
@@ -101,10 +101,10 @@ def test_newton_takes_over_where_quasi_newton_gives_up(monkeypatch):
     integrator, point_at, position = prepared(network_problem(), "gaussian")
     start = draw_momentum(integrator, point_at(position))
     usual = advance(integrator, start, 0.1, 1)
-    assert not integrator.project.work["newton"]
+    assert not integrator.projector.work["newton"]
     monkeypatch.setitem(projection.ITERATIONS, "quasi-newton", 2)
     rescued = advance(integrator, start, 0.1, 1)
-    assert integrator.project.work["newton"]
+    assert integrator.projector.work["newton"]
     assert not rescued.failure.any()
     assert_close(rescued.point.position, usual.point.position, rtol=0, atol=1e-6)
 

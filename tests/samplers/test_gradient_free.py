@@ -12,7 +12,7 @@ from torch.distributions import Beta, Uniform
 
 import dgm_infer as dgm
 from dgm_infer.mcmc import slice as slices
-from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
+from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState
 
 CHAINS = {
     "walk": dgm.RandomWalk(),

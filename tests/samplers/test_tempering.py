@@ -14,7 +14,7 @@ from scipy import integrate, stats
 from torch.distributions import Normal
 
 import dgm_infer as dgm
-from dgm_infer.samplers.tempering.temperature import draw_beta, log_density_at_one
+from dgm_infer.samplers.tempering.bridge import draw_beta, log_density_at_one
 
 CHAINS = [dgm.SimulatedTempering, dgm.GibbsTempering, dgm.TemperedHMC]
 RUN = {"chains": 64, "draws": 150, "warmup": 50}

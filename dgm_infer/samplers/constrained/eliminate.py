@@ -17,14 +17,14 @@ from dgm_infer.geometry.structure import Structure, determinant, inverse, produc
 from dgm_infer.mcmc.sweep import tuned_random_walk
 from dgm_infer.randomness import normal
 from dgm_infer.smc.annealing import anneal, last_stage
-from dgm_infer.smc.mutation import gradient_free_population
+from dgm_infer.smc.population import TemperedSweepKernel
 from dgm_infer.targets.base import Tables, half_square
 from dgm_infer.targets.conditioned.manifold import Manifold
 
-MOST_SHARED = 32
-ITERATIONS = 25
-NUDGE = {torch.float64: 1e-5, torch.float32: 1e-2}
-SOLVED = {torch.float64: 1e-4, torch.float32: 1e-2}
+MOST_SHARED = 32  # The most parameters that a random walk is trusted to anneal.
+ITERATIONS = 25  # Of Newton's method, for each group.
+NUDGE = {torch.float64: 1e-5, torch.float32: 1e-2}  # The interval of a finite difference.
+SOLVED = {torch.float64: 1e-4, torch.float32: 1e-2}  # The relative size of a last Newton step.
 FLAT = 6.0  # An input this far out, that no longer moves its output, will not get there.
 
 
@@ -43,7 +43,7 @@ def solve_and_anneal(
     updates = [tuned_random_walk(structure.shared)]
     for done, length in pairwise([0, *lengths, groups]):
         terms = partial(_terms, manifold, structure, done, length)
-        population = gradient_free_population(posterior, particles, terms, updates)
+        population = TemperedSweepKernel(posterior, terms, updates).population(particles)
         particles, beta, _ = last_stage(anneal(population, 1.0, rng), bar)
         if (beta < 1).any():
             return None
@@ -68,7 +68,8 @@ def _terms(
 def _at_once(manifold: Manifold, structure: Structure, position: Tensor) -> Tensor:
     """Solve independent groups in place. Returns their energies, infinite where that failed."""
     columns, total = structure.columns, len(position)
-    energies, chains = position.new_full((total, len(columns)), torch.inf), _every(position)
+    energies = position.new_full((total, len(columns)), torch.inf)
+    chains = torch.arange(total, device=position.device)
     nudges = _nudges(columns, position)
     last = torch.zeros_like(position[:, columns])
     radius = torch.ones_like(last[..., :1])
@@ -89,9 +90,11 @@ def _at_once(manifold: Manifold, structure: Structure, position: Tensor) -> Tens
 
 
 def _in_turn(manifold: Manifold, structure: Structure, position: Tensor, length: int) -> Tensor:
-    """The same for a series. The call that confirms one group also takes the next one's slopes."""
-    energies, size = position.new_full((len(position), length), torch.inf), structure.rows.shape[1]
-    alive, ahead = torch.ones_like(position[:, 0], dtype=torch.bool), None
+    """Solve the first `length` groups of a series in place. Returns energies `(chain, length)`."""
+    energies = position.new_full((len(position), length), torch.inf)
+    size = structure.rows.shape[1]
+    alive = torch.ones_like(position[:, 0], dtype=torch.bool)
+    ahead = None  # The call that confirms one group also takes the next one's slopes.
     for time in range(length):
         rows, columns = structure.rows[time], structure.columns[time]
         nudges = _nudges(structure.columns[time : min(time + 2, length)].reshape(1, -1), position)
@@ -99,7 +102,8 @@ def _in_turn(manifold: Manifold, structure: Structure, position: Tensor, length:
         radius = torch.full_like(last[:, :1], torch.inf)
         for _ in range(ITERATIONS):
             values, slopes = ahead or _differences(manifold, position, nudges)
-            own, is_fresh, ahead = position[:, columns], ahead is None, None
+            is_fresh, ahead = ahead is None, None
+            own = position[:, columns]
             move, energy = _newton(values[:, rows], slopes[:, rows, :size], own)
             solved = _is_solved(move * 1000, own)  # Later steps may magnify what is left.
             hopeless = ~move.isfinite().all(-1) & (last == 0).all(-1)
@@ -108,12 +112,9 @@ def _in_turn(manifold: Manifold, structure: Structure, position: Tensor, length:
             step, last, radius = _damped(move, last, radius)
             position[:, columns] = own - step
         alive &= solved
-        energies[:, time], ahead = energy.where(alive, torch.inf), (values, slopes[..., size:])
+        energies[:, time] = energy.where(alive, torch.inf)
+        ahead = values, slopes[..., size:]
     return energies
-
-
-def _every(position: Tensor) -> Tensor:
-    return torch.arange(len(position), device=position.device)
 
 
 def _nudges(columns: Tensor, position: Tensor) -> Tensor:
@@ -144,7 +145,8 @@ def _damped(move: Tensor, last: Tensor, radius: Tensor) -> tuple[Tensor, Tensor,
 
     The radius doubles on the way out and halves on turning back. From a NaN, it goes halfway back.
     """
-    finite, previous = move.isfinite().all(-1, keepdim=True), last.norm(dim=-1, keepdim=True)
+    finite = move.isfinite().all(-1, keepdim=True)
+    previous = last.norm(dim=-1, keepdim=True)
     turned = (move * last).sum(-1, keepdim=True) < 0
     radius = torch.where(turned | ~finite, 0.7 * previous, torch.maximum(radius, 2 * previous))
     step = move * (radius / move.norm(dim=-1, keepdim=True)).nan_to_num(1.0).clamp(max=1)

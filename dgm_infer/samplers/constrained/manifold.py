@@ -25,12 +25,12 @@ if TYPE_CHECKING:
 
 # The fixed cost of a solver's iteration, in evaluations of one chain, by the model's size.
 SMALL_OVERHEAD, LARGE_OVERHEAD = 1000.0, 64.0
-NEWTON_OVERHEAD = 2.0  # As a multiple of quasi-Newton's.
-TRIAL_STEPS = 3
+NEWTON_OVERHEAD = 2.0  # The fixed cost of a Newton iteration, over that of a quasi-Newton one.
+TRIAL_STEPS = 3  # Of the trajectory on which the two solvers are compared.
 
 
 class ManifoldKernel(HamiltonianKernel):
-    """Its parameter is the method of `projection`."""
+    """Constrained HMC on a generator's manifold. The parameter is the method of `projection`."""
 
     def __init__(self, sampler: "ConstrainedHMC", target: Posterior) -> None:
         super().__init__(target, sampler.trajectory_settings)
@@ -55,19 +55,15 @@ class ManifoldKernel(HamiltonianKernel):
     def integrator(self, state: HamiltonianState) -> ConstrainedLeapfrog:
         return self.sampler.integrator(self.manifold, "gaussian", state.parameters["projection"])
 
-    def adapter(self, ranks: ProcessGroup) -> "ManifoldAdapter":
-        return ManifoldAdapter(self, ranks)
-
 
 class ManifoldAdapter(HamiltonianAdapter):
-    """Also chooses the projection's solver, by the work that each does on the same steps.
+    """Tunes the steps, and chooses the projection's solver that does less work on the same ones.
 
     Work is counted rather than timed, so that a seed gives the same draws on a busy machine.
     """
 
-    largest_step = (
-        math.pi / 2
-    )  # A quarter turn of the Gaussian splitting gives an independent draw.
+    # A quarter turn of the Gaussian splitting gives an independent draw.
+    largest_step = math.pi / 2
     slow_length = 4.5  # Shorter than HMC's, because each step may fail to project.
     kernel: ManifoldKernel
 
@@ -85,7 +81,8 @@ class ManifoldAdapter(HamiltonianAdapter):
     ) -> HamiltonianState:
         if self.kernel.sampler.projection != "auto" or window != 2:
             return state
-        sizes, random_state = self.kernel.step_sizes(state), rng.get_state()
+        sizes = self.kernel.step_sizes(state)
+        random_state = rng.get_state()
 
         def work(trial: HamiltonianState) -> float:
             rng.set_state(random_state)

@@ -14,15 +14,20 @@ from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, HamiltonianTuni
 from dgm_infer.batch import select
 from dgm_infer.distributed import ProcessGroup
 from dgm_infer.manifolds.projection import NEWTON
-from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, TrajectoryRecorder
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.samplers.base import FEWEST_CHAINS, Defaults
-from dgm_infer.sde.blocks.block_length import check_length, choose_length
-from dgm_infer.sde.blocks.blocking import Blocking, find_blocking, varying
+from dgm_infer.sde.blocks.blocking import (
+    Blocking,
+    check_length,
+    choose_length,
+    find_blocking,
+    pinned_entries,
+)
 from dgm_infer.sde.blocks.bridges import Bridges, PathState
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE
-from dgm_infer.sde.blocks.constraints import BlockConstraints, partitions
 from dgm_infer.sde.blocks.initial_paths import fitted_paths, paths_near
+from dgm_infer.sde.blocks.partition import Partition, partitions
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.conditioned.posterior import Posterior
@@ -31,13 +36,13 @@ if TYPE_CHECKING:
     from dgm_infer.samplers.constrained.samplers import ConstrainedHMC
 
 FEWEST_TUNED = 4  # Entries whose jumps tune the steps, for a model with few parameters or none.
-MOST_NUMBERS = 100_000  # In the inputs of all chains, by default.
+MOST_NUMBERS = 100_000  # The default chains have at most this many inputs between them.
 
 
 class PathKernel(HamiltonianKernel):
-    """Its `point` is a `PathState`.
+    """Constrained HMC on the blocks of a path. The state's `point` is a `PathState`.
 
-    Its parameters are the `blocking` that the model allows, the `block_length`, and the number of
+    The parameters are the `blocking` that the model allows, the `block_length`, and the number of
     the last `partition`.
     """
 
@@ -45,8 +50,7 @@ class PathKernel(HamiltonianKernel):
         super().__init__(target, sampler.trajectory_settings)
         self.sampler = sampler
         self.model = ConditionedSDE(target, is_kept=True)
-        self.series = self.model.series(target)
-        self._partitions: dict[int, list[BlockConstraints]] = {}  # Built once for each length.
+        self._partitions: dict[int, list[Partition]] = {}  # Built once for each length.
 
     @staticmethod
     def defaults(target: Target) -> Defaults:
@@ -56,9 +60,9 @@ class PathKernel(HamiltonianKernel):
 
     def start(self, options: StartOptions, rng: torch.Generator) -> Start:
         if options.init is None:
-            found = fitted_paths(self.model, self.series, options.chains, rng, options.bar)
+            found = fitted_paths(self.model, options.chains, rng, options.bar)
         else:
-            found = paths_near(self.model, self.series, options.init)
+            found = paths_near(self.model, options.init)
         return Start(_flat(found.path), found.refused, {"blocking": found.blocking})
 
     def init(self, position: Tensor, blocking: Blocking | None = None) -> HamiltonianState:
@@ -66,18 +70,18 @@ class PathKernel(HamiltonianKernel):
         sizes = [model.shared, model.input_dim - model.shared, model.count * model.sizes.state]
         shared, *rest = (part.contiguous() for part in position.split(sizes, dim=1))
         path = PathState(shared, *(part.unflatten(1, (model.count, -1)) for part in rest))
-        blocking = blocking or find_blocking(model, self.series, varying(model), path)
+        blocking = blocking or find_blocking(model, pinned_entries(model), path)
         length = blocking.shortest
         return self.state_at(path, 0.25, blocking=blocking, block_length=length, partition=0)
 
     def started(self, start: Start) -> HamiltonianState:
         return self.init(start.position, start.hints["blocking"])
 
-    def partitions(self, state: HamiltonianState) -> list[BlockConstraints]:
+    def partitions(self, state: HamiltonianState) -> list[Partition]:
         """The one or two ways in which the path is cut."""
         length, pinned = state.parameters["block_length"], state.parameters["blocking"].pinned
         if length not in self._partitions:
-            self._partitions[length] = partitions(self.model, self.series, pinned, length)
+            self._partitions[length] = partitions(self.model, pinned, length)
         return self._partitions[length]
 
     def on_next_partition(
@@ -91,10 +95,7 @@ class PathKernel(HamiltonianKernel):
         return bridges, state._replace(point=bridges.point(position))
 
     def step(
-        self,
-        state: HamiltonianState,
-        rng: torch.Generator,
-        recorder: TrajectoryRecorder | None = None,
+        self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None = None
     ) -> tuple[HamiltonianState, Info]:
         bridges, moving = self.on_next_partition(state, rng)
         projection = self.sampler.projection.replace("auto", NEWTON)
@@ -116,11 +117,8 @@ class PathKernel(HamiltonianKernel):
     def report(self, state: HamiltonianState) -> Report:
         length = state.parameters["block_length"]
         remark = f"; blocks of {length} interval(s)" if length < self.model.count else "; one block"
-        loops = "compiled" if self.model.loops.rolled.is_compiled else "in torch operations"
+        loops = "compiled" if self.model.loops.forward.is_compiled else "in torch operations"
         return Report(remark, start=f"paths through the data exist{remark}; the loops are {loops}")
-
-    def adapter(self, ranks: ProcessGroup) -> "PathAdapter":
-        return PathAdapter(self, ranks)
 
 
 def _flat(path: PathState) -> Tensor:
@@ -128,9 +126,9 @@ def _flat(path: PathState) -> Tensor:
 
 
 class PathAdapter(HamiltonianAdapter):
-    """Also chooses the length of the blocks."""
+    """Tunes a `PathKernel`'s steps, and chooses the length of its blocks."""
 
-    largest_step = math.pi / 2
+    largest_step = math.pi / 2  # A quarter turn of the Gaussian splitting.
     kernel: PathKernel
 
     def __init__(self, kernel: PathKernel, ranks: ProcessGroup) -> None:
@@ -158,7 +156,7 @@ class PathAdapter(HamiltonianAdapter):
 
     def _with_block_length(self, state: HamiltonianState, rng: torch.Generator) -> HamiltonianState:
         model = self.kernel.model
-        problem = model, self.kernel.series, state.parameters["blocking"], state.point
+        problem = model, state.parameters["blocking"], state.point
         if (length := self.kernel.sampler.block_length) is None:
             length = choose_length(*problem, rng)
         else:

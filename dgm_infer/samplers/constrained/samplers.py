@@ -16,24 +16,24 @@ from dgm_infer.manifolds.projection import Projector
 from dgm_infer.manifolds.system import ConstrainedSystem
 from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog, Unforced
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
-from dgm_infer.samplers.base import Defaults
-from dgm_infer.samplers.constrained.manifold import ManifoldKernel
-from dgm_infer.samplers.constrained.path import PathKernel
-from dgm_infer.samplers.constrained.surface import SurfaceKernel
+from dgm_infer.samplers.base import Defaults, timed
+from dgm_infer.samplers.constrained.manifold import ManifoldAdapter, ManifoldKernel
+from dgm_infer.samplers.constrained.path import PathAdapter, PathKernel
+from dgm_infer.samplers.constrained.surface import SurfaceAdapter, SurfaceKernel
 from dgm_infer.samplers.hmc import Hamiltonian
-from dgm_infer.samplers.timing import timed
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.conditioned.manifold import Manifold
 from dgm_infer.targets.problem import Capability
 
-# For each `constraint_kind` of a target. Each kernel has its own `defaults`, `start` and `adapter`.
+# For each `constraint_kind` of a target. Each kernel has its own `defaults` and `start`.
 KERNELS: dict[str, Any] = {
     "observations": ManifoldKernel,
     "equations": SurfaceKernel,
     "path": PathKernel,
 }
-PROJECTION_ROUNDS = 20  # For a step and its reversal, as a rule.
+ADAPTERS = {ManifoldKernel: ManifoldAdapter, SurfaceKernel: SurfaceAdapter, PathKernel: PathAdapter}
+PROJECTION_ROUNDS = 20  # The usual iterations of the solver, for a step and its reversal.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +97,7 @@ class ConstrainedHMC(Hamiltonian):
         return KERNELS[target.constraint_kind](self, target)
 
     def adapter(self, kernel: Any, ranks: ProcessGroup) -> HamiltonianAdapter:
-        return kernel.adapter(ranks)
+        return ADAPTERS[type(kernel)](kernel, ranks)
 
     def start(self, kernel: Any, options: StartOptions, rng: torch.Generator) -> Start:
         return kernel.start(options, rng).survivors(len(kernel.target.indices))

@@ -1,4 +1,4 @@
-"""The faults of a black box's chains that R-hat misses, or whose cause it cannot name."""
+"""The faults of a black target's chains that R-hat misses, or whose cause it cannot name."""
 
 from dataclasses import dataclass
 
@@ -9,10 +9,11 @@ from dgm_infer.samplers.likelihood_free.remedies import Remedies, SeedTally
 from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 FEWEST_SETS, FEWEST_EACH = 100, 5  # Independent sets of seeds: in all, and for each chain.
-RARELY, OFTEN = 0.05, 0.3  # New sets of seeds for each iteration of a chain.
+RARELY, OFTEN = 0.05, 0.3  # Low and high rates of new sets of seeds, per iteration of a chain.
 MOST_BETWEEN = 0.08  # The share of a parameter's variance that may lie between the chains.
-MOST_FORCE_NOISE, MOST_LIKELIHOOD_NOISE = 0.12, 0.5
-MOST_JUDGED_APART = 32  # Parameters.
+MOST_FORCE_NOISE = 0.12  # The share of a gradient's mean square that may be due to the seeds.
+MOST_LIKELIHOOD_NOISE = 0.5  # The variance of the log likelihood that may be due to the seeds.
+MOST_CHECKED_SINGLY = 32  # With more parameters, the noise of their gradients is summed.
 FEWEST_ITERATIONS = 100  # Before chains are expected to agree.
 
 
@@ -21,7 +22,7 @@ class Checks:
     """Sums over the iterations after the warm-up, on one rank.
 
     Attributes:
-        means, squares: Of each chain's inputs, and of their deviations from that.
+        means, squares: Each chain's mean inputs, and summed squared deviations, `(chain, d)`.
         forces: The squared differences of pairs of gradients, and the pairs' own squares.
         likelihood_noise: The variances of pairs of log likelihoods, and their number.
     """
@@ -32,12 +33,12 @@ class Checks:
     forces: Tensor
     likelihood_noise: list[float]
 
-    def __init__(self, box: BlackBoxTarget, chains: int) -> None:
-        self._box = box
+    def __init__(self, target: BlackBoxTarget, chains: int) -> None:
+        self._target = target
         self.iterations = 0
-        self.means = torch.zeros(chains, box.input_dim, dtype=torch.float64, device="cpu")
+        self.means = torch.zeros(chains, target.input_dim, dtype=torch.float64, device="cpu")
         self.squares = torch.zeros_like(self.means)
-        self.forces = self.means.new_zeros(2, box.input_dim)
+        self.forces = self.means.new_zeros(2, target.input_dim)
         self.likelihood_noise = [0.0, 0.0]
 
     def record(self, inputs: Tensor) -> None:
@@ -48,18 +49,16 @@ class Checks:
         self.squares = self.squares + change * (inputs - self.means)
 
     def record_forces(self, first: Tensor, second: Tensor) -> None:
-        """Whitened gradients `(chain, d)` at the same places, with different seeds."""
+        """Add whitened gradients `(chain, d)` at the same places, with different seeds."""
         terms = torch.stack([(first - second).square(), first.square() + second.square()])
         self.forces = self.forces + terms.where(terms.isfinite().all(0), 0.0).sum(1)
 
     def record_likelihoods(self, first: Tensor, second: Tensor) -> None:
-        """Negative log likelihoods `(chain,)` at the same places, with different seeds."""
+        """Add negative log likelihoods `(chain,)` at the same places, with different seeds."""
         variances = ((first - second).square() / 2).clamp(max=10)
-        total, count = self.likelihood_noise
-        self.likelihood_noise = [
-            total + float(variances.nansum()),
-            count + int(variances.isfinite().sum()),
-        ]
+        total = self.likelihood_noise[0] + float(variances.nansum())
+        count = self.likelihood_noise[1] + int(variances.isfinite().sum())
+        self.likelihood_noise = [total, count]
 
     def warnings(self, remedies: Remedies, holds_seeds: bool, share: float) -> list[str]:
         """Messages that each name a cause and a remedy, on a rank with this `share` of the chains.
@@ -68,14 +67,15 @@ class Checks:
         """
         if not self.iterations:
             return []
-        seeds, moves = remedies.seeds, self.iterations * len(self.means)
+        seeds = remedies.seeds
+        moves = self.iterations * len(self.means)
         found = []
         disagree = (remedies.are_needed or seeds.stick) and self._chains_disagree()
         is_slow = disagree and seeds.stick and seeds.reseeded < OFTEN * moves
         if holds_seeds and (is_slow or self._are_too_few(seeds, share)):
-            found.append(self._on_seeds(seeds))
+            found.append(self._seed_warning(seeds))
         if disagree and remedies.meets_failures:
-            calls = self._box.calls.tally
+            calls = self._target.calls.tally
             found.append(
                 f"{calls.failed / calls.made:.1%} of the simulations failed ({calls.cause}), and "
                 "the chains disagree: a region where the simulator fails may split the posterior "
@@ -100,7 +100,8 @@ class Checks:
 
     def _are_too_few(self, seeds: SeedTally, share: float) -> bool:
         """Whether the chains have seen too few sets of seeds, for how much the seeds matter."""
-        chains, sets = len(self.means), seeds.accepted + seeds.reseeded
+        chains = len(self.means)
+        sets = seeds.accepted + seeds.reseeded
         if sets > RARELY * chains * self.iterations:
             return False
         importance = 1.0
@@ -111,7 +112,7 @@ class Checks:
             importance = min(1.0, 5 * rejected**2 * seeds.proposed / seeds.squares)
         return sets < importance * max(FEWEST_SETS * share, FEWEST_EACH * chains)
 
-    def _on_seeds(self, seeds: SeedTally) -> str:
+    def _seed_warning(self, seeds: SeedTally) -> str:
         each = (seeds.accepted + seeds.reseeded) / len(self.means)
         remedy = (
             "`epsilon` is too small beside the simulator's noise. Use a wider `epsilon`, fewer "
@@ -135,8 +136,7 @@ class Checks:
         if count:
             return total > MOST_LIKELIHOOD_NOISE * count
         noise, square = self.forces
-        if (
-            len(noise) > MOST_JUDGED_APART
-        ):  # The largest of many estimates would be mostly their error.
+        # The largest of many estimates would be mostly their error.
+        if len(noise) > MOST_CHECKED_SINGLY:
             noise, square = noise.sum(), square.sum()
         return bool((noise > MOST_FORCE_NOISE * square).any())

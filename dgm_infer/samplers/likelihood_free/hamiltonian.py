@@ -13,30 +13,31 @@ from dgm_infer.adaptation.step_size import StepSize
 from dgm_infer.batch import select
 from dgm_infer.distributed import ProcessGroup
 from dgm_infer.mcmc.kernel import Report
-from dgm_infer.mcmc.likelihood import ChainState
-from dgm_infer.mcmc.sweep import tuned_random_walk
-from dgm_infer.randomness import make_rng, normal
-from dgm_infer.samplers.likelihood_free.adapter import SimulationAdapter
-from dgm_infer.samplers.likelihood_free.kernel import SimulationKernel, SimulationState
+from dgm_infer.mcmc.sweep import ChainState, tuned_random_walk
+from dgm_infer.randomness import make_rng, normal, uniform
+from dgm_infer.samplers.likelihood_free.kernel import (
+    SimulationAdapter,
+    SimulationKernel,
+    SimulationState,
+)
 from dgm_infer.samplers.likelihood_free.noisy_scale import NoisyScale
 from dgm_infer.samplers.likelihood_free.stochastic import (
     FRICTION,
     STEPS,
     Motion,
-    SeededPhase,
-    adjusted_step,
     evaluated,
     neg_log_likelihood_gradient,
     stochastic_step,
     with_new_seeds,
 )
-from dgm_infer.targets.base import Start
+from dgm_infer.targets.base import Start, half_square
 from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
 if TYPE_CHECKING:
     from dgm_infer.samplers.likelihood_free.samplers import HamiltonianABC
 
-TARGET_RATE = 0.6  # Of the accept step.
+TARGET_RATE = 0.6  # The acceptance towards which the accept step's size is tuned.
+MOMENTUM_KEPT = 0.95  # The correlation of the momentum across its refresh before an accept step.
 FEWEST_TUNED = 50  # Iterations with an accept step that tune its size, even after the warm-up.
 
 
@@ -52,7 +53,7 @@ class GradientDynamics:
 
 
 class StochasticGradientKernel(SimulationKernel):
-    """Integers have no gradient, so they take Metropolis steps.
+    """Stochastic-gradient steps of the real parameters, and Metropolis steps of the integers.
 
     Where `Remedies` are needed, it keeps its seeds and takes an accept step.
     """
@@ -62,12 +63,13 @@ class StochasticGradientKernel(SimulationKernel):
     def __init__(self, sampler: "HamiltonianABC", target: BlackBoxTarget) -> None:
         integers = target.prior.is_whole.nonzero()[:, 0]
         walk = tuned_random_walk(integers) if len(integers) else None
-        super().__init__(sampler, target, walk, holds_seeds=sampler.persistent)
+        super().__init__(sampler, target, walk)
         self.directions = sampler.directions(target)
         self._step = STEPS[sampler.dynamics]
 
     def state_at(self, chains: ChainState, particles: Tensor | None) -> SimulationState:
-        state, sampler = super().state_at(chains, particles), self.sampler
+        state = super().state_at(chains, particles)
+        sampler = self.sampler
         size = sampler.step_size and sampler.step_size / self._step
         is_noisy = self.directions is not None or not sampler.persistent
         scale = NoisyScale(~self.target.prior.is_whole, size, sampler.perturbation_size, is_noisy)
@@ -100,7 +102,8 @@ class StochasticGradientKernel(SimulationKernel):
         return self._adjusted_move(state, rng) if is_remedied else self._unadjusted_move(state, rng)
 
     def _unadjusted_move(self, state: SimulationState, rng: torch.Generator) -> Tensor:
-        dynamics, before = state.dynamics, state.chains.position
+        dynamics = state.dynamics
+        before = state.chains.position
         scale, motion = dynamics.scale, dynamics.motion
         force = scale.whitened(dynamics.gradient)
         move, onward = stochastic_step(
@@ -138,8 +141,8 @@ class StochasticGradientKernel(SimulationKernel):
         return position.index_copy(0, due, self.walked(state, chains, rng).position)
 
     def _adjusted_move(self, state: SimulationState, rng: torch.Generator) -> Tensor:
-        dynamics, before = state.dynamics, state.chains.position
-        scale, gradient = dynamics.scale, dynamics.gradient
+        dynamics = state.dynamics
+        before, gradient = state.chains.position, dynamics.gradient
         is_known = bool(state.chains.neg_log_likelihood.isfinite().all())
         chains = state.chains if is_known else evaluated(self.target, before)
         chains = self.refreshed(state, chains, self.seeds_to_refresh(state, rng), rng)[0]
@@ -147,18 +150,9 @@ class StochasticGradientKernel(SimulationKernel):
         stale = ((chains.position != before).any(1) | (not is_known)).nonzero()[:, 0]
         if len(stale):
             centre = chains.neg_log_likelihood[stale]
-            found = self.gradient_at(scale, chains.position[stale], rng, centre)
+            found = self.gradient_at(dynamics.scale, chains.position[stale], rng, centre)
             gradient = gradient.index_copy(0, stale, found)
-
-        def evaluate(position: Tensor) -> tuple[ChainState, Tensor]:
-            proposal = self.evaluated(state, position)
-            return proposal, self.gradient_at(scale, position, rng, proposal.neg_log_likelihood)
-
-        phase = SeededPhase(chains, gradient, dynamics.motion.momentum)
-        (state.chains, dynamics.gradient, momentum), rate = adjusted_step(
-            self.sampler.dynamics, phase, evaluate, scale, dynamics.adjusted_step.value, rng
-        )
-        dynamics.motion = dynamics.motion._replace(momentum=momentum)
+        rate = self._adjusted_step(state, chains, gradient, rng)
         dynamics.adjusted_iterations += 1
         is_tuning = state.warm_up_left or dynamics.adjusted_iterations <= FEWEST_TUNED
         if is_tuning and not self.sampler.step_size:
@@ -166,11 +160,51 @@ class StochasticGradientKernel(SimulationKernel):
             dynamics.adjusted_step.update(float(rate.mean()))
         return rate
 
+    def _adjusted_step(
+        self, state: SimulationState, chains: ChainState, gradient: Tensor, rng: torch.Generator
+    ) -> Tensor:
+        """A `stochastic_step` between half kicks, with the seeds held, and then an accept step.
+
+        It is exact whatever the gradient, so the thermostat has nothing to correct and is left out.
+        It starts from `chains`, ends in `state`, and returns the chance of acceptance `(chain,)`.
+        """
+        dynamics = state.dynamics
+        scale, step = dynamics.scale, dynamics.adjusted_step.value
+        force = scale.whitened(gradient) / 2
+        # Without this, a chain that fails both ways would try the same two moves again and again.
+        fresh = normal(force.shape, torch.float64, rng)
+        momentum = (
+            MOMENTUM_KEPT * dynamics.motion.momentum + math.sqrt(1 - MOMENTUM_KEPT**2) * fresh
+        )
+        kind = "sgld" if self.sampler.dynamics == "sgld" else "sghmc"
+        motion = dynamics.motion._replace(momentum=momentum)
+        move, onward = stochastic_step(kind, motion, force, step, 0.0, rng)
+        inputs, seeds = chains.position.tensor_split([self.target.input_dim], dim=1)
+        proposal = self.evaluated(state, torch.cat([inputs + scale.times(move), seeds], dim=1))
+        slope = self.gradient_at(scale, proposal.position, rng, proposal.neg_log_likelihood)
+        last = onward.momentum - step * scale.whitened(slope) / 2
+        # The friction leaves the momentum's distribution as it is, so only the kicks count.
+        log_ratio = (
+            (chains.neg_log_likelihood - proposal.neg_log_likelihood)
+            + (half_square(inputs) - half_square(proposal.position[:, : inputs.shape[1]]))
+            + (half_square(momentum) - half_square(momentum - step * force))
+            + (half_square(onward.momentum) - half_square(last))
+        )
+        chance = log_ratio.clamp(max=0).exp().nan_to_num(0.0)
+        accepted = uniform(chance.shape, chance.dtype, rng) < chance
+        # A chain that had no accept step until now may lie where simulations fail. It walks out.
+        accepted |= ~chains.neg_log_likelihood.isfinite()
+        moved, stay = (proposal, slope, last), (chains, gradient, -momentum)
+        state.chains, dynamics.gradient, momentum = select(accepted, moved, stay)
+        dynamics.motion = motion._replace(momentum=momentum)
+        return chance
+
     def check(self, state: SimulationState, rng: torch.Generator) -> None:
         super().check(state, rng)
         if self.holds_seeds(state):
             return
-        scale, forces = state.dynamics.scale, []
+        scale = state.dynamics.scale
+        forces = []
         for _ in range(2):
             position = with_new_seeds(self.target, self.inputs(state), rng)
             # Both get the same random directions, so that only the seeds set them apart.
@@ -187,7 +221,7 @@ class StochasticGradientKernel(SimulationKernel):
 
 
 class StochasticGradientAdapter(SimulationAdapter):
-    """Also fits the `NoisyScale`."""
+    """The warm-up of `HamiltonianABC`, which fits its `NoisyScale` as well as the random walk."""
 
     kernel: StochasticGradientKernel
 

@@ -1,4 +1,4 @@
-"""The kernel of `SyntheticMCMC`, with what that of `HamiltonianABC` shares with it."""
+"""The kernel and adapter that a black box's samplers share, and the kernel of `SyntheticMCMC`."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -8,11 +8,12 @@ import torch
 from numpy.random import SeedSequence
 from torch import Tensor
 
+from dgm_infer.adaptation.adapter import Adapter, Window
 from dgm_infer.adaptation.proposal import ProposalTuning
 from dgm_infer.batch import select
+from dgm_infer.distributed import ALONE, ProcessGroup
 from dgm_infer.mcmc.kernel import Failure, Info, Kernel, Report
-from dgm_infer.mcmc.likelihood import BatchedLikelihood, ChainState
-from dgm_infer.mcmc.sweep import Update
+from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState, Update
 from dgm_infer.randomness import make_rng, normal, uniform
 from dgm_infer.samplers.gradient_free import PseudoMarginal, RandomWalk
 from dgm_infer.samplers.likelihood_free.checks import Checks
@@ -25,7 +26,7 @@ from dgm_infer.targets.black_box.calls import CallTally
 if TYPE_CHECKING:
     from dgm_infer.samplers.likelihood_free.samplers import LikelihoodFree
 
-CHECK_EVERY = 25  # Iterations.
+CHECK_EVERY = 25  # Iterations between checks of the simulator.
 
 
 @dataclass
@@ -61,28 +62,26 @@ class SimulationState:
 
 
 class SimulationKernel(Kernel[SimulationState]):
-    """Counts simulations against a budget, and checks the seeds. A subclass supplies `move`.
+    """Counts simulations against a budget, and checks the seeds.
 
-    Args:
-        walk: The Metropolis update of some parameters, if there is one.
-        holds_seeds: Whether a seed outlasts an iteration.
+    `walk` is the Metropolis update of some parameters, if there is one.
     """
 
     target: BlackBoxTarget
 
     def __init__(
-        self,
-        sampler: "LikelihoodFree",
-        target: BlackBoxTarget,
-        walk: Update | None,
-        holds_seeds: bool,
+        self, sampler: "LikelihoodFree", target: BlackBoxTarget, walk: Update | None
     ) -> None:
         super().__init__(target)
-        self.sampler, self.walk, self._holds_seeds = sampler, walk, holds_seeds
+        self.sampler, self.walk = sampler, walk
         self.refresh = sampler.refresh or max(0.1, 1 / target.replicates)
 
     def move(self, state: SimulationState, is_remedied: bool, rng: torch.Generator) -> Tensor:
         """Move the chains of `state`, in place. Returns their rates of acceptance."""
+        raise NotImplementedError
+
+    def holds_seeds(self, state: SimulationState) -> bool:
+        """Whether a seed outlasts an iteration."""
         raise NotImplementedError
 
     def init(self, position: Tensor) -> SimulationState:
@@ -94,15 +93,16 @@ class SimulationKernel(Kernel[SimulationState]):
 
     def state_at(self, chains: ChainState, particles: Tensor | None) -> SimulationState:
         """The untuned state of `chains`, which came from the annealed `particles`, if any."""
-        target, count = self.target, len(chains.position)
+        count = len(chains.position)
         walk = self.walk and ProposalTuning(self.walk, 1)
-        remedies, checks = Remedies(target, particles), Checks(target, count)
+        remedies, checks = Remedies(self.target, particles), Checks(self.target, count)
         failed = torch.zeros(count, dtype=torch.bool, device="cpu")
-        return SimulationState(chains, walk, target.calls.tally, remedies, checks, failed)
+        return SimulationState(chains, walk, self.target.calls.tally, remedies, checks, failed)
 
     def iterate(self, state: SimulationState, rng: torch.Generator) -> tuple[SimulationState, Info]:
         """One iteration, without the checks that only the draws after the warm-up get."""
-        before, state = self.inputs(state), state.successor()
+        before = self.inputs(state)
+        state = state.successor()
         made, failed = state.calls.made, state.calls.failed
         is_remedied = state.remedies.are_needed and self.affords(state, self.cost(state, True))
         rate = self.move(state, is_remedied, rng)
@@ -159,7 +159,7 @@ class SimulationKernel(Kernel[SimulationState]):
         return chains
 
     def seeds_to_refresh(self, state: SimulationState, rng: torch.Generator) -> Tensor:
-        """A random mask `(chain, replicate)`."""
+        """A random mask `(chain, replicate)` of the seeds to propose anew."""
         shape = len(state.failed), self.target.replicates
         return uniform(shape, torch.float64, rng) < self.refresh
 
@@ -171,9 +171,6 @@ class SimulationKernel(Kernel[SimulationState]):
         chains, chance = refreshed(self.target, chains, chosen, rng)
         state.remedies.seeds.add(shares, chance.nan_to_num(0.0))
         return chains, chance.isnan()
-
-    def holds_seeds(self, state: SimulationState) -> bool:
-        return self._holds_seeds
 
     def position(self, state: SimulationState) -> Tensor:
         return state.chains.position
@@ -207,7 +204,10 @@ class SyntheticKernel(SimulationKernel):
         kind = RandomWalk if self._persists else PseudoMarginal
         block = torch.arange(target.input_dim, device="cpu")
         walk = kind(step_size=sampler.step_size).update(block)
-        super().__init__(sampler, target, walk, holds_seeds=not marginal)
+        super().__init__(sampler, target, walk)
+
+    def holds_seeds(self, state: SimulationState) -> bool:
+        return not self._is_marginal
 
     def move(self, state: SimulationState, is_remedied: bool, rng: torch.Generator) -> Tensor:
         chains = state.chains
@@ -230,3 +230,51 @@ class SyntheticKernel(SimulationKernel):
             positions = (with_new_seeds(self.target, self.inputs(state), rng) for _ in range(2))
             pair = [evaluated(self.target, each).neg_log_likelihood for each in positions]
             state.checks.record_likelihoods(*pair)
+
+
+class SimulationAdapter(Adapter[SimulationState, list[Tensor]]):
+    """Tunes the random walk, and decides on remedies. Its tuning is recent inputs `(n, d)`."""
+
+    most_windows, shortest_window = 8, 10
+    kernel: SimulationKernel
+
+    def init(self, state: SimulationState) -> list[Tensor]:
+        return [] if state.remedies.particles is None else [state.remedies.particles]
+
+    def first_guess(
+        self, tuning: list[Tensor], state: SimulationState, start: Start, rng: torch.Generator
+    ) -> SimulationState:
+        self.retune(tuning, state, ALONE)
+        return state
+
+    def advance(
+        self, tuning: list[Tensor], state: SimulationState, window: Window, rng: torch.Generator
+    ) -> tuple[SimulationState, float]:
+        state.warm_up_left = window.iterations_left
+        state, rate = super().advance(tuning, state, window, rng)
+        state.warm_up_left -= 1
+        return state, rate
+
+    def step(
+        self, tuning: list[Tensor], state: SimulationState, window: Window, rng: torch.Generator
+    ) -> tuple[SimulationState, float]:
+        state, info = self.kernel.iterate(state, rng)
+        tuning.append(self.kernel.inputs(state))
+        if state.walk is not None:
+            state.walk.tune(state.walk_rate, self.ranks)
+        return state, float(info.acceptance_rate.mean())
+
+    def end_window(
+        self, tuning: list[Tensor], state: SimulationState, window: Window, rng: torch.Generator
+    ) -> SimulationState:
+        may_fit = bool(window.later) and self.kernel.affords(state, state.remedies.fitting_cost)
+        state.remedies.review(state.chains.position, tuning, may_fit, rng)
+        if window.later:
+            self.retune(tuning, state, self.ranks)
+            del tuning[: len(tuning) // 3]
+        return state
+
+    def retune(self, history: list[Tensor], state: SimulationState, ranks: ProcessGroup) -> None:
+        """Fit the parameters in `state` to the inputs in `history`."""
+        if history and state.walk is not None:
+            state.walk.fit(torch.cat(history)[None], ranks)

@@ -12,15 +12,16 @@ from torch import Tensor
 
 from dgm_infer.batch import scaled
 
-LARGEST_DENSE = 32
-SMALLEST = 0.01  # A step, over the draws' spread.
-CLIP = 5.0  # Times the typical length of a gradient.
-SHARE, FIRST_WIDTH = 0.4, 0.03  # Of the posterior's width given the other parameters; or without.
+LARGEST_DENSE = 32  # The most parameters that get a full matrix.
+SMALLEST = 0.01  # A step below this share of the draws' spread has collapsed.
+CLIP = 5.0  # A gradient is clipped to this many times its typical length.
+SHARE = 0.4  # A perturbation, as a share of the posterior's width given the other parameters.
+FIRST_WIDTH = 0.03  # A perturbation, before there are draws.
 
 
 @dataclass(init=False)
 class NoisyScale:
-    """For the parameters in the mask `moving`. A `size` or a `width` that is given stays.
+    """The preconditioner of the parameters in the mask `moving`. A given `size` or `width` stays.
 
     Attributes:
         root: Symmetric `(d, d)`, or its diagonal. A whitened move times this is a move.
@@ -39,10 +40,12 @@ class NoisyScale:
     ) -> None:
         self._moving, self._is_noisy = moving.double(), is_noisy
         self._fixed_size, self._fixed_width = size is not None, width is not None
-        self.root, self.widths = (size or 1.0) * self._moving, (width or FIRST_WIDTH) * self._moving
+        self.root = (size or 1.0) * self._moving
+        self.widths = (width or FIRST_WIDTH) * self._moving
         if len(moving) <= LARGEST_DENSE:
             self.root = self.root.diag()
-        self.noise, self.forces = torch.zeros_like(self.widths), list[Tensor]()
+        self.noise = torch.zeros_like(self.widths)
+        self.forces = []
 
     @property
     def has_collapsed(self) -> bool:
@@ -53,17 +56,17 @@ class NoisyScale:
         return bool((steps < SMALLEST * self.widths / SHARE).any())
 
     def times(self, vectors: Tensor) -> Tensor:
-        """Each row times `root`."""
+        """Whitened moves `(chain, d)`, as moves of the inputs."""
         return scaled(vectors, self.root[None])
 
     def whitened(self, gradient: Tensor) -> Tensor:
-        """Shortened where it is wild, as it can be for a chaotic simulator."""
+        """The whitened `gradient` `(chain, d)`, clipped, as a chaotic simulator's can be huge."""
         force = self.times(gradient)
         limit = CLIP * self._moving.sum().sqrt()
         return force * (limit / force.norm(dim=-1, keepdim=True)).nan_to_num(1.0).clamp(max=1)
 
     def begin(self, gradient: Tensor) -> None:
-        """A first guess, from one gradient of each chain."""
+        """Guess `root` from one `gradient` `(chain, d)` of each chain."""
         if not self._fixed_size:
             size = gradient.square().mean(0).clamp(min=1).rsqrt().minimum(self.widths / SHARE)
             self.root = self.root * size
@@ -72,7 +75,7 @@ class NoisyScale:
         self.forces.append(self.whitened(gradient))
 
     def fit(self) -> None:
-        """At the end of a window."""
+        """Fit `root` and `noise` to the gradients of the window that has ended."""
         seen, self.forces = self.forces, []
         if len(seen) < 2:
             return
@@ -89,12 +92,11 @@ class NoisyScale:
             return
         moment = 0.9 * forces.T @ forces / len(forces) + 0.1 * squares.diag()
         values, vectors = torch.linalg.eigh(self.root @ moment.inverse() @ self.root)
-        self.root = (
-            vectors * values.clamp(0, 1).sqrt() @ vectors.T * self._moving.outer(self._moving)
-        )
+        root = vectors * values.clamp(0, 1).sqrt() @ vectors.T
+        self.root = root * self._moving.outer(self._moving)
 
     def fit_widths(self, history: list[Tensor], directions: int | None) -> None:
-        """From draws `(n, d)`."""
+        """Fit `widths` to the draws `(n, d)` in `history`, for SPSA if there are `directions`."""
         if self._fixed_width or not history:
             return
         draws = torch.cat(history)

@@ -1,4 +1,4 @@
-"""The extra moves of a black box's chains, which begin once the ordinary ones prove too weak.
+"""The extra moves of a black target's chains, which begin once the ordinary ones prove too weak.
 
 Seeds that stick under a narrow kernel get `reseeded`. Long random-walk proposals cross the regions
 where simulations fail, and find modes that the start lost with its seeds. Each rank decides alone.
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select
-from dgm_infer.mcmc.likelihood import ChainState
+from dgm_infer.mcmc.sweep import ChainState
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.likelihood_free.reseeding import linearised, reseeded, reseeding_cost
 from dgm_infer.samplers.likelihood_free.stochastic import evaluated
@@ -22,7 +22,8 @@ MOST_FAILED = 1e-3  # The share of the simulations that may fail without a remed
 # Seeds stick below these rates of acceptance: when proposed alone, and with new parameters.
 LEAST_RATE, LEAST_JOINT_RATE = 0.45, 0.1
 LEAST_SOLVED, ATTEMPTS = 0.02, 2  # Reseeding is given up after so many windows below this rate.
-PROBES, MOST_SOLVED = 16, 32  # Pairs of simulations that choose the statistics; parameters.
+PROBES = 16  # Pairs of simulations that choose the statistics to solve for.
+MOST_SOLVED = 32  # The most real parameters for which reseeding is tried.
 NOISY, STEEP = 1.5, 30.0  # A statistic's noise and slope, over ε, from which it is solved for.
 
 
@@ -44,7 +45,7 @@ class SeedTally:
     with_parameters: bool = False
 
     def add(self, shares: Tensor, chances: Tensor, with_parameters: bool = False) -> None:
-        """One proposal of each chain, with its chance of acceptance."""
+        """Count one proposal of each chain, with its share and chance of acceptance `(chain,)`."""
         self.proposed += float(shares.sum())
         self.accepted += float(shares @ chances)
         self.squares += float(shares @ shares)
@@ -66,9 +67,9 @@ class Remedies:
         seeds: The proposals to replace seeds, since the last window of the warm-up ended.
         meets_failures, has_stuck: Whether simulations have failed, and chains have stuck, so far.
         made, failed: The chains' simulations, since the start.
-        spread: Of each input, in the last window.
-        statistics, basis: Those that `reseeded` solves for, and the directions in which it does.
-        tried, attempts: Its proposals in this window, and the windows in which too few succeeded.
+        spread: The standard deviation `(d,)` of each input, in the last window.
+        statistics, basis: The k statistics that `reseeded` solves for, and its directions `(d, k)`.
+        tried, attempts: Reseeding proposals in this window, and windows in which too few succeeded.
     """
 
     particles: Tensor | None
@@ -83,10 +84,10 @@ class Remedies:
     tried: int = 0
     attempts: int = 0
 
-    def __init__(self, box: BlackBoxTarget, particles: Tensor | None) -> None:
-        self._box, self.particles = box, particles
+    def __init__(self, target: BlackBoxTarget, particles: Tensor | None) -> None:
+        self._target, self.particles = target, particles
         self.seeds = SeedTally()
-        ones = torch.ones(box.input_dim, dtype=torch.float64, device="cpu")
+        ones = torch.ones(target.input_dim, dtype=torch.float64, device="cpu")
         self.spread = 0.01 * ones
         self.statistics, self.basis = [], ones[:, None]
 
@@ -97,16 +98,16 @@ class Remedies:
     @property
     def cost(self) -> int:
         """The most simulations that `move` takes for one chain."""
-        solving = reseeding_cost(self._box, len(self.statistics)) if self.statistics else 0
-        return solving + 2 * self._box.replicates
+        solving = reseeding_cost(self._target, len(self.statistics)) if self.statistics else 0
+        return solving + 2 * self._target.replicates
 
     @property
     def fitting_cost(self) -> int:
         """The most simulations that `review` takes, for all chains together."""
-        return PROBES * (self._box.input_dim + 2)
+        return PROBES * (self._target.input_dim + 2)
 
     def count(self, made: int, failed: int) -> None:
-        """The simulations of one iteration."""
+        """Add one iteration's simulations to the totals."""
         self.made, self.failed = self.made + made, self.failed + failed
         self.meets_failures |= self.failed > MOST_FAILED * self.made
 
@@ -115,7 +116,7 @@ class Remedies:
         state = self._long_step(state, False, rng)
         if self.statistics:
             rows, shift = torch.tensor(self.statistics, device="cpu"), self._shift(state, rng)
-            state, accepted = reseeded(self._box, state, rows, self.basis, shift, rng)
+            state, accepted = reseeded(self._target, state, rows, self.basis, shift, rng)
             self.seeds.reseeded += int(accepted.sum())
             self.tried += len(accepted)
         elif self.has_stuck:
@@ -125,49 +126,51 @@ class Remedies:
 
     def _shift(self, state: ChainState, rng: torch.Generator) -> Tensor:
         """A symmetric move of one parameter or all, from the posterior's size to the prior's."""
-        count, size, dtype = len(state.neg_log_likelihood), len(self.spread), self.spread.dtype
+        count, size = len(state.position), len(self.spread)
+        dtype = self.spread.dtype
         power, choice = uniform((2, count, 1), dtype, rng)
         is_chosen = torch.arange(size, device="cpu") == (2 * size * choice).floor()
         weights = torch.where(choice < 0.5, is_chosen.to(dtype), 1 / math.sqrt(size))
         return 2 * weights * self.spread ** power.sqrt() * normal((count, size), dtype, rng)
 
     def _long_step(self, state: ChainState, with_seeds: bool, rng: torch.Generator) -> ChainState:
-        """A long Metropolis step. The difference of two particles leads from part to part."""
-        box, shift = self._box, self._shift(state, rng)
-        choice, level = uniform((2, len(shift)), shift.dtype, rng)
+        """A long Metropolis step. The difference of two particles can lead to another mode."""
+        shift = self._shift(state, rng)
+        choice, chance = uniform((2, len(shift)), shift.dtype, rng)
         if self.particles is not None:
             pair = torch.randint(len(self.particles), (2, len(shift)), generator=rng, device="cpu")
             shift = select(choice < 0.5, torch.sub(*self.particles[pair]), shift)
-        inputs, seeds = state.position.split([box.input_dim, box.replicates], dim=1)
+        inputs, seeds = state.position.tensor_split([self._target.input_dim], dim=1)
         seeds = normal(seeds.shape, seeds.dtype, rng) if with_seeds else seeds
-        proposal = evaluated(box, torch.cat([inputs + shift, seeds], dim=1))
+        proposal = evaluated(self._target, torch.cat([inputs + shift, seeds], dim=1))
         gain = state.neg_log_likelihood.nan_to_num(math.inf, math.inf) - proposal.neg_log_likelihood
         log_ratio = gain + half_square(inputs) - half_square(inputs + shift)
-        return select(level.log() < log_ratio, proposal, state)
+        return select(chance.log() < log_ratio, proposal, state)
 
     def review(
         self, position: Tensor, history: list[Tensor], may_fit: bool, rng: torch.Generator
     ) -> None:
-        """At the end of a window of the warm-up, whose draws `(n, d)` end `history`."""
+        """Choose the remedies after a warm-up window, whose draws `(n, d)` end `history`."""
         self.spread = torch.cat(history).std(0, correction=0).clamp(1e-8, 1)
         if self.seeds.reseeded < LEAST_SOLVED * self.tried:
             self.statistics, self.attempts = [], self.attempts + 1
-        if self._box.is_kernel and self.seeds.stick and may_fit:
+        if self._target.is_kernel and self.seeds.stick and may_fit:
             self.has_stuck = True
             if self.attempts < ATTEMPTS:
-                self._fit(position[:, : self._box.input_dim], rng)
+                self._fit(position[:, : self._target.input_dim], rng)
         self.seeds, self.tried = SeedTally(), 0
 
     def _fit(self, inputs: Tensor, rng: torch.Generator) -> None:
         """Choose the statistics to solve for, noisiest first, and the directions that move them."""
-        box, is_real = self._box, ~self._box.prior.is_whole
+        is_real = ~self._target.prior.is_whole
         if not 0 < is_real.sum() <= MOST_SOLVED:
             return
         axes = is_real.to(inputs.dtype).diag()[:, is_real]
         inputs = inputs[torch.arange(PROBES, device="cpu") % len(inputs)]
         seeds, others = normal((2, PROBES, 1), inputs.dtype, rng)
-        gaps, slopes = linearised(box, inputs, seeds, axes.expand(PROBES, -1, -1))
-        noise = ((gaps - box.simulate(inputs, others)[:, 0]).square().nanmean(0) / 2).sqrt()
+        gaps, slopes = linearised(self._target, inputs, seeds, axes.expand(PROBES, -1, -1))
+        other_gaps = self._target.simulate(inputs, others)[:, 0]
+        noise = ((gaps - other_gaps).square().nanmean(0) / 2).sqrt()
         lengths = slopes.norm(dim=2, keepdim=True)
         directions = (slopes / lengths).nan_to_num(0.0, 0.0, 0.0)
         is_narrow = (noise > NOISY) | (lengths[..., 0].nanmedian(0).values > STEEP)

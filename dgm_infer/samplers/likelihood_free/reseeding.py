@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select, times
-from dgm_infer.mcmc.likelihood import ChainState
+from dgm_infer.mcmc.sweep import ChainState
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.likelihood_free.stochastic import evaluated
 from dgm_infer.targets.base import half_square
 from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
-ITERATIONS, TOLERANCE = 10, 0.01  # The tolerance is in units of ε.
-WIDTH, LONGEST_STEP = 1e-5, 1.5  # Of a difference and of Newton's method, in the inputs.
-FROM_PRIOR, TILTED = 0.3, 0.3  # The shares of the moves that start afar, and that turn the basis.
+ITERATIONS, TOLERANCE = 10, 0.01  # Of Newton's method. The tolerance is in units of ε.
+WIDTH, LONGEST_STEP = 1e-5, 1.5  # A finite difference and Newton's longest step, in the inputs.
+FROM_PRIOR, TILTED = 0.3, 0.3  # The shares of moves that start at the prior, and tilt the basis.
 
 
 class Root(NamedTuple):
@@ -34,17 +34,17 @@ class Root(NamedTuple):
 
 
 def linearised(
-    box: BlackBoxTarget, inputs: Tensor, seeds: Tensor, basis: Tensor
+    target: BlackBoxTarget, inputs: Tensor, seeds: Tensor, basis: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The gaps `(n, m)` for `seeds` `(n, 1)`, and their slopes `(n, m, k)` along `(n, d, k)`."""
     points = torch.cat([inputs[:, None], inputs[:, None] + WIDTH * basis.mT], dim=1)
-    gaps = box.simulate(points.flatten(0, 1), seeds.repeat_interleave(points.shape[1], dim=0))
+    gaps = target.simulate(points.flatten(0, 1), seeds.repeat_interleave(points.shape[1], dim=0))
     gaps = gaps.view(*points.shape[:2], -1)
     return gaps[:, 0], (gaps[:, 1:] - gaps[:, :1]).mT / WIDTH
 
 
 def _solve(
-    box: BlackBoxTarget,
+    target: BlackBoxTarget,
     start: Tensor,
     seeds: Tensor,
     basis: Tensor,
@@ -54,13 +54,15 @@ def _solve(
 ) -> Root:
     """For the `wanted` chains, move along `basis` until the gaps `rows` are at `goal`."""
     count, size = goal.shape
-    inputs, gaps = start.clone(), start.new_zeros(count, box.data[0].shape[1])
-    jacobian, found = start.new_zeros(count, size, size), torch.zeros_like(wanted)
+    inputs = start.clone()
+    gaps = start.new_zeros(count, target.data[0].shape[1])
+    jacobian = start.new_zeros(count, size, size)
+    found = torch.zeros_like(wanted)
     left = wanted.nonzero()[:, 0]
     for _ in range(ITERATIONS):
         if not len(left):
             break
-        values, slopes = linearised(box, inputs[left], seeds[left], basis[left])
+        values, slopes = linearised(target, inputs[left], seeds[left], basis[left])
         error, slopes = values[:, rows] - goal[left], slopes[:, rows]
         gaps[left], jacobian[left] = values, slopes
         found[left] = is_close = error.abs().amax(1) < TOLERANCE
@@ -72,13 +74,13 @@ def _solve(
     return Root(inputs, gaps, jacobian, found)
 
 
-def reseeding_cost(box: BlackBoxTarget, statistics: int) -> int:
+def reseeding_cost(target: BlackBoxTarget, statistics: int) -> int:
     """The most simulations that `reseeded` takes for one chain."""
-    return 2 * ITERATIONS * (statistics + 1) + box.replicates
+    return 2 * ITERATIONS * (statistics + 1) + target.replicates
 
 
 def reseeded(
-    box: BlackBoxTarget,
+    target: BlackBoxTarget,
     state: ChainState,
     rows: Tensor,
     basis: Tensor,
@@ -94,24 +96,26 @@ def reseeded(
         basis: Orthonormal directions `(d, k)` in which to solve.
         shift: A symmetric random move `(chain, d)`, whose part across the basis is proposed too.
     """
-    inputs, seeds = state.position.split([box.input_dim, box.replicates], dim=1)
+    inputs, seeds = state.position.split([target.input_dim, target.replicates], dim=1)
     count, dtype = len(inputs), inputs.dtype
-    slot = torch.multinomial(box.shares_of(state.terms), 1, generator=rng)
+    slot = torch.multinomial(target.shares_of(state.terms), 1, generator=rng)
     gaps = state.terms.take_along_dim(slot[..., None], dim=1)[:, 0]
-    tilt = normal((count, *basis.shape), dtype, rng) * ~box.prior.is_whole[:, None]
+    tilt = normal((count, *basis.shape), dtype, rng) * ~target.prior.is_whole[:, None]
     basis = torch.linalg.qr(basis + tilt * (uniform((count, 1, 1), dtype, rng) < TILTED)).Q
     shift = shift - times(basis, times(basis.mT, shift))
-    is_afar = uniform((count, 1), dtype, rng) < FROM_PRIOR
+    from_prior = uniform((count, 1), dtype, rng) < FROM_PRIOR
 
     def start(point: Tensor) -> Tensor:
-        """Starting from the prior now and then lets a chain reach the other solutions."""
+        """Where Newton's method starts: at times a prior draw, to find the other solutions."""
         along = normal((count, len(rows)), dtype, rng) - times(basis.mT, point)
-        return point + is_afar * times(basis, along)
+        return point + from_prior * times(basis, along)
 
-    seed, goal = normal((count, 1), dtype, rng), normal((count, len(rows)), dtype, rng)
-    new = _solve(box, start(inputs + shift), seed, basis, rows, goal, gaps.isfinite().all(1))
+    seed = normal((count, 1), dtype, rng)
+    goal = normal((count, len(rows)), dtype, rng)
+    new = _solve(target, start(inputs + shift), seed, basis, rows, goal, gaps.isfinite().all(1))
     old_seed = seeds.gather(1, slot)
-    back = _solve(box, start(new.inputs - shift), old_seed, basis, rows, gaps[:, rows], new.found)
+    old_goal = gaps[:, rows]
+    back = _solve(target, start(new.inputs - shift), old_seed, basis, rows, old_goal, new.found)
     miss = times(back.jacobian, times(basis.mT, back.inputs - inputs)).abs().amax(1)
 
     def energy(point: Tensor, gaps: Tensor, jacobian: Tensor) -> Tensor:
@@ -122,9 +126,9 @@ def reseeded(
     is_valid = back.found & (miss < 5 * TOLERANCE) & log_ratio.isfinite()
     accepted = uniform((count,), dtype, rng).log() < log_ratio.where(is_valid, -math.inf)
     position = torch.cat([new.inputs, seeds.scatter(1, slot, seed)], dim=1)
-    terms = new.gaps[:, None].repeat(1, box.replicates, 1)
-    if box.replicates > 1 and accepted.any():
-        terms[accepted] = evaluated(box, position[accepted]).terms
-    neg_log_likelihood = box.neg_log_likelihood_of(terms)
+    terms = new.gaps[:, None].repeat(1, target.replicates, 1)
+    if target.replicates > 1 and accepted.any():
+        terms[accepted] = evaluated(target, position[accepted]).terms
+    neg_log_likelihood = target.neg_log_likelihood_of(terms)
     accepted = accepted & neg_log_likelihood.isfinite()
     return select(accepted, ChainState(position, neg_log_likelihood, terms), state), accepted

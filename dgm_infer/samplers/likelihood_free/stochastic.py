@@ -1,36 +1,37 @@
-"""Gradients from simulations, and dynamics that bear their noise (Meeds et al. 2015)."""
+"""Gradients from simulations, and dynamics that tolerate their noise (Meeds et al. 2015).
+
+A position is a chain's inputs and then a seed for each replicate. Gaps are the simulated
+statistics less the observed ones, in units of ε.
+"""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from dgm_infer.batch import select
-from dgm_infer.mcmc.likelihood import ChainState
+from dgm_infer.mcmc.sweep import ChainState
 from dgm_infer.randomness import normal, uniform
-from dgm_infer.targets.base import half_square
 from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
-FRICTION, THERMOSTAT_RATE = 1.0, 0.25
-MOMENTUM_KEPT = 0.95
-STEPS = {"sgld": 0.7, "sghmc": 0.5, "sgnht": 0.4}  # Where the gradient's mean square is 1.
+FRICTION, THERMOSTAT_RATE = 1.0, 0.25  # The friction, and how fast SGNHT's thermostat changes it.
+STEPS = {"sgld": 0.7, "sghmc": 0.5, "sgnht": 0.4}  # Sizes, where the gradient's mean square is 1.
 
 
-def evaluated(box: BlackBoxTarget, position: Tensor) -> ChainState:
-    """Its `terms` are the statistics of every replicate."""
-    gaps = box.simulate(position[:, : box.input_dim], position[:, box.input_dim :])
-    return ChainState(position, box.neg_log_likelihood_of(gaps), gaps)
+def evaluated(target: BlackBoxTarget, position: Tensor) -> ChainState:
+    """Simulate at `position`. The state's `terms` are the gaps `(chain, replicate, m)`."""
+    gaps = target.simulate(position[:, : target.input_dim], position[:, target.input_dim :])
+    return ChainState(position, target.neg_log_likelihood_of(gaps), gaps)
 
 
-def with_new_seeds(box: BlackBoxTarget, inputs: Tensor, rng: torch.Generator) -> Tensor:
-    """A position for each row of `inputs`."""
-    return torch.cat([inputs, normal((len(inputs), box.replicates), inputs.dtype, rng)], dim=1)
+def with_new_seeds(target: BlackBoxTarget, inputs: Tensor, rng: torch.Generator) -> Tensor:
+    """Positions `(n, d + replicate)`: the `inputs` `(n, d)`, followed by random seeds."""
+    return torch.cat([inputs, normal((len(inputs), target.replicates), inputs.dtype, rng)], dim=1)
 
 
 def refreshed(
-    box: BlackBoxTarget,
+    target: BlackBoxTarget,
     state: ChainState,
     chosen: Tensor,
     rng: torch.Generator,
@@ -40,61 +41,45 @@ def refreshed(
 
     Also returns the chance of acceptance, which is NaN where every replicate failed.
     """
-    inputs, seeds = state.position.split([box.input_dim, box.replicates], dim=1)
-    seeds, gaps = normal(seeds.shape, seeds.dtype, rng).where(chosen, seeds), state.terms.clone()
-    gaps[chosen] = box.simulate(inputs[chosen.nonzero()[:, 0]], seeds[chosen][:, None])[:, 0]
-    proposal = ChainState(torch.cat([inputs, seeds], dim=1), box.neg_log_likelihood_of(gaps), gaps)
-    chance = (
-        (
-            beta
-            * (
-                state.neg_log_likelihood.nan_to_num(math.inf, math.inf)
-                - proposal.neg_log_likelihood
-            )
-        )
-        .clamp(max=0)
-        .exp()
-    )
+    inputs, seeds = state.position.split([target.input_dim, target.replicates], dim=1)
+    seeds = normal(seeds.shape, seeds.dtype, rng).where(chosen, seeds)
+    gaps = state.terms.clone()
+    gaps[chosen] = target.simulate(inputs[chosen.nonzero()[:, 0]], seeds[chosen][:, None])[:, 0]
+    proposed = target.neg_log_likelihood_of(gaps)
+    proposal = ChainState(torch.cat([inputs, seeds], dim=1), proposed, gaps)
+    gain = state.neg_log_likelihood.nan_to_num(math.inf, math.inf) - proposed
+    chance = (beta * gain).clamp(max=0).exp()
     return select(uniform(chance.shape, chance.dtype, rng) < chance, proposal, state), chance
 
 
 def neg_log_likelihood_gradient(
-    box: BlackBoxTarget,
+    target: BlackBoxTarget,
     position: Tensor,
     widths: Tensor,
     directions: int | None,
     rng: torch.Generator,
     centre: Tensor | None = None,
 ) -> Tensor:
-    """Algorithm 1, or with some random `directions` algorithm 2. Both sides share their seeds.
+    """The gradient `(chain, d)` by differences (algorithm 1), or SPSA in some `directions` (2).
 
-    It is zero for the parameters whose `widths` `(d,)` are, and NaN where a side failed. Given
-    the misfit at the `centre`, it is one-sided there instead, or zero if both sides failed.
+    Both sides share their seeds. It is zero where `widths` `(d,)` is, and NaN where a side failed.
+    Given the value at the `centre`, it is one-sided there instead, or zero if both sides failed.
     """
-    inputs, seeds = position.split([box.input_dim, box.replicates], dim=1)
+    inputs, seeds = position.split([target.input_dim, target.replicates], dim=1)
     if directions is None:
         signs = torch.ones_like(widths).diag()[widths > 0].expand(len(inputs), -1, -1)
     else:
         signs = (uniform((len(inputs), directions, len(widths)), inputs.dtype, rng) - 0.5).sign()
     points = inputs[:, None] + torch.cat([signs, -signs], dim=1) * widths
-    gaps = box.simulate(points.flatten(0, 1), seeds.repeat_interleave(points.shape[1], dim=0))
-    above, below = box.neg_log_likelihood_of(gaps).view(len(inputs), 2, signs.shape[1]).unbind(1)
+    gaps = target.simulate(points.flatten(0, 1), seeds.repeat_interleave(points.shape[1], dim=0))
+    values = target.neg_log_likelihood_of(gaps)
+    above, below = values.view(len(inputs), 2, signs.shape[1]).unbind(1)
     rise = above - below
     if centre is not None:
         one_sided = (above - centre[:, None]).where(above.isfinite(), centre[:, None] - below)
         rise = rise.where(rise.isfinite(), 2 * one_sided).nan_to_num(0.0, 0.0, 0.0)
     total = (rise[:, None] @ signs)[:, 0] / (directions or 1)
     return total * (0.5 / widths).where(widths > 0, 0.0)
-
-
-class Preconditioner(Protocol):
-    """A linear change of coordinates in which one step size suits every direction."""
-
-    def times(self, vectors: Tensor) -> Tensor:
-        """Moves in those coordinates, as moves of the inputs."""
-
-    def whitened(self, gradient: Tensor) -> Tensor:
-        """Gradients with respect to the inputs, as forces in those coordinates."""
 
 
 class Motion(NamedTuple):
@@ -118,7 +103,8 @@ def stochastic_step(
     (Leimkuhler & Shang 2016). Unlike Euler's steps, that leaves a Gaussian's variance unbiased.
     """
     momentum, friction = motion
-    kicked, fresh = momentum - step * gradient, normal(momentum.shape, momentum.dtype, rng)
+    kicked = momentum - step * gradient
+    fresh = normal(momentum.shape, momentum.dtype, rng)
     if dynamics == "sghmc":
         kept = math.exp(-step * FRICTION)
         # The gradient's own noise is part of what the friction must be balanced by.
@@ -128,54 +114,6 @@ def stochastic_step(
         rate = (step * friction).where(friction != 0, 1e-12)
         variance = step * FRICTION * -torch.expm1(-2 * rate) / rate
         fresh = (-rate).exp() * kicked + variance.sqrt() * fresh
-        heat = fresh.square().mean(-1, keepdim=True) - 1
-        friction = (friction + step * THERMOSTAT_RATE * heat).clamp(-1, 20)
+        excess = fresh.square().mean(-1, keepdim=True) - 1
+        friction = (friction + step * THERMOSTAT_RATE * excess).clamp(-1, 20)
     return step * (kicked + fresh) / 2, Motion(fresh, friction)
-
-
-class SeededPhase(NamedTuple):
-    """A state, its energy's gradient `(chain, d)`, and its whitened momentum."""
-
-    state: ChainState
-    gradient: Tensor
-    momentum: Tensor
-
-
-def adjusted_step(
-    dynamics: str,
-    phase: SeededPhase,
-    evaluate: Callable[[Tensor], tuple[ChainState, Tensor]],
-    scale: Preconditioner,
-    step: float,
-    rng: torch.Generator,
-) -> tuple[SeededPhase, Tensor]:
-    """A `stochastic_step` between half kicks, with the seeds held, and then an accept step.
-
-    It is exact whatever the gradient, so the thermostat has nothing to correct and is left out.
-    `evaluate` gives a position's state and gradient. Also returns the chance of acceptance.
-    """
-    state, gradient, momentum = phase
-    size, force = momentum.shape[1], scale.whitened(gradient) / 2
-    # Without this, a chain that fails both ways would try the same two moves again and again.
-    fresh = normal(momentum.shape, momentum.dtype, rng)
-    momentum = MOMENTUM_KEPT * momentum + math.sqrt(1 - MOMENTUM_KEPT**2) * fresh
-    motion, kind = Motion(momentum, momentum[:, :1]), "sgld" if dynamics == "sgld" else "sghmc"
-    move, onward = stochastic_step(kind, motion, force, step, 0.0, rng)
-    inputs, seeds = state.position[:, :size], state.position[:, size:]
-    proposal, slope = evaluate(torch.cat([inputs + scale.times(move), seeds], dim=1))
-    last = onward.momentum - step * scale.whitened(slope) / 2
-    # The friction leaves the momentum's distribution as it is, so only the kicks count.
-    log_ratio = (
-        (state.neg_log_likelihood - proposal.neg_log_likelihood)
-        + (half_square(inputs) - half_square(proposal.position[:, :size]))
-        + (half_square(momentum) - half_square(momentum - step * force))
-        + (half_square(onward.momentum) - half_square(last))
-    )
-    chance = log_ratio.clamp(max=0).exp().nan_to_num(0.0)
-    # A chain that had no accept step until now may lie where simulations fail. It walks out.
-    accepted = (
-        uniform(chance.shape, chance.dtype, rng) < chance
-    ) | ~state.neg_log_likelihood.isfinite()
-    return select(
-        accepted, SeededPhase(proposal, slope, last), SeededPhase(state, gradient, -momentum)
-    ), chance

@@ -1,4 +1,4 @@
-"""Annealed importance sampling along a bridge, forwards and backwards.
+"""Annealed importance sampling along a bridge, forwards and backwards, for the evidence.
 
 A schedule is spaced evenly in thermodynamic length, `∫ sd(Δ) dβ`, as earlier runs measured it.
 Nothing adapts within a run, so its weights are unbiased.
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -22,7 +23,11 @@ from dgm_infer.smc.annealing import anneal
 from dgm_infer.smc.population import Population
 from dgm_infer.targets.tempered import TemperedTarget
 
-FEWEST, MOST_FIRST = 16, 1000
+FEWEST, MOST_FIRST = 16, 1000  # The limits on the temperatures of a first run.
+# Variances of the log weights. With more, a mean of weights has too long a tail for an error bar.
+AIM, ENOUGH = 0.4, 0.7
+ROUNDS, MOST_GROWTH = 4, 6.0  # The most runs, and the growth in temperatures from one to the next.
+MOST_TUNED = 10_000  # The most temperatures, unless the user gives their number.
 
 
 class TemperatureSchedule(NamedTuple):
@@ -56,7 +61,8 @@ class BridgeKernel(HamiltonianKernel):
 
     def __init__(self, bridge: Bridge) -> None:
         super().__init__(TemperedTarget(bridge.target), Trajectory("fixed"))
-        self._bridge, self.beta = bridge, self.target.data[0]
+        self._bridge = bridge
+        self.beta = self.target.data[0]
 
     def init(self, position: Tensor) -> HamiltonianState:
         point = self.at_present_beta(self._bridge.likelihood(position))
@@ -112,7 +118,8 @@ def importance_sample(
     bridge: Bridge, y: Tensor, betas: Tensor, rng: torch.Generator, bar: tqdm
 ) -> ImportanceRun:
     """Carry the particles `y` along `betas` `(problem, k)`, which may rise or fall."""
-    kernel, path = BridgeKernel(bridge), betas.to(y)
+    kernel = BridgeKernel(bridge)
+    path = betas.to(y)
     state = kernel.init(y)
     # Float32 would lose the small increments of a long run.
     wide = Placement(path.device, path.dtype).widest().dtype
@@ -132,3 +139,57 @@ def importance_sample(
     schedule = TemperatureSchedule.measured(betas, widths)
     log_means = totals - totals[:, :1]
     return ImportanceRun(log_weights.cpu().double(), log_means, schedule, state.point.likelihood)
+
+
+def standard_error(shares: Tensor) -> Tensor:
+    """The error of a log mean, from relative errors `(..., chain)`, widened by Student's t."""
+    count = shares.shape[-1]
+    return shares.std(-1) / count**0.5 * float(stdtrit(count - 1, 0.975)) / 1.96
+
+
+def annealed_evidence(
+    whole: Bridge,
+    temperatures: int | None,
+    chains: int,
+    exact: Tensor | None,
+    rng: torch.Generator,
+    bar: tqdm,
+) -> tuple[Tensor, Tensor]:
+    """Each problem's log evidence, error, and lower and upper bound; and its weights' variance.
+
+    Unless the `temperatures` are given, problems whose weights are uneven go again with more.
+    `exact` `(problem, d)` are posterior draws, from which to run backwards for the upper bound.
+    """
+    schedule = first_schedule(whole, chains, rng, bar)
+    count = min(schedule.first_count, temperatures or MOST_TUNED)
+    run = importance_sample(whole, whole.base_draws(chains, rng), schedule.spaced(count), rng, bar)
+    schedule = run.schedule
+    variances = spread(run.log_weights) ** 2
+    rows = variances.new_empty(len(variances), 4)
+    places = torch.arange(len(variances), device="cpu")
+    for _ in range(1 if temperatures else ROUNDS):
+        growth = float((variances[places].nanmedian() / AIM).nan_to_num(1.0).clamp(1, MOST_GROWTH))
+        count = temperatures or min(math.ceil(growth * count), MOST_TUNED)
+        bridge = whole.for_problems(places.tolist())
+        betas = schedule.spaced(count)
+        run = importance_sample(bridge, bridge.base_draws(chains, rng), betas, rng, bar)
+        log_weights = run.log_weights
+        offset = bridge.log_constant
+        inside = log_weights.isfinite()
+        shifted = offset + inside.double().mean(1).log()
+        variances[places] = gap = spread(log_weights) ** 2
+        lower = upper = log_weights.where(inside, torch.nan).nanmean(1)
+        if exact is not None:
+            y = bridge.base.y(exact[places.to(exact.device)]).repeat_interleave(chains, 0)
+            backwards = importance_sample(bridge, y, betas.flip(1), rng, bar)
+            upper = -backwards.log_weights.mean(1)
+            gap = gap.maximum(upper - lower)
+        error = standard_error(chains * log_weights.softmax(1))
+        log_z = offset + run.log_means[:, -1]
+        rows[places] = torch.stack([log_z, error, shifted + lower, shifted + upper], 1)
+        again = (gap > ENOUGH).nonzero()[:, 0]
+        if not len(again) or count == MOST_TUNED:
+            break
+        variances[places[again]] = gap[again]
+        places, schedule = places[again], take(run.schedule, again)
+    return rows, variances

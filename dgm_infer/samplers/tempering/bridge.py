@@ -22,7 +22,7 @@ from dgm_infer.randomness import normal
 from dgm_infer.targets.base import Tables, Target, half_square
 from dgm_infer.targets.whitened import GaussianBase, WhitenedTarget
 
-MOST_STEPS = 12
+MOST_STEPS = 12  # In a trajectory of annealing.
 
 
 class TemperedPoint(NamedTuple):
@@ -43,13 +43,32 @@ def at_beta(likelihood: InputPoint, beta: Tensor) -> TemperedPoint:
 
 
 def at_logit(likelihood: InputPoint, logit: Tensor, log_zeta: Tensor) -> TemperedPoint:
-    """Equation 5.23, with `log_zeta` `(problem, 1)`."""
-    (y, value, slope), beta = likelihood, logit.sigmoid()
+    """The chains at the `logit` `(chain,)` of β, with `log_zeta` `(problem, 1)`: equation 5.23."""
+    y, value, slope = likelihood
+    beta = logit.sigmoid()
     delta = (by_problem(value, len(log_zeta)) + log_zeta).flatten()
     energy = half_square(y) + beta * delta + logit + 2 * softplus(-logit)
     last = beta * (1 - beta) * delta + 2 * beta - 1
     gradient = torch.cat([y.addcmul(beta[:, None], slope), last[:, None]], dim=1)
     return TemperedPoint(torch.cat([y, logit[:, None]], dim=1), energy, gradient, likelihood)
+
+
+def log_density_at_one(delta: Tensor) -> Tensor:
+    """The log density of β at 1, `log(Δ / (exp Δ - 1))` (5.29). `-Δ` gives that at 0 (5.31)."""
+    size = _bounded(delta)
+    return (size / -torch.expm1(-size)).log() - delta.clamp(min=0)
+
+
+def draw_beta(delta: Tensor, uniform: Tensor) -> Tensor:
+    """Draw β from the exponential of rate Δ on [0, 1], equation 5.21."""
+    size = _bounded(delta)
+    near = (-torch.log1p(uniform * torch.expm1(-size)) / size).clamp(0, 1)
+    return near.where(delta > 0, 1 - near)
+
+
+def _bounded(delta: Tensor) -> Tensor:
+    limits = torch.finfo(delta.dtype)
+    return delta.abs().clamp(limits.eps**2, limits.max / 4)
 
 
 Evaluator = Callable[[Tensor, Tables], InputPoint]
@@ -78,7 +97,7 @@ class Bridge(NamedTuple):
 
     @property
     def steps(self) -> list[int]:
-        """For each problem, enough for about a quarter turn."""
+        """Each problem's steps in a trajectory: enough for about a quarter turn."""
         count = min(math.ceil(1.6 / median(self.step_sizes)), MOST_STEPS)
         return [count] * len(self.step_sizes)
 
@@ -98,11 +117,11 @@ class Bridge(NamedTuple):
         return normal((problems * count, size), self.curvature.dtype, rng)
 
     def likelihood(self, y: Tensor) -> InputPoint:
-        """Δ and its gradient."""
+        """Δ `(chain,)` and its gradient, at `y` `(chain, d)`."""
         return self.evaluate(y, (*self.base, *self.target.data))
 
     def at_fixed_beta(self, beta: Tensor) -> Leapfrog:
-        """For `beta` `(problem, 1)` or `(problem, chain)`. All problems must take as many steps."""
+        """The integrator at `beta` `(problem, 1 or chain)`. Problems need equal step counts."""
         scale = (1 + beta[..., None] * (self.curvature[:, None] - 1)).rsqrt().flatten(0, 1)
         return self._leapfrog(at_beta, pad(scale, (0, 1)))
 

@@ -15,9 +15,9 @@ from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.whitened import GaussianBase, WhitenedTarget, given_base
 
-WARMUP, DRAWS, FEWEST_CHAINS = 35, 25, 16
+WARMUP, DRAWS, FEWEST_CHAINS = 35, 25, 16  # The size of the pilot run.
 WIDTH = 8.0  # A density has no prior, so its modes are sought from a Gaussian this wide.
-LARGEST_STEP, TUNING_ITERATIONS = 0.9, 10
+LARGEST_STEP, TUNING_ITERATIONS = 0.9, 10  # For the tuning of the bridge's step size.
 CHANCE = 2.0  # The ratio of curvature to the draws' precision that sampling error can explain.
 
 
@@ -30,7 +30,8 @@ def fit_bridge(
     """
     is_fitted = isinstance(base, str) and base == "fitted"
     chosen = None if is_fitted else given_base(base, target, target.indices)
-    width, searched = 1.0, target
+    width = 1.0
+    searched = target
     if not target.has_prior:
         width = max(WIDTH, 0.0 if options.init is None else float(options.init.abs().max()))
         ones = target.data[0].new_ones(1, target.input_dim)
@@ -78,20 +79,19 @@ def _with_tuned_steps(bridge: Bridge, y: Tensor, rng: torch.Generator) -> Bridge
 
 def _fitted(draws: Tensor, metric: Tensor) -> GaussianBase:
     """The moments of `(problem, n, d)`, shrunk towards the metric (Graham 2018, section 5.5)."""
-    mean, (_, count, size) = draws.mean(1), draws.shape
+    _, count, size = draws.shape
+    mean = draws.mean(1)
     centred = draws - mean[:, None]
     if metric.ndim == 2:
         return GaussianBase(mean, ((centred.square().sum(1) + metric**2) / (count + 1)).sqrt())
-    values, vectors = torch.linalg.eigh(
-        (centred.mT @ centred + size * metric @ metric) / (count + size)
-    )
-    return GaussianBase(
-        mean, (vectors * values.clamp(min=1e-14 * values[:, -1:]).sqrt()[:, None]).mT
-    )
+    covariance = (centred.mT @ centred + size * metric @ metric) / (count + size)
+    values, vectors = torch.linalg.eigh(covariance)
+    deviations = values.clamp(min=1e-14 * values[:, -1:]).sqrt()
+    return GaussianBase(mean, (vectors * deviations[:, None]).mT)
 
 
 def _aligned(base: GaussianBase, metric: Tensor) -> tuple[GaussianBase, Tensor]:
-    """The same Gaussian, turned so that the metric is diagonal in `y`; and that diagonal."""
+    """The Gaussian `base`, rotated so that the metric is diagonal in `y`; and that diagonal."""
     mean, root = base
     if root.ndim == metric.ndim == 2:
         return base, (root / metric) ** 2

@@ -9,27 +9,27 @@ from torch.distributions import Distribution
 from dgm_infer.distributed import ProcessGroup
 from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.samplers.base import Defaults, Sampler
-from dgm_infer.samplers.tempering.kernel import TemperingAdapter, TemperingKernel
-from dgm_infer.samplers.tempering.temperature import (
-    ContinuousTemperature,
-    DiscreteTemperature,
-    JointTemperature,
+from dgm_infer.samplers.tempering.kernel import (
+    DiscreteTemperingKernel,
+    JointTemperingKernel,
+    TemperingAdapter,
+    TemperingKernel,
 )
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.problem import Capability
 
-MOST_TEMPERATURES = 100_000
+MOST_TEMPERATURES = 100_000  # That a user may ask for.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tempering(Sampler):
-    """A bridge `base^(1 - β) posterior^β`."""
+    """The settings of the methods that move along the densities `base^(1 - β) posterior^β`."""
 
     base: Any = "fitted"
 
     typical_steps: ClassVar[tuple[int, int]] = (2, 20)
-    temperature: ClassVar[ContinuousTemperature] = ContinuousTemperature()
+    kernel_class: ClassVar[type[TemperingKernel]] = TemperingKernel
 
     def __post_init__(self) -> None:
         if isinstance(self.base, str):
@@ -50,7 +50,7 @@ class Tempering(Sampler):
         return Defaults((64, 32, 16, 8), 150, 3000)
 
     def build(self, target: Target) -> TemperingKernel:
-        return TemperingKernel(target, self.temperature)
+        return self.kernel_class(target)
 
     def adapter(self, kernel: TemperingKernel, ranks: ProcessGroup) -> TemperingAdapter:
         return TemperingAdapter(kernel, ranks)
@@ -84,12 +84,12 @@ class SimulatedTempering(Tempering):
 
     Args:
         base: As for `AIS`.
-        temperatures: Their spacing is tuned.
+        temperatures: How many there are. Their spacing is tuned.
     """
 
     temperatures: int = 100
 
-    temperature: ClassVar[ContinuousTemperature] = DiscreteTemperature()
+    kernel_class: ClassVar[type[TemperingKernel]] = DiscreteTemperingKernel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,4 +109,4 @@ class TemperedHMC(Tempering):
         base: As for `AIS`.
     """
 
-    temperature: ClassVar[ContinuousTemperature] = JointTemperature()
+    kernel_class: ClassVar[type[TemperingKernel]] = JointTemperingKernel
