@@ -68,8 +68,8 @@ class Generator(nn.Module):
         """
         n = whole_number("n", n, 1)
         with plain_execution(), torch.no_grad():
-            placement = locate(self)
-            placed = place(working_copy(self, placement), placement)
+            placed = copy_at_home(self)
+            placement = placed.placement
             per_draw = 2 * self.input_dim * placement.dtype.itemsize  # The model gets a copy.
             per_draw += sum(value[0].nbytes for value in placed.example_output.values())
             if n * per_draw > MAX_BYTES:
@@ -94,7 +94,7 @@ class Generator(nn.Module):
         return list(self._blocks())
 
     def _outputs_with(self, observed: str, names: list[str]) -> tuple[str, ...]:
-        """Those of the variables `names` that a summary leaves out, along with the `observed`."""
+        """The `observed` variable and any of `names` that go with it. A summary omits them."""
         return (observed,)
 
     def _times(self) -> tuple[Tensor, Tensor] | None:
@@ -102,7 +102,7 @@ class Generator(nn.Module):
         return None
 
     def _target(self, problem: Any, options: Any) -> Any:
-        """A target of its own kind for `problem`, which conditions it, or `None` for the usual."""
+        """A special target for a `problem` that conditions this model, or `None` for the usual."""
         return None
 
     def _advice(self) -> str:
@@ -149,11 +149,11 @@ def place(generator: Generator, placement: Placement, strict: bool = False) -> P
         raise
     except Exception as error:
         if strict or (placed := _guarded(generator, placement, example)) is None:
-            is_on_dtype = isinstance(error, AssertionError) or "dtype" in str(error)
+            is_about_dtype = isinstance(error, AssertionError) or "dtype" in str(error)
             raise ModelError(
                 f"The model failed on a batch of 3 draws with {type(error).__name__}: {error}\n"
                 + generator._advice()
-                + (HALF_PRECISION if is_on_dtype else "")
+                + (HALF_PRECISION if is_about_dtype else "")
             ) from error
     assert placed is not None
     variables = placed.example_output
@@ -183,8 +183,8 @@ def _guarded(
     return None
 
 
-def locate(generator: Generator, *hints: Tensor) -> Placement:
-    """The model's device and dtype: its weights', else those of what it closes over and `hints`.
+def copy_at_home(generator: Generator, *hints: Tensor) -> Placed[Variables]:
+    """A working copy with the device and dtype of the weights, else of its closure and `hints`.
 
     A model without parameters that returns float64 is placed in float64. Where the model fails in
     the precision that all this suggests, it gets the other one.
@@ -198,15 +198,16 @@ def locate(generator: Generator, *hints: Tensor) -> Placement:
     placed = _in_either_precision(generator, first)
     placement = placement_of([*own, *placed.foreign, *hints])
     if placed.placement != first:
-        return placement._replace(dtype=placed.placement.dtype)
-    has_parameters = any(
-        True for each in (generator, *placed.captured.modules) for _ in each.parameters()
-    )
-    if not has_parameters and any(x.dtype in WIDE for x in placed.example_output.values()):
-        placement = placement.widest()
-    if placement.dtype == first.dtype:
-        return placement
-    return _in_either_precision(generator, placement).placement
+        placement = placement._replace(dtype=placed.placement.dtype)
+    else:
+        has_parameters = any(list(x.parameters()) for x in (generator, *placed.captured.modules))
+        if not has_parameters and any(x.dtype in WIDE for x in placed.example_output.values()):
+            placement = placement.widest()
+        if placement.dtype != first.dtype:
+            return _in_either_precision(generator, placement)
+    if placement == placed.placement:
+        return placed
+    return place(working_copy(generator, placement), placement)
 
 
 def _in_either_precision(generator: Generator, preferred: Placement) -> Placed[Variables]:

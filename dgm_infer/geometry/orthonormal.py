@@ -17,6 +17,8 @@ from dgm_infer.geometry.base import solve
 class Layout:
     """The blocks of a matrix with `columns` columns: `edges` has each one's range of rows."""
 
+    is_constant = True  # So a checkpoint leaves it out.
+
     def __init__(self, columns: int, edges: Sequence[tuple[int, int]]) -> None:
         self.columns, self.edges = columns, edges
 

@@ -23,8 +23,7 @@ from dgm_infer.samplers.tempering.pilot import fit_bridge
 from dgm_infer.samplers.tempering.samplers import AIS, Tempering
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Target
-from dgm_infer.targets.metadata import require_a_survivor
-from dgm_infer.targets.problem import Capability, Problem
+from dgm_infer.targets.problem import Capability, Problem, require_a_survivor
 
 DEGENERATE = 2.0  # The variance of the log weights from which the estimate is not trusted.
 FEWEST_CHAINS = 16  # By default, since the error bar comes from their spread.

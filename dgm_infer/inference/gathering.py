@@ -10,12 +10,12 @@ from dgm_infer.distributed import ProcessGroup
 from dgm_infer.errors import listed
 from dgm_infer.inference.loop import Run
 from dgm_infer.inference.plan import Plan
+from dgm_infer.probing.faults import look_for_failed_factorisations
 from dgm_infer.results.result import Result
 from dgm_infer.results.trace import gather
 from dgm_infer.results.variables import variables_from
 from dgm_infer.targets.base import Target
-from dgm_infer.targets.edges import look_for_failed_factorisations
-from dgm_infer.targets.metadata import require_a_survivor
+from dgm_infer.targets.problem import require_a_survivor
 
 CRITICISED, CRITICISED_WHEN_HEAVY = 64, 16  # Draws of each problem on which to test the fit.
 

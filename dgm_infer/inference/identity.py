@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.inference.plan import Plan
-from dgm_infer.samplers.base import digest
+from dgm_infer.samplers.serialisation import digest
 
 SAMPLED = 256  # The entries that are kept of each tensor of a model's fingerprint.
 

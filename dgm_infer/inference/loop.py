@@ -16,7 +16,7 @@ from dgm_infer.results.checkpoints.records import decoded, encoded, restore_chai
 from dgm_infer.results.trace import Columns, Trace
 from dgm_infer.samplers.chains import Chains, start_chains
 from dgm_infer.smc.start import StartOptions
-from dgm_infer.targets.metadata import require_a_survivor
+from dgm_infer.targets.problem import require_a_survivor
 
 
 class Keeping(NamedTuple):

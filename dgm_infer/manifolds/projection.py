@@ -1,17 +1,17 @@
-"""Return to the manifold along the normals of an earlier point.
+"""Projection onto the manifold: in a step along an earlier point's normals, and initially.
 
-Both solvers find `q = target - Jᵀ λ` with `c(q) = 0` (Graham, Thiery & Beskos 2022, equation 12).
-Whether and where a chain stops depends on that chain alone, so that a step can be reversed.
+The solvers of a step find `q = target - Jᵀ λ` with `c(q) = 0` (Graham, Thiery & Beskos 2022,
+equation 12). Whether and where a chain stops depends on it alone, so that a step can be reversed.
 """
 
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import take
+from dgm_infer.batch import select, take
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.manifolds.system import ConstrainedSystem, Equations
 
@@ -20,11 +20,12 @@ ITERATIONS = {QUASI_NEWTON: 30, NEWTON: 12}
 # The whole batch waits for a chain that will not converge, so it is given up early: when a move is
 # longer than the one this many iterations before. Even Newton's may grow at first.
 PATIENCE = 3
-FEW_CHAINS = 8
-MOST_SHARED = 2**14  # Numbers in the positions of all chains.
-# When a solver's move is negligible, and when a reverse step has returned.
+FEW_CHAINS = 8  # A batch this small keeps its finished chains.
+MOST_SHARED = 2**14  # On the CPU, targets with more numbers than this are projected apart.
+# Tolerances: for a solver's move to be negligible, and for a reverse step to have returned.
 POSITION = {torch.float64: 1e-8, torch.float32: 2e-4}
 REVERSAL = {torch.float64: 1e-6, torch.float32: 5e-3}
+GAUSS_NEWTON_ITERATIONS, HALVINGS = 60, 12  # The limits of the initial projection and its damping.
 
 
 def has_converged(manifold: Equations, residual: Tensor, distance: Tensor) -> Tensor:
@@ -144,7 +145,8 @@ class Projector:
         solver = _Newton(geometry) if method == NEWTON else _Broyden.begin(geometry, position)
         manifold = whole.for_chains(chains, len(result.position))
         active = torch.ones_like(chains, dtype=torch.bool)
-        done, remaining = ~active, len(chains)
+        done = ~active
+        remaining = len(chains)
         recent = deque([torch.full_like(position[:, 0], torch.inf)], PATIENCE)
         for iteration in range(ITERATIONS[method]):
             self.rounds[method] += 1
@@ -164,6 +166,44 @@ class Projector:
                 result.position[chains], result.converged[chains] = position, done
                 kept = active.nonzero()[:, 0]
                 chains, position, active, done = (x[kept] for x in (chains, position, active, done))
-                solver, recent = take(solver, kept), deque((x[kept] for x in recent), recent.maxlen)
+                solver = take(solver, kept)
+                recent = deque((x[kept] for x in recent), recent.maxlen)
                 manifold = whole.for_chains(chains, len(result.position))
         result.position[chains], result.converged[chains] = position, done
+
+
+def project_by_gauss_newton(manifold: Equations, position: Tensor) -> tuple[Tensor, Tensor]:
+    """Initial projection, by damped Gauss–Newton: positions `(chain, n)`, and which converged."""
+    stuck = torch.zeros_like(position[:, 0], dtype=torch.bool)
+    for _ in range(GAUSS_NEWTON_ITERATIONS):
+        residual, block = manifold.linearise(position)
+        geometry = manifold.factorise(block)
+        move = geometry.least_norm(residual)
+        converged = has_converged(manifold, residual, move.abs().amax(-1))
+        waiting = ~converged & ~stuck & move.isfinite().all(-1)
+        if not waiting.any():
+            break
+        for halvings in range(HALVINGS):
+            trial = select(waiting, position - move / 2**halvings, position)
+            # Progress counts in distance, so the units of the observations do not matter.
+            distance = geometry.least_norm(manifold.constraint(trial)).norm(dim=-1)
+            closer = distance < move.norm(dim=-1)
+            position = select(closer, trial, position)
+            waiting = waiting & ~closer
+            if not waiting.any():
+                break
+        stuck |= waiting
+    return position, converged
+
+
+def is_regular(jacobian: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+    """Whether each chain's Jacobian has full rank."""
+    block = jacobian(inputs)
+    # The Gram matrix squares the condition number, so half the digits are all there is.
+    floor = 1e-7 if block.dtype == torch.float64 else 5e-4
+    rows = (block / block.norm(dim=-1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
+    regular = torch.linalg.svdvals(rows.cpu())[:, -1].to(rows.device) > floor
+    # Where a row vanishes on the manifold itself, it differs altogether a hair's breadth away.
+    nudge = 10 * REVERSAL[rows.dtype] * rows[:, 0]
+    change = (jacobian(inputs + nudge) - block).norm(dim=-1)
+    return regular & (change < 5 * block.norm(dim=-1)).all(-1)

@@ -18,10 +18,10 @@ class ManifoldPoint(NamedTuple):
 
 
 class Equations(Protocol):
-    """Positions `(chain, n)` under `m` constraints."""
+    """A constraint function with `m` equations, on positions `(chain, n)`."""
 
     def constraint(self, position: Tensor) -> Tensor:
-        """`(chain, m)`, zero on the manifold."""
+        """The constraint function's values `(chain, m)`, which are zero on the manifold."""
 
     def holds(self, constraint: Tensor) -> Tensor:
         """Whether each chain's `constraint` is as near zero as can be asked."""
@@ -30,24 +30,24 @@ class Equations(Protocol):
         """The constraint, and its Jacobian in the form that the geometry takes."""
 
     def factorise(self, block: Any) -> Geometry:
-        """The geometry of such a Jacobian."""
+        """The geometry of a Jacobian that `linearise` gave."""
 
 
 class ConstrainedSystem(Equations, Protocol):
-    """The same with a density."""
+    """A constraint function, and a density on its manifold."""
 
     def point(self, position: Tensor) -> ManifoldPoint:
-        """Geometry, energy and gradient."""
+        """The geometry, energy and gradient at `position`."""
 
     def for_problems(self, problems: Tensor) -> "ConstrainedSystem":
-        """The manifolds of some of the problems."""
+        """This system for only the `problems` at these indices."""
 
     def for_chains(self, chains: Tensor, total: int) -> "ConstrainedSystem":
-        """The manifolds of some of `total` chains."""
+        """This system for only the `chains` at these indices, out of `total`."""
 
 
 def tolerance(values: Tensor) -> Tensor:
-    """1e-9 in the units of `values` `(..., m)`, or what rounding leaves at their size."""
+    """How closely to match `values` `(..., m)`: to 1e-9, or to rounding error if that is more."""
     size = values.abs()
     rounding = 100 * torch.finfo(size.dtype).eps * (size + size.mean(-1, keepdim=True) + 1)
     return rounding.clamp(min=1e-9)

@@ -51,7 +51,9 @@ class Rattle(NamedTuple):
         failure = flag(phase.failure, ~solved, Failure.PROJECTION_FAILED)
         end = self.manifold.point(select(solved, position, start.position))
         velocity = times(end.root, times(end.root.mT, momentum))
-        momentum = momentum - size / 2 * (end.gradient + self.manifold.bend(end.position, velocity))
+        momentum = momentum - size / 2 * (
+            end.gradient + self.manifold.kinetic_gradient(end.position, velocity)
+        )
         whitened = end.geometry.tangent(times(end.root.mT, momentum))
         failure = flag(failure, ~whitened.isfinite().all(-1), Failure.NON_FINITE)
         back, _, solved = self._solve(end, -whitened, size, failure == 0)
@@ -70,8 +72,10 @@ class Rattle(NamedTuple):
         for _ in range(ITERATIONS):
             if not active.any():
                 break
-            values, jacobian, inverse = self.manifold.local(position)
-            free = kicked - size / 2 * self.manifold.bend(start.position, times(first, momentum))
+            values, jacobian, inverse = self.manifold.linearise(position)
+            free = kicked - size / 2 * self.manifold.kinetic_gradient(
+                start.position, times(first, momentum)
+            )
             drift = size[..., None] / 2 * (first + inverse)
             gap = values + times(jacobian, start.position + times(drift, free) - position)
             pull = solve(jacobian @ drift @ start.jacobian.mT, gap)

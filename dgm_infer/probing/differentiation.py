@@ -1,15 +1,13 @@
 """Find the fastest way to differentiate a model twice that gives the right answer.
 
-Routes fail, or are silently wrong, on layers that no list could keep up with. So each is tried on
-a two-dimensional slice of the model, against plain autograd and finite differences.
+Differentiation modes fail, or are silently wrong, on more layers than a list could name. So each is
+tried on a two-dimensional slice of the model, against plain autograd and finite differences.
 """
 
-from __future__ import annotations
-
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,9 +26,7 @@ from dgm_infer.geometry.jacobian import (
 from dgm_infer.geometry.structure import Structure
 from dgm_infer.probing.sparsity import find_structure, is_monotone, may_have_structure
 from dgm_infer.randomness import make_rng, normal
-
-if TYPE_CHECKING:
-    from dgm_infer.targets.conditioned.posterior import Posterior
+from dgm_infer.targets.conditioned.posterior import Posterior
 
 PLAIN = DifferentiationMode(forward=False, batched=False, passes=2)
 FORCES = {
@@ -38,14 +34,14 @@ FORCES = {
     RECOMPUTED: "by reverse mode twice",
     DIFFERENCES: "by finite differences",
 }
-LOOP_COST = 4  # Of a pass by itself, in batched passes.
-PASS_BYTES = 4  # Of a pass and its gradient, in evaluations of the model.
-BISECTIONS, LAST_BISECTIONS = {torch.float32: 13, torch.float64: 28}, 4
+LOOP_COST = 4  # An unbatched pass costs as much as this many batched ones.
+PASS_BYTES = 4  # A pass and its gradient take the memory of this many evaluations of the model.
+BISECTIONS, LAST_BISECTIONS = {torch.float32: 13, torch.float64: 28}, 4  # To find a kink.
 KINK_WIDTH = 1.0  # Wide differences average over kinks, where narrow ones would spike.
 
 
 class Derivatives(NamedTuple):
-    """What the probe found.
+    """How to differentiate a model, and what its Jacobian is like.
 
     Attributes:
         mode: The way to differentiate.
@@ -63,7 +59,7 @@ class Derivatives(NamedTuple):
 
 
 def plain_attention() -> AbstractContextManager[object]:
-    """Fused attention has no second derivative."""
+    """A context in which attention is not fused, since the fused kind has no second derivative."""
     return sdpa_kernel(SDPBackend.MATH)
 
 
@@ -90,19 +86,19 @@ class Slice:
         size = size + 1e-3 * size.median() + 1e-6 * size.max()
         self._mixture = mixture / (size * data.weight).T
         with torch.no_grad():
-            self._level = self._posterior.residual(self._origins)[0]
+            self._offset = self._posterior.residual(self._origins)[0]
         self.centre = self._origins.new_zeros(len(self._origins), 2)
         wide = posterior.placement.dtype == torch.float64
         # Intervals for differences, of which the best depends on curvature and rounding.
         self.widths = [1e-2, 1e-4, 1e-6, 1e-8] if wide else [1e-1, 1e-2, 1e-3, 1e-4]
-        self.allowed = 0.01 if wide else 0.05  # Of error in a gradient.
+        self.allowed = 0.01 if wide else 0.05  # The relative error in a gradient.
         self.cotangent = weights.expand(len(self.centre), 2, 2)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         count = len(points) // len(self._origins)
-        origins, level = (x.repeat_interleave(count, dim=0) for x in (self._origins, self._level))
+        origins, offset = (x.repeat_interleave(count, 0) for x in (self._origins, self._offset))
         residual, extra = self._posterior.residual(origins + points @ self._plane)
-        return (residual - level) @ self._mixture, extra
+        return (residual - offset) @ self._mixture, extra
 
     def jacobian(self, mode: DifferentiationMode, points: Tensor | None = None) -> Tensor:
         with torch.no_grad():
@@ -123,14 +119,15 @@ class Slice:
 
 
 def gradient_error(view: Slice) -> float:
-    """How far autograd is from finite differences, as a share."""
+    """The relative error of autograd's Jacobian, against finite differences."""
     return _error(view.jacobian(PLAIN), [view.secants(width) for width in view.widths])
 
 
 def is_kinked(view: Slice) -> bool:
     """Whether the largest change of the Jacobian along a line outlasts zooming in on it."""
     ends = [view.centre - 1, view.centre + 1]
-    slopes, changes = [view.jacobian(PLAIN, end).flatten(1) for end in ends], []
+    slopes = [view.jacobian(PLAIN, end).flatten(1) for end in ends]
+    changes = []
     for _ in range(BISECTIONS[view.centre.dtype]):
         middle = (ends[0] + ends[1]) / 2
         slope = view.jacobian(PLAIN, middle).flatten(1)
@@ -145,8 +142,7 @@ def is_kinked(view: Slice) -> bool:
 
 
 def choose_derivatives(posterior: Posterior, structured: bool) -> Derivatives:
-    """Refuses a model whose Jacobian is wrong, because the energy depends on that."""
-    probes = posterior.probes
+    """Find the fastest correct mode. Refuses a wrong Jacobian, since the energy depends on it."""
     with plain_attention(), warnings.catch_warnings(action="ignore"):
         view = Slice(posterior)
         if (error := gradient_error(view)) > view.allowed:
@@ -155,9 +151,8 @@ def choose_derivatives(posterior: Posterior, structured: bool) -> Derivatives:
                 "ConstrainedHMC's answer depends on it. Look for `detach`, `no_grad`, rounding or "
                 "a custom `backward`, or give a positive `noise` and use `HMC()`."
             )
-        fitting = max(
-            1, working_memory(posterior.placement.device) // (PASS_BYTES * posterior.cost.bytes)
-        )
+        memory = working_memory(posterior.placement.device)
+        fitting = max(1, memory // (PASS_BYTES * posterior.cost.bytes))
         sizes = {True: posterior.input_dim, False: posterior.observed_count}
         modes = [
             DifferentiationMode(f, b, min(sizes[f], fitting))
@@ -166,12 +161,14 @@ def choose_derivatives(posterior: Posterior, structured: bool) -> Derivatives:
         ]
         modes.sort(key=lambda mode: sizes[mode.forward] * (1 if mode.batched else LOOP_COST))
         expected = [view.jacobian(PLAIN)]
-        mode = _first_right(iter(modes), view.jacobian, expected, 1e-3) or PLAIN
-        passes, structure, monotone = sizes[mode.forward], None, False
+        mode = _first_correct(modes, view.jacobian, expected, 1e-3) or PLAIN
+        passes = sizes[mode.forward]
+        structure, monotone = None, False
         if structured and may_have_structure(posterior):
-            forward = _first_right((r for r in modes if r.forward), view.jacobian, expected, 1e-3)
-            if forward and (structure := find_structure(posterior, probes.inputs, forward)):
-                monotone = is_monotone(posterior, structure, probes.inputs, forward)
+            forward = _first_correct((m for m in modes if m.forward), view.jacobian, expected, 1e-3)
+            first = posterior.only(posterior.indices[:1])
+            if forward and (structure := find_structure(first, forward)):
+                monotone = is_monotone(first, structure, forward)
                 if structure.seeds is not None:
                     passes = len(structure.seeds)
                     mode = forward._replace(passes=min(passes, fitting))
@@ -212,15 +209,15 @@ def _with_force(
         expected = [view.force(reference) for reference in references]
     except RuntimeError:
         return fallback
-    forces = [RETAINED] * (whole and mode.batched) + [RECOMPUTED]
+    forces = [RETAINED, RECOMPUTED] if whole and mode.batched else [RECOMPUTED]
     # A nearly linear model's differences are all rounding.
     floor = 1e-3 * view.jacobian(PLAIN).flatten(1).norm(dim=-1)
     candidates = (mode._replace(force=force) for force in forces)
-    return _first_right(candidates, view.force, expected, 0.02, floor) or fallback
+    return _first_correct(candidates, view.force, expected, 0.02, floor) or fallback
 
 
-def _first_right(
-    modes: Iterator[DifferentiationMode],
+def _first_correct(
+    modes: Iterable[DifferentiationMode],
     compute: Callable[[DifferentiationMode], Tensor],
     expected: list[Tensor],
     allowed: float,
@@ -230,7 +227,7 @@ def _first_right(
         try:
             if _error(compute(mode), expected, floor) <= allowed:
                 return mode
-        except Exception:  # Transforms fail in many ways, and there is always a slower route.
+        except Exception:  # Transforms fail in many ways, and there is always a slower mode.
             continue
     return None
 

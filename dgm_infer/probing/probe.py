@@ -1,10 +1,8 @@
 """Try a model on prior draws, and refuse what gradient-based sampling would get wrong."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,16 +10,12 @@ from torch import Tensor
 from dgm_infer.batch import take
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
-from dgm_infer.generators.copies.placed import Placed
-from dgm_infer.probing.nan_gradients import mend_nan_gradients
-from dgm_infer.probing.purity import refuse_randomness
-from dgm_infer.targets.conditioned.likelihood import FAILED
+from dgm_infer.probing.faults import mend_nan_gradients, refuse_randomness
+from dgm_infer.targets.conditioned.likelihood import explaining_failure
+from dgm_infer.targets.conditioned.posterior import Posterior
 
-if TYPE_CHECKING:
-    from dgm_infer.targets.conditioned.posterior import Posterior
-
-WIDER = 2.5
-WILD = 1e12  # Times the data's size: as good as overflow.
+WIDENING = 2.5  # Stretches half of the prior draws, since the data may pull the posterior there.
+OVERFLOW = 1e12  # A prediction this many times the data's size counts as an overflow.
 NOT_DIFFERENTIABLE = (
     "The model is not differentiable: {}. Write it and the operator in torch operations, without "
     "`detach`, `no_grad`, NumPy, rounding or `argmax` between the inputs and the observed values. "
@@ -34,7 +28,7 @@ class Probes(NamedTuple):
 
     inputs: Tensor
     predicted: Tensor
-    overflows: bool  # Whether most prior draws do, so that these had to be searched for.
+    overflows: bool  # Whether most prior draws overflow, so that these had to be searched for.
 
     @property
     def spread(self) -> Tensor:
@@ -43,11 +37,11 @@ class Probes(NamedTuple):
 
 
 def prior_probes(posterior: Posterior) -> Probes:
-    """Those of some fixed prior draws at which the first problem's model does not overflow."""
+    """The fixed prior draws at which the first problem's model does not overflow."""
     first = posterior.only(posterior.indices[:1])
     inputs = probe_inputs(first.probe_count, first.input_dim, first.placement)
     mean = first.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
-    usable = mean.abs().amax(-1) < WILD * (1 + first.data.values.abs().max())
+    usable = mean.abs().amax(-1) < OVERFLOW * (1 + first.data.values.abs().max())
     return Probes(inputs[usable], mean[usable], bool(usable.float().mean() < 0.25))
 
 
@@ -66,9 +60,11 @@ def probe(posterior: Posterior, probes: Probes, finite_inputs: Tensor | None) ->
         )
     with torch.no_grad():
         inputs, mean = take(probes[:2], slice(max(2, posterior.chunk)))
-        _check_pure(posterior, inputs, mean)
+        _check_deterministic_and_independent(posterior, inputs, mean)
         _check_likelihood(first, inputs, mean)
-    _mend_gradients(first, probes.inputs)
+    points = probes.inputs[: max(2, first.chunk)].clone()
+    points[1::2] *= WIDENING
+    mend_nan_gradients(partial(_trial_energy, first), points, first.working_copies)
     return probes
 
 
@@ -98,19 +94,24 @@ def _trial_energy(posterior: Posterior, inputs: Tensor) -> Tensor:
 
 def resolves_float64(posterior: Posterior) -> bool:
     """Whether a model that was given float64 computes in it, as TorchScript's casts may not."""
-    inputs = probe_inputs(min(8, posterior.chunk), posterior.input_dim, posterior.placement)
+    count = min(8, posterior.chunk)
+    # Random directions, since a model may ignore a shift or a scaling of all its inputs.
+    inputs, nudges = probe_inputs(2 * count, posterior.input_dim, posterior.placement).split(count)
     with torch.no_grad():
-        still, moved = (posterior.predict(inputs + step)["mean"] for step in (0.0, 1e-11))
+        still, moved = (posterior.predict(inputs + k * nudges)["mean"] for k in (0.0, 1e-11))
     is_resolved = (still != moved).any(-1)[still.isfinite().all(-1)]
     return not is_resolved.float().mean() <= 0.5  # True too if every draw overflows.
 
 
-def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
+def _check_deterministic_and_independent(
+    posterior: Posterior, inputs: Tensor, mean: Tensor
+) -> None:
     refuse_randomness("The model", lambda x: posterior.predict(x)["mean"], inputs)
     # A thousandth of what the inputs do to the outputs, but more than rounding.
     size = mean.abs().amax(-1, keepdim=True) + mean.abs().median()
     spread = (mean - mean.median(0).values).abs().amax(-1, keepdim=True)
-    allowed, first = 1e-3 * spread.clamp(0.02 * size, size), slice(1 + len(inputs) // 16)
+    allowed = 1e-3 * spread.clamp(0.02 * size, size)
+    first = slice(1 + len(inputs) // 16)
 
     def differs(batch: Tensor, allowed: Tensor) -> bool:
         # Most rows must differ, since a chaotic model magnifies rounding in a few.
@@ -132,39 +133,26 @@ def _check_pure(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
 
 
 def _check_likelihood(posterior: Posterior, inputs: Tensor, mean: Tensor) -> None:
-    problem = posterior.problem
-    name = problem.predictor.noise_name
+    name = posterior.problem.predictor.noise_name
     if name is not None and (posterior.predict(inputs)["scale"] < 0).any():
         raise ModelError(
             f"The noise variable {name!r} is negative in some prior draws. It is a standard "
             "deviation: give it a positive prior, such as LogNormal."
         )
-    if problem.likelihood == "bernoulli" and ((mean >= 0) & (mean <= 1)).all():
+    if posterior.problem.likelihood == "bernoulli" and ((mean >= 0) & (mean <= 1)).all():
         raise ModelError(
             "The Bernoulli likelihood takes logits, but the model's outputs all lie in [0, 1]. "
             "Remove its last sigmoid, or pass `operator=lambda p: torch.logit(p, 1e-6)`."
         )
     if (likelihood := posterior.likelihood) is None:
         return
-    try:
+    with explaining_failure():
         values = posterior.neg_log_likelihood(inputs)
-    except Exception as error:
-        raise ModelError(FAILED.format(type(error).__name__, error)) from error
     if values.isnan().all():
         likelihood.explain(mean[0, posterior.data.columns[0]], posterior.data.values[0])
     is_count = ((-posterior.observed_count <= values) & (values <= 0) & (values % 1 == 0)).all()
     likelihood.looks_like_a_test = bool(is_count and values.min() < values.max())
     refuse_randomness("`likelihood`", posterior.neg_log_likelihood, inputs)
-
-
-def _mend_gradients(posterior: Posterior, inputs: Tensor) -> None:
-    # Half are wider than the prior, since the data may pull the posterior out there.
-    points = inputs[: max(2, posterior.chunk)].clone()
-    points[1::2] *= WIDER
-    models: list[Placed[Any]] = [posterior.model]
-    if posterior.likelihood is not None:
-        models.append(posterior.likelihood.placed)
-    mend_nan_gradients(partial(_trial_energy, posterior), points, models)
 
 
 def gradient_fault(posterior: Posterior) -> str | None:

@@ -1,9 +1,5 @@
 """Find a simulator's noise structure by probing. It is checked again at every step of a run."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,21 +12,20 @@ from dgm_infer.geometry.markov import Markov
 from dgm_infer.geometry.patterns import independent_groups, markov_groups
 from dgm_infer.geometry.structure import Structure, determinant, whitener
 from dgm_infer.randomness import make_rng, uniform
+from dgm_infer.targets.conditioned.posterior import Posterior
 
-if TYPE_CHECKING:
-    from dgm_infer.targets.conditioned.posterior import Posterior
-
-SMALLEST = 16  # Below this many observations, dense algebra is as fast.
-MAX_ENTRIES = 2**28  # Of the one full Jacobian that probing takes.
-ATTEMPTS, CHECKED = 4, 8
+FEWEST_OBSERVED = 16  # Below this many observations, dense algebra is as fast.
+MAX_ENTRIES = 2**28  # The size limit of the one full Jacobian that probing takes.
+ATTEMPTS, CHECKED = 4, 8  # Patterns to try, and a batch of points at which to check each.
 
 
 def may_have_structure(posterior: Posterior) -> bool:
-    """Whether it is worth looking."""
-    observed, first = posterior.observed_count, posterior.observations[0]
+    """Whether the Jacobian may have a sparsity pattern that is worth looking for."""
+    observed = posterior.observed_count
+    first = posterior.observations[0]
     return (
         not isinstance(posterior.problem.generator, Decoder)
-        and min(observed, posterior.input_dim) >= SMALLEST
+        and min(observed, posterior.input_dim) >= FEWEST_OBSERVED
         and observed * posterior.input_dim <= MAX_ENTRIES
         and posterior.exact_count in (0, observed)
         and all(
@@ -40,12 +35,11 @@ def may_have_structure(posterior: Posterior) -> bool:
     )
 
 
-def find_structure(
-    posterior: Posterior, inputs: Tensor, mode: DifferentiationMode
-) -> Structure | None:
-    """A structure that holds at the probes `inputs`, and at wider ones. `mode` is forward."""
-    posterior = posterior.only(posterior.indices[:1])
-    pattern, point = np.zeros((posterior.observed_count, posterior.input_dim), bool), inputs[:1]
+def find_structure(posterior: Posterior, mode: DifferentiationMode) -> Structure | None:
+    """One problem's sparsity, if it holds at the probes and at wider ones. `mode` is forward."""
+    inputs = posterior.probes.inputs
+    pattern = np.zeros((posterior.observed_count, posterior.input_dim), bool)
+    point = inputs[:1]
     for _ in range(ATTEMPTS):
         pattern |= _pattern(posterior, point, mode)
         if (structure := _recognise(posterior, pattern)) is None:
@@ -59,14 +53,12 @@ def find_structure(
     return None
 
 
-def is_monotone(
-    posterior: Posterior, structure: Structure, inputs: Tensor, mode: DifferentiationMode
-) -> bool:
-    """Whether, given the shared inputs, each group seems to have only one solution."""
+def is_monotone(posterior: Posterior, structure: Structure, mode: DifferentiationMode) -> bool:
+    """Whether, given the shared inputs, each group of one problem seems to have one solution."""
     if not structure.square:
         return False
-    posterior = posterior.only(posterior.indices[:1])
-    centres, own = inputs[: 2 if structure.sequential else 4], structure.columns.flatten()
+    centres = posterior.probes.inputs[: 2 if structure.sequential else 4]
+    own = structure.columns.flatten()
     points = centres.repeat_interleave(3, dim=0)
     points[1::3, own], points[2::3, own] = -centres[:, own], 2 * centres[:, own].roll(1, 1)
     signs = determinant(structure.own(_derivatives(posterior, points, mode, structure)))
@@ -99,7 +91,8 @@ def _derivatives(
 
 
 def _pattern(posterior: Posterior, point: Tensor, mode: DifferentiationMode) -> np.ndarray:
-    every, parts = torch.arange(posterior.input_dim, device=point.device), []
+    every = torch.arange(posterior.input_dim, device=point.device)
+    parts = []
     with torch.no_grad():
         for some in every.split(min(mode.passes, 256)):
             block = mode.jacobian(posterior.residual, point, (some[:, None] == every).to(point))[1]
@@ -108,7 +101,8 @@ def _pattern(posterior: Posterior, point: Tensor, mode: DifferentiationMode) -> 
 
 
 def _recognise(posterior: Posterior, pattern: np.ndarray) -> Structure | None:
-    (observed, inputs), put = pattern.shape, posterior.placement.put
+    observed, inputs = pattern.shape
+    put = posterior.placement.put
     noisy = not posterior.exact_count
     if (groups := independent_groups(pattern, noisy)) is not None:
         witness = put(1 + uniform((inputs,), torch.float64, make_rng(2, CPU)))
@@ -116,7 +110,7 @@ def _recognise(posterior: Posterior, pattern: np.ndarray) -> Structure | None:
         return Independent(shared, rows, columns, observed=observed, noisy=noisy, witness=witness)
     preference = np.zeros(inputs)
     for block in posterior.problem.generator._blocks().values():
-        preference[block] = len(block) >= SMALLEST // 2
+        preference[block] = len(block) >= FEWEST_OBSERVED // 2
     if noisy or (groups := markov_groups(pattern, preference)) is None:
         return None
     shared, rows, columns = (put(torch.from_numpy(each)) for each in groups)

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from dgm_infer.errors import ModelError
-from dgm_infer.targets.metadata import Metadata
+from dgm_infer.targets.problem import Metadata
 
 
 def for_arviz(variables: dict[str, Tensor], stats: dict[str, Tensor], metadata: Metadata) -> Any:

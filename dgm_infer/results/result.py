@@ -24,8 +24,8 @@ from dgm_infer.results.weights import Weights
 from dgm_infer.samplers.base import Sampler, deserialised
 from dgm_infer.storage import as_path, flattened, unflattened, write_whole
 from dgm_infer.targets.fit import Fit
-from dgm_infer.targets.metadata import Metadata
 from dgm_infer.targets.observation import Observation
+from dgm_infer.targets.problem import Metadata
 
 FORMAT, VERSION = "dgm-infer result", 2
 MOST_SHOWN = 2**23  # Numbers, past which a notebook would wait long for the table.

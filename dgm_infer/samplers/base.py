@@ -1,22 +1,20 @@
 """`Sampler`: the settings that a user names, and all that a run asks of them."""
 
-import hashlib
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from dgm_infer.adaptation.adapter import Adapter
 from dgm_infer.distributed import ProcessGroup
 from dgm_infer.errors import ModelError
 from dgm_infer.mcmc.kernel import Kernel
 from dgm_infer.mcmc.leapfrog import differentiated
-from dgm_infer.smc.population import MOVES, STEPS
+from dgm_infer.samplers.serialisation import serialised_setting
+from dgm_infer.samplers.timing import STAGES, evaluation_seconds
+from dgm_infer.smc.mutation import MOVES, STEPS
 from dgm_infer.smc.start import (
     StartOptions,
     start_at,
@@ -24,13 +22,10 @@ from dgm_infer.smc.start import (
     start_without_gradients,
 )
 from dgm_infer.targets.base import Start, Target
-from dgm_infer.targets.metadata import Metadata
-from dgm_infer.targets.problem import Capability
+from dgm_infer.targets.problem import Capability, Metadata
 
 FEWEST_CHAINS = 4  # For each problem, by default.
 ENOUGH_TO_TUNE = 16  # With fewer chains than this, the default warm-up is longer.
-STAGES = (2, 60)  # Of annealing, on an easy and on a hard posterior.
-TIMED_ROWS, TIMED_HEAVY_ROWS = 256, 8  # The most chains to time, for a usual and a heavy model.
 
 
 class RunSize(NamedTuple):
@@ -188,52 +183,3 @@ def positive_or_none(name: str, value: object) -> None:
     """Refuse a setting that is neither a positive number nor left to tuning."""
     if value is not None and not (isinstance(value, Real) and 0 < float(value) < float("inf")):
         raise ModelError(f"`{name}` is {value!r}. Pass a positive number, or leave it out.")
-
-
-def digest(*tensors: Tensor) -> str:
-    """A hash of the tensors' shapes and values."""
-    found = hashlib.sha256()
-    for tensor in tensors:
-        found.update(f"{list(tensor.shape)}".encode())
-        found.update(tensor.detach().cpu().double().nan_to_num(1e300).numpy().tobytes())
-    return found.hexdigest()
-
-
-def serialised_setting(value: Any) -> Any:
-    """A setting as plain data. Of a function, module or array, only what identifies it is kept."""
-    if value is None or isinstance(value, bool | str):
-        return value
-    if isinstance(value, Real):
-        return int(value) if isinstance(value, Integral) else float(value)
-    if isinstance(value, tuple) and all(isinstance(each, str) for each in value):
-        return list(value)
-    if isinstance(value, Distribution):
-        return {"identity": digest(value.mean, value.variance)}
-    if isinstance(value, nn.Module):
-        return {"identity": digest(*value.state_dict().values())}
-    if callable(value):
-        return {"identity": getattr(value, "__qualname__", type(value).__name__)}
-    return {"identity": digest(torch.as_tensor(value, device="cpu"))}
-
-
-def timed(function: Callable[[Tensor], Tensor], target: Target, rows: int, chunk: int) -> float:
-    """Seconds for `rows` chains, from the quicker of two calls on one `chunk` of them."""
-    count = min(rows, chunk)
-    examples = target.example_inputs
-    assert examples is not None
-    inputs = examples.repeat(count // len(examples) + 1, 1)[:count]
-    seconds = []
-    for _ in range(2):
-        begin = time.perf_counter()
-        function(inputs).cpu()  # Waits for the device.
-        seconds.append(time.perf_counter() - begin)
-    return min(seconds) * rows / count
-
-
-def evaluation_seconds(target: Target, needs: Capability, rows: int) -> float:
-    """Seconds for the energy of `rows` chains, with its gradient if the sampler `needs` that."""
-    chunk = min(target.chunk, TIMED_HEAVY_ROWS if target.cost.is_heavy else TIMED_ROWS)
-    if needs & Capability.DERIVATIVES:
-        point = differentiated(target.energy)
-        return timed(lambda x: point(x).gradient, target, rows, chunk)
-    return timed(lambda x: target.evaluate(type(target).neg_log_likelihood, x), target, rows, chunk)

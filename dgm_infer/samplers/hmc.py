@@ -9,8 +9,7 @@ from dgm_infer.errors import one_of, whole_number
 from dgm_infer.mcmc.hamiltonian import EuclideanKernel, Trajectory
 from dgm_infer.samplers.base import Defaults, Sampler, positive_or_none
 from dgm_infer.targets.base import Target
-from dgm_infer.targets.metadata import Metadata
-from dgm_infer.targets.problem import Capability
+from dgm_infer.targets.problem import Capability, Metadata
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,8 +20,7 @@ from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import placement_of, tensors_of, working_copy
 from dgm_infer.generators.simulator import NOT_BATCHED
 from dgm_infer.priors.maps import NormalMap, require_unchanged
-from dgm_infer.probing.nan_gradients import mend_nan_gradients
-from dgm_infer.probing.purity import RANDOM, is_random
+from dgm_infer.probing.faults import RANDOM, is_random, mend_nan_gradients
 from dgm_infer.sde.equation import Equation, Sizes
 from dgm_infer.sde.paths import paths_of
 from dgm_infer.sde.schemes import SCHEMES, noise_products

@@ -16,9 +16,8 @@ from dgm_infer.sde.blocks.initial_paths import fitted_paths
 from dgm_infer.sde.checks import probe_equation
 from dgm_infer.sde.paths import paths_of
 from dgm_infer.targets.base import Start
-from dgm_infer.targets.conditioned.choice import ON_MANIFOLD, solvable
 from dgm_infer.targets.conditioned.condition import Conditioned
-from dgm_infer.targets.conditioned.target import ConditionedTarget
+from dgm_infer.targets.conditioned.target import ON_MANIFOLD, ConditionedTarget, solvable
 from dgm_infer.targets.problem import Capability, TargetOptions
 
 

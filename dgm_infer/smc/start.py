@@ -14,17 +14,10 @@ from dgm_infer.generators.base import Generator
 from dgm_infer.mcmc.sweep import preconditioned_crank_nicolson, tuned_random_walk
 from dgm_infer.randomness import make_rng, normal
 from dgm_infer.smc.annealing import Stage, anneal, last_stage
-from dgm_infer.smc.population import (
-    Population,
-    TemperedSweepKernel,
-    bounded,
-    hamiltonian_population,
-    resample,
-    thinned,
-    weighted,
-)
+from dgm_infer.smc.mutation import TemperedSweepKernel, bounded, hamiltonian_population, weighted
+from dgm_infer.smc.population import Population, resample, thinned
 from dgm_infer.targets.base import Start, Target
-from dgm_infer.targets.tempered import TemperedTarget
+from dgm_infer.targets.transformed import TemperedTarget
 
 DECORRELATING_STAGES = 40  # Of moves without resampling, after annealing without gradients.
 MOST_STAGES = 1000  # Of ABC-SMC.

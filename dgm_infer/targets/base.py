@@ -16,14 +16,13 @@ from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.cost import Cost
 from dgm_infer.jit.fused import Fused
 from dgm_infer.targets.fit import Fit
-from dgm_infer.targets.metadata import Metadata
-from dgm_infer.targets.problem import Capability
+from dgm_infer.targets.problem import Capability, Metadata
 
 Output = TypeVar("Output")
 Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
-LONG = 200  # Operations in a model whose recording takes so long that few shapes should need one.
+MANY_OPERATIONS = 200  # Tracing a model with more is slow, so its batches are padded to few sizes.
 FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
-LARGEST_DENSE_METRIC = 512  # Inputs.
+LARGEST_DENSE_METRIC = 512  # With more inputs than this, the metric is diagonal.
 PROBES, FEW_PROBES = 128, 16  # Prior draws on which to try a model, and a heavy one.
 
 
@@ -41,7 +40,7 @@ class Start(NamedTuple):
     hints: Mapping[str, Any] = MappingProxyType({})
 
     def survivors(self, problems: int) -> "Start":
-        """Without the refused problems' rows, in the position and in tensors and lists of hints."""
+        """This start less the refused problems' rows, also in hints that are tensors or lists."""
         kept = [k for k in range(problems) if k not in self.refused]
 
         def rows(value: Any) -> Any:
@@ -65,7 +64,7 @@ class Target:
     Attributes:
         generator: Names the parts of the inputs, and maps them to the result's variables.
         indices: The problems' places in their batch.
-        data: Tables with a row for each problem.
+        data: Tensors `(problem, ...)`, called tables, of all that differs between problems.
         size: Inputs times outputs, as a rough measure of the model's cost.
         chunk: The most chains whose gradients fit the working memory at once.
         needs, reason: What the run's sampler needs. If the user named none, they describe the
@@ -124,7 +123,7 @@ class Target:
 
     @property
     def log_constant(self) -> Tensor:
-        """What `-energy` lacks of each problem's log density, in float64 on the CPU."""
+        """Each problem's log density minus `-energy`: `(problem,)`, in float64 on the CPU."""
         return torch.zeros(len(self.data[0]), dtype=torch.float64, device="cpu")
 
     def log_distance(self, inputs: Tensor) -> Tensor:
@@ -165,12 +164,12 @@ class Target:
             return fused(positions, *tables)
 
         chunk = chunk or self.chunk
-        if self.cost.operations > LONG and not self.cost.is_heavy:
+        if self.cost.operations > MANY_OPERATIONS and not self.cost.is_heavy:
             return in_chunks(padded(call, min(64, self.cost.free_rows // passes, chunk)), chunk)
         return in_chunks(call, chunk)
 
     def qualified(self, name: str | None) -> str | None:
-        """A function's `name`, set apart from the same in another group of the batch."""
+        """A function's `name`, with a prefix that is unique to this group of the batch."""
         return name and f"problem {self.indices[0]}/{name}"
 
     # Batches.
@@ -180,7 +179,7 @@ class Target:
         return self
 
     def at_places(self, places: list[int]) -> Self:
-        """The problems at these `places` among its own, in tables of the same width."""
+        """The problems in rows `places` of `data`, in tables of the same width."""
         part = self.given(*(table[places] for table in self.data))
         part.indices = [self.indices[k] for k in places]
         return part
@@ -201,7 +200,7 @@ class Target:
         }
 
     def with_enough_precision(self) -> Self:
-        """This target, or the same in float64 if float32 could not resolve it."""
+        """This target, or a float64 version if float32 could not resolve it."""
         return self
 
     def overflow_bound(self) -> Tensor | None:

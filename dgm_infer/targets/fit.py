@@ -1,4 +1,4 @@
-"""Whether a model can explain its data, judged from posterior draws.
+"""Whether a model can explain its data, assessed from posterior draws.
 
 For data that the model made, a posterior draw of the inputs and of the residuals in units of the
 noise is standard normal. No real data follows a model exactly, so a departure must be large as
@@ -12,13 +12,13 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-CHANCE = 1e-6
-MOST_RESIDUAL, MOST_INPUTS = 2.0, 2.25  # Root mean squares.
-FURTHEST_INPUT = 8.0
-# A value is stray if it lies this many standard deviations from the posterior's predictions and
+SIGNIFICANCE = 1e-6  # The p-value below which a departure is beyond chance.
+MOST_RESIDUAL, MOST_INPUTS = 2.0, 2.25  # The largest root mean squares of a good fit.
+FURTHEST_INPUT = 8.0  # The largest single input of a good fit.
+# An outlier lies this many standard deviations from the posterior's predictions and
 # also from the prior's. Each adds the excess of that distance squared to a total, whose limit has
 # a floor and a share for each observed value.
-STRAY, LEAST_STRAY_TOTAL, STRAY_TOTAL_PER_VALUE = 3.0, 20.0, 0.35
+OUTLIER, LEAST_LIMIT, LIMIT_PER_VALUE = 3.0, 20.0, 0.35
 ADVICE = (
     "Check that the data has the model's scale and units, that a picture is centred and framed as "
     "the training pictures were, and that neither the `noise` nor a prior is too narrow."
@@ -46,7 +46,7 @@ class Fit:
         return not self.message
 
 
-def judge_fit(
+def assess_fit(
     inputs: Tensor,
     blocks: Mapping[str, range],
     residuals: Tensor | None = None,
@@ -61,12 +61,13 @@ def judge_fit(
         prior_residuals: Gives the data's distance from the prior's predictions, `(m,)`, in
             standard deviations of those and the noise together. It is called only if needed.
     """
-    findings, residual = [], float("nan")
+    findings = []
+    residual = float("nan")
     if residuals is not None and residuals.numel():
         residual = _typical_rms(residuals)
         if _is_excessive(residual, residuals.shape[1], MOST_RESIDUAL):
             findings.append(f"the residuals are {residual:.3g} times the noise")
-        elif prior_residuals is not None and (count := _strays(residuals, prior_residuals)):
+        elif prior_residuals is not None and (count := _outliers(residuals, prior_residuals)):
             findings.append(
                 f"{count} of the {residuals.shape[1]} observed values lie far outside anything "
                 "that it gives"
@@ -87,7 +88,7 @@ def _typical_rms(values: Tensor) -> float:
 
 
 def _is_excessive(rms: float, count: int, limit: float, tests: int = 1) -> bool:
-    return rms > limit and chdtrc(count, count * rms * rms) < CHANCE / tests
+    return rms > limit and chdtrc(count, count * rms * rms) < SIGNIFICANCE / tests
 
 
 def _distance_in_tail(inputs: Tensor, tests: int) -> float:
@@ -100,15 +101,15 @@ def _distance_in_tail(inputs: Tensor, tests: int) -> float:
     return furthest if furthest > FURTHEST_INPUT else 0.0
 
 
-def _strays(residuals: Tensor, prior_residuals: Callable[[], Tensor]) -> int:
-    """How many values are stray, or 0 if together they count for too little."""
+def _outliers(residuals: Tensor, prior_residuals: Callable[[], Tensor]) -> int:
+    """How many values are outliers, or 0 if together they count for too little."""
     distances = residuals.abs().median(0).values
-    limit = max(LEAST_STRAY_TOTAL, STRAY_TOTAL_PER_VALUE * len(distances))
+    limit = max(LEAST_LIMIT, LIMIT_PER_VALUE * len(distances))
 
     def total(distances: Tensor) -> float:
-        return float((distances.square() - STRAY**2).clamp(min=0).nansum())
+        return float((distances.square() - OUTLIER**2).clamp(min=0).nansum())
 
     if total(distances) <= limit:
         return 0
     distances = torch.minimum(distances, prior_residuals().abs())
-    return int((distances > STRAY).sum()) if total(distances) > limit else 0
+    return int((distances > OUTLIER).sum()) if total(distances) > limit else 0

@@ -41,7 +41,7 @@ def same_layout(a: torch.Size, b: torch.Size) -> bool:
     return a.numel() == b.numel() and (long_a == long_b or min(len(long_a), len(long_b)) == 1)
 
 
-def _fits(own: torch.Size, shape: torch.Size) -> bool:
+def _broadcasts(own: torch.Size, shape: torch.Size) -> bool:
     sizes = zip(reversed(own), reversed(shape), strict=False)
     return same_layout(own, shape) or (
         len(own) <= len(shape) and all(a in (1, b) for a, b in sizes)
@@ -50,7 +50,7 @@ def _fits(own: torch.Size, shape: torch.Size) -> bool:
 
 def spread_over(name: str, value: Tensor, shape: torch.Size) -> Tensor:
     """`value` as a flat tensor with one entry for each entry of an observation of `shape`."""
-    if not _fits(value.shape, shape):
+    if not _broadcasts(value.shape, shape):
         raise ModelError(
             f"`{name}` has shape {tuple(value.shape)} but `observed` has shape {tuple(shape)}. "
             "Give it the same shape, or one that broadcasts to it."
@@ -58,20 +58,26 @@ def spread_over(name: str, value: Tensor, shape: torch.Size) -> Tensor:
     return (value if same_layout(value.shape, shape) else value.expand(shape)).flatten()
 
 
-def for_each_problem(name: str, value: Tensor | None, shape: torch.Size) -> list[Tensor | None]:
+def each_problem(data: Tensor, mask: Tensor | None, noise: Tensor | None) -> list[tuple[Any, ...]]:
+    """The data, mask and noise of each problem along the leading axis of `data`."""
+    masks, noises = _split("mask", mask, data.shape), _split("noise", noise, data.shape)
+    return list(zip(data, masks, noises, strict=True))
+
+
+def _split(name: str, value: Tensor | None, shape: torch.Size) -> list[Tensor | None]:
     """A mask or noise for each problem of a batch of `shape`, from one for each or one for all."""
     count, one = shape[0], shape[1:]
     if value is None:
         return [None] * count
-    if value.ndim and len(value) in (1, count) and _fits(value.shape[1:], one):
-        if len(value) > 1 and value.ndim < len(shape) and _fits(value.shape, one):
+    if value.ndim and len(value) in (1, count) and _broadcasts(value.shape[1:], one):
+        if len(value) > 1 and value.ndim < len(shape) and _broadcasts(value.shape, one):
             raise ModelError(
                 f"`{name}` has shape {tuple(value.shape)}, which could be one for each of the "
                 f"{count} problems or one for all. Give it {len(shape)} axes, as `observed` has: "
                 f"`{name}[None]` is one for all."
             )
         return list(value.expand(count, *value.shape[1:]))
-    if not _fits(value.shape, one):
+    if not _broadcasts(value.shape, one):
         raise ModelError(
             f"`{name}` has shape {tuple(value.shape)} but `observed` has shape {tuple(shape)}. "
             "Give it the same shape, or that of one problem."
@@ -80,7 +86,7 @@ def for_each_problem(name: str, value: Tensor | None, shape: torch.Size) -> list
 
 
 def read_mask(mask: Any) -> Tensor:
-    """Booleans, from booleans, 0 and 1, or 0 and 255."""
+    """The user's `mask` as booleans. It may also be given as 0 and 1, or as 0 and 255."""
     flags = as_numbers("mask", mask)
     if not any(((flags == 0) | (flags == true)).all() for true in (1, 255)):
         raise ModelError(

@@ -1,13 +1,15 @@
-"""What a user asks to sample, and what a sampler may need of it."""
+"""What a user asks to sample, what a sampler may need of it, and what a result keeps of it."""
 
 from collections.abc import Mapping
 from enum import Flag, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.placement import CPU, Placement
+from dgm_infer.targets.observation import Observation
 
 if TYPE_CHECKING:
     from dgm_infer.targets.base import Target
@@ -19,7 +21,7 @@ class Capability(Flag):
     NONE = 0
     GRADIENT = auto()
     CONSTRAINT = auto()  # A manifold to move on.
-    DERIVATIVES = GRADIENT | CONSTRAINT  # To test for either.
+    DERIVATIVES = GRADIENT | CONSTRAINT  # A mask, to test for either of the two.
     PRIOR = auto()  # Inputs whose prior is standard normal.
     LIKELIHOOD_BOUND = auto()  # A likelihood that is at most 1.
     EVIDENCE = auto()  # A normalising constant that tempering can estimate.
@@ -89,3 +91,31 @@ class Problem:
 def refusals_except(offered: Capability) -> dict[Capability, str]:
     """The usual refusals, for a problem that also has the capabilities `offered`."""
     return {need: message for need, message in REFUSALS.items() if need not in offered}
+
+
+class Metadata(NamedTuple):
+    """What a result keeps of its problems, without the model. Fields are the file's keys."""
+
+    output: str  # The variable that `completed` gives.
+    outputs: tuple[str, ...]  # Variables that are observed or go with the observed one.
+    known: dict[int, Observation]  # By index in the batch.
+    refused: dict[int, str]  # The rest of the batch, with the reasons.
+    is_measured: bool = True  # Whether `known` is of something other than `output` itself.
+    logits: bool = False
+    batch: bool = False
+    problems: int = 1
+    times: tuple[Tensor, Tensor] | None = None  # Of an SDE's path, and of its observations.
+    is_complex: bool = False  # Whether `known` holds real and imaginary parts.
+
+    def data_of(self, index: int, blank: float) -> Tensor:
+        """One problem's data in the shape that it was given, with `blank` where it is unknown."""
+        data = self.known[index].filled(blank)
+        return torch.view_as_complex(data) if self.is_complex else data
+
+
+def require_a_survivor(refused: dict[int, str], problems: int, batch: bool) -> None:
+    """If every one of the `problems` was refused, raise the first reason."""
+    if len(refused) == problems:
+        first = min(refused)
+        prefix = f"No problem of the batch can be sampled. Problem {first}: " if batch else ""
+        raise ModelError(prefix + refused[first])

@@ -189,3 +189,11 @@ def test_a_likelihood_may_close_over_either_precision():
 def test_an_sdes_first_state_is_not_rounded(first):
     model = dgm.SDE(torch.zeros_like, lambda x: torch.eye(1), params={}, initial=first, times=[1])
     assert model.simulate(seed=0)["path"][0, 0].item() == first
+
+
+@pytest.mark.parametrize(
+    "invariant", [torch.diff, lambda z: z[:, :2] / z[:, 2:].abs().sum(-1, True)]
+)
+def test_exact_data_get_float64_from_a_model_that_ignores_a_shift_or_a_scaling(invariant):
+    problem = dgm.condition(dgm.Decoder(invariant, 3), [0.5, -0.25])
+    assert quietly(problem, chains=4, draws=2, warmup=0).inputs.dtype == torch.float64

@@ -1,26 +1,24 @@
 """A broken run goes on to the draws of an unbroken one, and bad files are refused unharmed."""
 
 import resource
-import shutil
 import signal
 import sqlite3
 import subprocess
 import sys
-import zipfile
+import warnings
 from contextlib import closing
-from pathlib import Path
 
+import numpy as np
 import pytest
 import runs
 import torch
-from exact import assert_gaussian, linear_posterior, quietly
-from runs import RUNS, SHORT, assert_same, linear, run, wait_for
+from exact import quietly
+from runs import RUNS, SHORT, assert_same, linear, run, wait_for, with_copies
 
 import dgm_infer as dgm
+from dgm_infer.inference.loop import Run
 from dgm_infer.results.checkpoints import file as checkpoint
 from dgm_infer.results.checkpoints.file import Checkpoint
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture
@@ -31,20 +29,70 @@ def eager(monkeypatch):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_every_sampler_resumes_exactly(name, tmp_path, monkeypatch, eager):
-    save, copies = Checkpoint.save, []
-
-    def save_and_copy(self, iteration, *parts):
-        save(self, iteration, *parts)
-        if iteration in (7, 23, 35) or (name == "rejection" and iteration == 3):
-            copies.append(shutil.copy(self.path, tmp_path / f"at{iteration}"))
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", save_and_copy)
-        whole = run(name, checkpoint=tmp_path / "whole")
-    assert len(copies) >= 2
+def test_every_sampler_resumes_exactly_without_its_start(name, tmp_path, monkeypatch):
+    stops = (0, 3, 7) if name == "rejection" else (0, 7, 23, 35)
+    whole, copies = with_copies(lambda path: run(name, checkpoint=path), tmp_path, stops)
+    monkeypatch.delattr(Run, "start")
     for copy in copies:
         assert_same(run(name, checkpoint=copy), whole)
+
+
+def series(step, noise=0.0):
+    def simulate(a, e):
+        states = [0 * a]
+        for shock in e:
+            states.append(step(states[-1], a) + shock)
+        return torch.stack(states[1:])
+
+    model = dgm.Simulator(simulate, {"a": (), "e": (16,)})
+    return dgm.condition(model, np.sin(np.arange(16.0)), noise=noise)
+
+
+def tall(noise):
+    return dgm.condition(dgm.Decoder(lambda z: z.repeat(1, 3).sinh(), 2), [0.3] * 6, noise=noise)
+
+
+GEOMETRIES = {
+    "Independent": lambda: series(lambda x, a: a),
+    "Markov": lambda: series(lambda x, a: a.tanh() * x),
+    "LowRank": lambda: tall(0.5),
+    "Mixed": lambda: tall([0.0] + [0.5] * 5),
+    "Orthonormal": lambda: dgm.Density(
+        lambda x: x[..., 0, 0], (20, 4), constraint=dgm.constraints.Orthonormal()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_every_geometry_resumes_exactly(name, tmp_path):
+    def sample(path):
+        options = SHORT | {"warmup": 4, "draws": 2}
+        return quietly(GEOMETRIES[name](), dgm.ConstrainedHMC(steps=1), checkpoint=path, **options)
+
+    whole, (copy,) = with_copies(sample, tmp_path, (2,))
+    assert_same(sample(copy), whole)
+
+
+def test_refusals_and_warnings_of_the_start_outlast_a_break(tmp_path):
+    def radius(z):
+        if (z.abs() > 2.5).any():
+            raise ValueError("too far")
+        return z.square().sum(-1, keepdim=True)
+
+    def sample(path):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model = dgm.Simulator(lambda u: u.square().sum()[None], {"u": (3,)})
+            problem = dgm.condition(model, [[1.0], [-1.0], [2.0]], batch=True)
+            ring = dgm.sample(problem, checkpoint=path, **SHORT | {"warmup": 5})
+            problem = dgm.condition(dgm.Decoder(radius, 2), [0.1], noise=0.1)
+            dgm.sample(problem, dgm.RandomWalk(), checkpoint=f"{path}.2", **SHORT)
+        return ring, [str(each.message) for each in caught]
+
+    (first, said), (second, said_again) = sample(tmp_path / "run"), sample(tmp_path / "run")
+    assert_same(second, first)
+    assert "cannot produce" in second.refused[1]
+    assert said_again == said
+    assert any("too far" in message for message in said)
 
 
 def test_a_finished_run_is_extended_or_read_again(tmp_path):
@@ -136,7 +184,7 @@ def test_a_full_disk_keeps_the_last_save(tmp_path, eager):
             quietly(linear(), checkpoint=path, **options)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert 45 < Checkpoint(path).latest() < 300
+    assert 45 < Checkpoint(path).latest < 300
     assert_same(quietly(linear(), checkpoint=path, **options), quietly(linear(), **options))
 
 
@@ -146,38 +194,6 @@ def test_a_full_disk_keeps_the_last_save(tmp_path, eager):
 def test_a_path_that_cannot_be_written(name, message, tmp_path):
     with pytest.raises(dgm.ModelError, match=message):
         quietly(linear(), checkpoint=tmp_path / name)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", RUNS)
-def test_format_1_goes_on(name, tmp_path):
-    """Each fixture stopped in warm-up, but for rejection, which has none."""
-    path = tmp_path / "run"
-    with zipfile.ZipFile(FIXTURES / "checkpoints-1.zip") as archive:
-        path.write_bytes(archive.read(name))
-    assert Checkpoint(path).latest() == 7
-    assert run(name, checkpoint=path).inputs.isfinite().all()
-    assert Checkpoint(path).latest() > 7
-
-
-def test_format_1_keeps_its_draws_and_extends_them(tmp_path):
-    path = tmp_path / "run"
-    with zipfile.ZipFile(FIXTURES / "checkpoints-1.zip") as archive:
-        path.write_bytes(archive.read("finished"))
-    result = quietly(linear(), checkpoint=path, **SHORT | {"draws": 500})
-    assert torch.equal(result["z"][:, :12], dgm.load(FIXTURES / "result-1.safetensors")["z"])
-    assert_gaussian(result["z"], *linear_posterior(runs.MATRIX, runs.DATA, 0.4))
-
-
-@pytest.mark.parametrize("name", ["slice", "synthetic", "sgnht"])
-def test_format_2_keeps_its_draws_and_extends_them(name, tmp_path):
-    with zipfile.ZipFile(FIXTURES / "checkpoints-2.zip") as archive:
-        archive.extractall(tmp_path)
-    stored = dgm.load(tmp_path / f"{name}.safetensors").inputs
-    found = run(name, checkpoint=tmp_path / name, draws=20).inputs
-    assert torch.equal(found[:, :12], stored)
-    assert found[:, 12:].isfinite().all()
-    assert (found[:, -1] != found[:, 11]).any()
 
 
 def test_a_second_writer_is_refused_in_this_process_and_from_another(tmp_path, monkeypatch, eager):
@@ -231,6 +247,6 @@ def test_saves_that_two_runs_interleaved_are_sorted_out(tmp_path):
 
 
 def test_defaults_that_are_left_open_come_from_the_checkpoint(tmp_path):
-    options = SHORT | {"checkpoint": tmp_path / "run"}
-    first = quietly(linear(), dgm.Blocks(), dtype=torch.float32, **options)
-    assert_same(quietly(linear(), **options), first)
+    path = tmp_path / "run"
+    first = quietly(linear(), dgm.Blocks(), dtype=torch.float32, checkpoint=path, **SHORT)
+    assert_same(quietly(linear(), checkpoint=path, draws=12, seed=None), first)

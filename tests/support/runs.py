@@ -1,11 +1,13 @@
 """A small run of every sampler. As a script, `runs.py JOB FOLDER` is a user's program."""
 
 import os
+import shutil
 import sqlite3
 import sys
 import time
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -93,6 +95,24 @@ def assert_same(found, expected):
         for name, pair in values.items():
             torch.testing.assert_close(*pair, rtol=0, atol=0, equal_nan=True, msg=name)
     assert (found.reason, found.simulations) == (expected.reason, expected.simulations)
+
+
+def with_copies(sample, folder, iterations):
+    """`sample(path)`, saving after every iteration, and copies of its file at some `iterations`."""
+    save, copies = file.Checkpoint.save, []
+
+    def save_and_copy(self, iteration, *parts):
+        save(self, iteration, *parts)
+        if iteration in iterations:
+            copies.append(shutil.copy(self.path, folder / f"at{iteration}"))
+
+    with (
+        patch.object(file.Checkpoint, "save", save_and_copy),
+        patch.multiple(file, SHORTEST_WAIT=0, PATIENCE=0),
+    ):
+        whole = sample(folder / "whole")
+    assert len(copies) == len(iterations)
+    return whole, copies
 
 
 def saved_at_least(path, iteration):

@@ -12,7 +12,7 @@ from torch import distributions as dist
 
 import dgm_infer as dgm
 from dgm_infer.models.pretrained import MNIST, shipped_file
-from dgm_infer.targets.fit import judge_fit
+from dgm_infer.targets.fit import assess_fit
 
 # The runs are too short to mix, which a fit does not need.
 pytestmark = pytest.mark.filterwarnings("ignore::dgm_infer.ConvergenceWarning")
@@ -100,7 +100,7 @@ def test_a_density_has_no_data_to_fit():
 def test_a_true_model_is_never_doubted(inputs, observed, seed):
     draws = torch.randn(1, inputs + observed, generator=torch.Generator().manual_seed(seed))
     blocks = {"first": range(1), "rest": range(1, inputs)}
-    assert judge_fit(draws[:, :inputs], blocks, draws[:, inputs:], lambda: draws[0, inputs:]).ok
+    assert assess_fit(draws[:, :inputs], blocks, draws[:, inputs:], lambda: draws[0, inputs:]).ok
 
 
 def test_a_networks_own_draws_fit():
@@ -138,5 +138,5 @@ def test_a_digit_fits_until_it_is_shifted():
 def test_a_few_values_count_only_if_the_prior_is_far_from_them_too():
     residuals, inputs, blocks = torch.zeros(1, 100), torch.zeros(1, 1), {"z": range(1)}
     residuals[0, :3] = 9.0
-    assert judge_fit(inputs, blocks, residuals, lambda: torch.ones(100)).ok
-    assert "3 of the 100" in judge_fit(inputs, blocks, residuals, lambda: residuals[0]).message
+    assert assess_fit(inputs, blocks, residuals, lambda: torch.ones(100)).ok
+    assert "3 of the 100" in assess_fit(inputs, blocks, residuals, lambda: residuals[0]).message

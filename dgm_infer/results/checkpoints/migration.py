@@ -129,8 +129,11 @@ def _sweep(old: dict[str, Any]) -> tuple[Any, Any, Any]:
 
 def _black_box(old: dict[str, Any], chains: int) -> tuple[Any, Any, Any]:
     position = decoded(old["state"][0], CPU)
-    state: dict[str, Any] = {k: old[k] for k in ("calls", "remedies", "checks") if k in old}
+    state: dict[str, Any] = {k: old[k] for k in ("calls", "checks") if k in old}
     state |= {"chains": _named(CHAIN_STATE, old["state"]), "share": len(position) / chains}
+    # The annealed particles were not kept, so long proposals span the chains instead.
+    replicates = decoded(old["state"][2], CPU).shape[1]
+    state["remedies"] = old.get("remedies", {}) | {"particles": position[:, :-replicates]}
     state["walk"] = old["walks"][0] if old["walks"] else None
     if "motion" in old:
         old["scale"]["forces"] = old["scale"].pop("seen")

@@ -17,10 +17,8 @@ from dgm_infer.samplers.chains import Chains
 from dgm_infer.targets.base import Target
 
 ALIGNMENT = 16  # Entries.
-VIEW, ON_CPU = (
-    "#view",
-    "#cpu",
-)  # Keys that mark a tensor's layout, and one that is not on the device.
+VIEW = "#view"  # The key that marks a tensor's layout.
+ON_CPU = "#cpu"  # The key that marks a tensor that is not on the run's device.
 
 
 def stored_chains(chains: Chains, with_tuning: bool) -> dict[str, Any]:
@@ -44,8 +42,7 @@ def restore_chains(
     kernel = started.kernel if started else sampler.build(target.only(stored["problems"]))
     blank = started.state if started else kernel.init(stored["position"])
     chains = Chains(sampler, kernel, _overlaid(blank, stored["state"]), ranks)
-    if stored["tuning"] is not None:
-        chains.tuning = _overlaid(chains.tuning, stored["tuning"])
+    chains.tuning = _overlaid(chains.tuning, stored["tuning"])
     return chains
 
 
@@ -61,6 +58,8 @@ def encoded(value: Any, device: torch.device) -> Any:
         return {key: encoded(each, device) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [encoded(each, device) for each in value]
+    if getattr(value, "is_constant", False):  # The blank state has it too.
+        return None
     if not isinstance(value, int | float | str | None):
         raise ModelError(
             f"A checkpoint cannot store the {type(value).__name__} in this sampler's state. Keep "
@@ -97,6 +96,8 @@ def decoded(stored: Any, device: torch.device) -> Any:
 
 def _overlaid(blank: Any, stored: Any) -> Any:
     """The record `blank`, with the `stored` values in it. A dataclass is changed in place."""
+    if stored is None:
+        return blank
     if isinstance(stored, list):
         is_alike = isinstance(blank, list | tuple) and len(blank) == len(stored)
         items = list(map(_overlaid, blank if is_alike else [None] * len(stored), stored))

@@ -17,7 +17,7 @@ from dgm_infer.geometry.structure import Structure, determinant, inverse, produc
 from dgm_infer.mcmc.sweep import tuned_random_walk
 from dgm_infer.randomness import normal
 from dgm_infer.smc.annealing import anneal, last_stage
-from dgm_infer.smc.population import TemperedSweepKernel
+from dgm_infer.smc.mutation import TemperedSweepKernel
 from dgm_infer.targets.base import Tables, half_square
 from dgm_infer.targets.conditioned.manifold import Manifold
 

@@ -16,23 +16,23 @@ from dgm_infer.manifolds.projection import Projector
 from dgm_infer.manifolds.system import ConstrainedSystem
 from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog, Unforced
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
-from dgm_infer.samplers.base import Defaults, timed
+from dgm_infer.samplers.base import Defaults
 from dgm_infer.samplers.constrained.manifold import ManifoldAdapter, ManifoldKernel
 from dgm_infer.samplers.constrained.path import PathAdapter, PathKernel
 from dgm_infer.samplers.constrained.surface import SurfaceAdapter, SurfaceKernel
 from dgm_infer.samplers.hmc import Hamiltonian
+from dgm_infer.samplers.timing import timed
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.conditioned.manifold import Manifold
 from dgm_infer.targets.problem import Capability
 
-# For each `constraint_kind` of a target. Each kernel has its own `defaults` and `start`.
-KERNELS: dict[str, Any] = {
-    "observations": ManifoldKernel,
-    "equations": SurfaceKernel,
-    "path": PathKernel,
+# The kernel and adapter for each `constraint_kind`. A kernel has its own `defaults` and `start`.
+METHODS: dict[str, tuple[Any, Any]] = {
+    "observations": (ManifoldKernel, ManifoldAdapter),
+    "equations": (SurfaceKernel, SurfaceAdapter),
+    "path": (PathKernel, PathAdapter),
 }
-ADAPTERS = {ManifoldKernel: ManifoldAdapter, SurfaceKernel: SurfaceAdapter, PathKernel: PathAdapter}
 PROJECTION_ROUNDS = 20  # The usual iterations of the solver, for a step and its reversal.
 
 
@@ -91,13 +91,13 @@ class ConstrainedHMC(Hamiltonian):
         return needs
 
     def defaults(self, target: Target) -> Defaults:
-        return KERNELS[target.constraint_kind].defaults(target)
+        return METHODS[target.constraint_kind][0].defaults(target)
 
     def build(self, target: Target) -> HamiltonianKernel:
-        return KERNELS[target.constraint_kind](self, target)
+        return METHODS[target.constraint_kind][0](self, target)
 
     def adapter(self, kernel: Any, ranks: ProcessGroup) -> HamiltonianAdapter:
-        return ADAPTERS[type(kernel)](kernel, ranks)
+        return METHODS[kernel.target.constraint_kind][1](kernel, ranks)
 
     def start(self, kernel: Any, options: StartOptions, rng: torch.Generator) -> Start:
         return kernel.start(options, rng).survivors(len(kernel.target.indices))

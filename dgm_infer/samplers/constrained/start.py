@@ -5,16 +5,17 @@ from torch import Tensor
 
 from dgm_infer.batch import by_problem, for_each_chain, select
 from dgm_infer.geometry.dense import DenseGeometry
-from dgm_infer.manifolds.initial_projection import is_regular, project_by_gauss_newton
+from dgm_infer.manifolds.projection import is_regular, project_by_gauss_newton
 from dgm_infer.probing.probe import prior_spread
 from dgm_infer.randomness import normal
 from dgm_infer.samplers.constrained.eliminate import solve_and_anneal
 from dgm_infer.smc.annealing import Stage, anneal, last_stage
-from dgm_infer.smc.population import hamiltonian_population, resample, thinned
+from dgm_infer.smc.mutation import hamiltonian_population
+from dgm_infer.smc.population import resample, thinned
 from dgm_infer.smc.start import StartOptions, first_particles, start_at, without_finite_energy
 from dgm_infer.targets.base import Start, half_square
 from dgm_infer.targets.conditioned.manifold import Manifold
-from dgm_infer.targets.tempered import TemperedTarget
+from dgm_infer.targets.transformed import TemperedTarget
 
 LARGEST_BETA = 1e30  # The inverse temperature that stands for zero noise.
 STALLED = 1e6  # A residual a thousand times the annealed noise will not reach zero.

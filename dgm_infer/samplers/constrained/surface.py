@@ -18,15 +18,19 @@ from dgm_infer.mcmc.transition import Integrator, transition
 from dgm_infer.randomness import normal
 from dgm_infer.samplers.base import Defaults
 from dgm_infer.smc.annealing import anneal, last_stage
-from dgm_infer.smc.population import Population, StepSizeAdapter, Unevaluated, thinned
+from dgm_infer.smc.mutation import StepSizeAdapter, Unevaluated
+from dgm_infer.smc.population import Population, thinned
 from dgm_infer.smc.start import StartOptions, start_at, without_finite_energy
 from dgm_infer.targets.base import Start, Target, half_square
-from dgm_infer.targets.density.constraint_function import ConstraintFunction
-from dgm_infer.targets.density.initial_projection import project_anywhere, project_init
+from dgm_infer.targets.density.constraint_function import (
+    ConstraintFunction,
+    project_anywhere,
+    project_init,
+)
+from dgm_infer.targets.density.density import DensityTarget
 from dgm_infer.targets.density.point_function import Function, PointFunction, has_gradient
 from dgm_infer.targets.density.surface import Energy, Surface, VaryingMass, inverse_root
-from dgm_infer.targets.density.target import DensityTarget
-from dgm_infer.targets.tempered import TemperedTarget
+from dgm_infer.targets.transformed import TemperedTarget
 
 if TYPE_CHECKING:
     from dgm_infer.samplers.constrained.samplers import ConstrainedHMC

@@ -25,7 +25,8 @@ from dgm_infer.samplers.likelihood_free.kernel import (
 )
 from dgm_infer.samplers.likelihood_free.stochastic import evaluated, refreshed, with_new_seeds
 from dgm_infer.smc.annealing import anneal
-from dgm_infer.smc.population import Population, TemperedSweepKernel, thinned
+from dgm_infer.smc.mutation import TemperedSweepKernel
+from dgm_infer.smc.population import Population, thinned
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Tables
 from dgm_infer.targets.black_box.black_box import PROBES, BlackBoxTarget

@@ -21,7 +21,7 @@ from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
 from dgm_infer.samplers.tempering.bridge import Bridge, at_beta
 from dgm_infer.smc.annealing import anneal
 from dgm_infer.smc.population import Population
-from dgm_infer.targets.tempered import TemperedTarget
+from dgm_infer.targets.transformed import TemperedTarget
 
 FEWEST, MOST_FIRST = 16, 1000  # The limits on the temperatures of a first run.
 # Variances of the log weights. With more, a mean of weights has too long a tail for an error bar.

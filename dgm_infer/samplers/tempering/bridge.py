@@ -20,7 +20,7 @@ from dgm_infer.batch import by_problem, take
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog, differentiated, evaluator
 from dgm_infer.randomness import normal
 from dgm_infer.targets.base import Tables, Target, half_square
-from dgm_infer.targets.whitened import GaussianBase, WhitenedTarget
+from dgm_infer.targets.transformed import GaussianBase, WhitenedTarget
 
 MOST_STEPS = 12  # In a trajectory of annealing.
 

@@ -14,23 +14,18 @@ from dgm_infer.distributed import ProcessGroup
 from dgm_infer.errors import ModelError
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder, Trajectory
 from dgm_infer.mcmc.kernel import Info
-from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
-from dgm_infer.randomness import uniform
+from dgm_infer.mcmc.leapfrog import Leapfrog
 from dgm_infer.samplers.tempering.ais import first_schedule, importance_sample
 from dgm_infer.samplers.tempering.bridge import (
     Bridge,
-    TemperedPoint,
-    at_beta,
-    at_logit,
-    draw_beta,
     likelihood_evaluator,
-    log_density_at_one,
 )
 from dgm_infer.samplers.tempering.pilot import fit_bridge
+from dgm_infer.samplers.tempering.temperature import ContinuousTemperature
 from dgm_infer.smc.population import resample
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target
-from dgm_infer.targets.whitened import GaussianBase
+from dgm_infer.targets.transformed import GaussianBase
 
 FEWEST_PARTICLES = 32  # In the annealing that first estimates log ζ.
 MOST_STEPS = 32  # In a tuned trajectory.
@@ -40,18 +35,16 @@ SUPPORT_ROUNDS = 64  # The most batches of base draws that measure the posterior
 
 
 class TemperingKernel(HamiltonianKernel):
-    """HMC along a `Bridge`, followed by a draw of β given the inputs (algorithm 14).
+    """HMC along a `Bridge`, followed by the update of β that `temperature` makes.
 
     The parameters are the bridge's `base` and `curvature`; some inverse temperatures `betas`,
     `(problem, k)`, from 0 to 1; and at each of those `log_zeta`, an estimate of the log mean of
     `exp(-β neg_log_likelihood)` under the base.
     """
 
-    slow_length = 3.0  # As for `HamiltonianAdapter`.
-    fewest_steps = 3  # Crossings between modes are too rare to show in the jumps that tune steps.
-
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, temperature: ContinuousTemperature) -> None:
         super().__init__(target, Trajectory())
+        self.temperature = temperature
         self.evaluate = likelihood_evaluator(target, target.qualified("tempering"))
 
     def bridge(self, state: HamiltonianState) -> Bridge:
@@ -98,47 +91,27 @@ class TemperingKernel(HamiltonianKernel):
         like = likelihood.energy
         parameters = {"base": bridge.base, "curvature": bridge.curvature}
         parameters |= {"betas": betas.to(like), "log_zeta": log_zeta.to(like)}
-        point = self.point(likelihood, torch.full_like(like, FIRST_BETA), parameters)
+        point = self.temperature.point(likelihood, torch.full_like(like, FIRST_BETA), parameters)
         return HamiltonianState(point, bridge.step_sizes, bridge.steps, parameters)
 
-    def point(self, likelihood: InputPoint, beta: Tensor, parameters: Any) -> TemperedPoint:
-        """The chains with this `likelihood`, at `beta` `(chain,)`."""
-        return at_beta(likelihood, beta)
-
-    def beta(self, point: TemperedPoint) -> Tensor:
-        return point.position[:, -1]
-
     def integrator(self, state: HamiltonianState) -> Leapfrog:
-        return self.bridge(state).at_fixed_beta(
-            by_problem(self.beta(state.point), len(state.steps))
-        )
+        return self.temperature.integrator(self.bridge(state), state)
 
     def step(
         self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None = None
     ) -> tuple[HamiltonianState, Info]:
         state, info = super().step(state, rng, recorder)
-        return state._replace(point=self.redrawn(state, rng)), info
-
-    def redrawn(self, state: HamiltonianState, rng: torch.Generator) -> TemperedPoint:
-        """The point after the update of β that follows a trajectory."""
-        delta = _delta(state).flatten()
-        beta = draw_beta(delta, uniform(delta.shape, delta.dtype, rng))
-        return at_beta(state.point.likelihood, beta)
-
-    def log_densities(self, state: HamiltonianState) -> Tensor:
-        """The log density of each of `betas`, given the inputs: `(problem, chain, k)`."""
-        delta = _delta(state)
-        return log_density_at_one(torch.stack([-delta, delta], dim=-1))
+        return state._replace(point=self.temperature.redrawn(state, rng)), info
 
     def tuned_coordinates(self, point: Any) -> Tensor:
-        return point.likelihood.position
+        return self.temperature.moving_coordinates(point)
 
     def position(self, state: HamiltonianState) -> Tensor:
         return state.parameters["base"].x(state.point.likelihood.position)
 
     def statistics(self, state: HamiltonianState) -> dict[str, Tensor]:
-        log_densities = self.log_densities(state).flatten(0, 1)
-        beta = self.beta(state.point)
+        log_densities = self.temperature.log_densities(state).flatten(0, 1)
+        beta = self.temperature.beta(state.point)
         return {"beta": beta, "at_base": log_densities[:, 0], "at_target": log_densities[:, -1]}
 
     def log_factor(
@@ -163,48 +136,6 @@ class TemperingKernel(HamiltonianKernel):
         return scale + share.log(), (1 - share) / share / total
 
 
-class DiscreteTemperingKernel(TemperingKernel):
-    """Simulated tempering, in which β is drawn from among the `betas`."""
-
-    def log_densities(self, state: HamiltonianState) -> Tensor:
-        betas, log_zeta = state.parameters["betas"], state.parameters["log_zeta"]
-        energy = by_problem(state.point.likelihood.energy, len(betas))
-        return (-energy[..., None] * betas[:, None] - log_zeta[:, None]).log_softmax(-1)
-
-    def redrawn(self, state: HamiltonianState, rng: torch.Generator) -> TemperedPoint:
-        edges = self.log_densities(state).exp().cumsum(-1)[..., :-1]
-        chosen = (edges < uniform((*edges.shape[:2], 1), edges.dtype, rng)).sum(-1)
-        beta = state.parameters["betas"].gather(1, chosen).flatten()
-        return at_beta(state.point.likelihood, beta)
-
-
-class JointTemperingKernel(TemperingKernel):
-    """HMC in which the logit of β is one more coordinate of the trajectory (algorithm 15)."""
-
-    slow_length, fewest_steps = 6.0, 12
-
-    def point(self, likelihood: InputPoint, beta: Tensor, parameters: Any) -> TemperedPoint:
-        return at_logit(likelihood, beta.logit(1e-6), parameters["log_zeta"][:, -1:])
-
-    def beta(self, point: TemperedPoint) -> Tensor:
-        return point.position[:, -1].sigmoid()
-
-    def integrator(self, state: HamiltonianState) -> Leapfrog:
-        return self.bridge(state).with_moving_beta(state.parameters["log_zeta"][:, -1:])
-
-    def redrawn(self, state: HamiltonianState, rng: torch.Generator) -> TemperedPoint:
-        return state.point
-
-    def tuned_coordinates(self, point: Any) -> Tensor:
-        return point.position
-
-
-def _delta(state: HamiltonianState) -> Tensor:
-    """The thesis's Δ, `(problem, chain)`: the rate of the exponential density of β."""
-    log_zeta = state.parameters["log_zeta"]
-    return by_problem(state.point.likelihood.energy, len(log_zeta)) + log_zeta[:, -1:]
-
-
 class TemperingAdapter(HamiltonianAdapter):
     """Tunes the steps, and makes the temperatures equally likely (Graham 2018, equation 5.36).
 
@@ -215,10 +146,10 @@ class TemperingAdapter(HamiltonianAdapter):
 
     def __init__(self, kernel: TemperingKernel, ranks: ProcessGroup) -> None:
         super().__init__(kernel, ranks)
-        self.slow_length = kernel.slow_length
+        self.slow_length = kernel.temperature.slow_length
 
     def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
-        visits = self.kernel.log_densities(state).logsumexp(1)
+        visits = self.kernel.temperature.log_densities(state).logsumexp(1)
         (before,) = gathered.get("visits") or [torch.full_like(visits, -math.inf)]
         gathered["visits"] = [before.logaddexp(visits)]
 
@@ -228,7 +159,7 @@ class TemperingAdapter(HamiltonianAdapter):
         (visits,) = tuning.gathered.pop("visits")
         change = (visits - visits[:, :1]).nan_to_num().clamp(-LARGEST_CHANGE, LARGEST_CHANGE)
         state = state.with_parameters(log_zeta=state.parameters["log_zeta"] + change)
-        steps = min(max(median_high(state.steps), self.kernel.fewest_steps), MOST_STEPS)
-        beta = self.kernel.beta(state.point)
-        point = self.kernel.point(state.point.likelihood, beta, state.parameters)
+        steps = min(max(median_high(state.steps), self.kernel.temperature.fewest_steps), MOST_STEPS)
+        beta = self.kernel.temperature.beta(state.point)
+        point = self.kernel.temperature.point(state.point.likelihood, beta, state.parameters)
         return state._replace(point=point, steps=[steps] * len(state.steps))

@@ -13,7 +13,7 @@ from dgm_infer.samplers.hmc import HMC
 from dgm_infer.samplers.tempering.bridge import Bridge, Evaluator, at_beta
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Target
-from dgm_infer.targets.whitened import GaussianBase, WhitenedTarget, given_base
+from dgm_infer.targets.transformed import GaussianBase, WhitenedTarget, given_base
 
 WARMUP, DRAWS, FEWEST_CHAINS = 35, 25, 16  # The size of the pilot run.
 WIDTH = 8.0  # A density has no prior, so its modes are sought from a Gaussian this wide.

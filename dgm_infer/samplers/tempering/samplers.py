@@ -10,10 +10,13 @@ from dgm_infer.distributed import ProcessGroup
 from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.samplers.base import Defaults, Sampler
 from dgm_infer.samplers.tempering.kernel import (
-    DiscreteTemperingKernel,
-    JointTemperingKernel,
     TemperingAdapter,
     TemperingKernel,
+)
+from dgm_infer.samplers.tempering.temperature import (
+    ContinuousTemperature,
+    DiscreteTemperature,
+    JointTemperature,
 )
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target
@@ -29,7 +32,7 @@ class Tempering(Sampler):
     base: Any = "fitted"
 
     typical_steps: ClassVar[tuple[int, int]] = (2, 20)
-    kernel_class: ClassVar[type[TemperingKernel]] = TemperingKernel
+    temperature: ClassVar[ContinuousTemperature] = ContinuousTemperature()
 
     def __post_init__(self) -> None:
         if isinstance(self.base, str):
@@ -50,7 +53,7 @@ class Tempering(Sampler):
         return Defaults((64, 32, 16, 8), 150, 3000)
 
     def build(self, target: Target) -> TemperingKernel:
-        return self.kernel_class(target)
+        return TemperingKernel(target, self.temperature)
 
     def adapter(self, kernel: TemperingKernel, ranks: ProcessGroup) -> TemperingAdapter:
         return TemperingAdapter(kernel, ranks)
@@ -89,7 +92,7 @@ class SimulatedTempering(Tempering):
 
     temperatures: int = 100
 
-    kernel_class: ClassVar[type[TemperingKernel]] = DiscreteTemperingKernel
+    temperature: ClassVar[ContinuousTemperature] = DiscreteTemperature()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,4 +112,4 @@ class TemperedHMC(Tempering):
         base: As for `AIS`.
     """
 
-    kernel_class: ClassVar[type[TemperingKernel]] = JointTemperingKernel
+    temperature: ClassVar[ContinuousTemperature] = JointTemperature()

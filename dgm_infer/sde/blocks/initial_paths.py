@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem, select, take
 from dgm_infer.geometry.base import Geometry, solve
-from dgm_infer.manifolds.initial_projection import project_by_gauss_newton
+from dgm_infer.manifolds.projection import project_by_gauss_newton
 from dgm_infer.manifolds.system import tolerance
 from dgm_infer.randomness import normal
 from dgm_infer.sde.blocks.blocking import Blocking, find_blocking, pinned_entries, shows_every_state

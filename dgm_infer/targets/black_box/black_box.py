@@ -24,10 +24,9 @@ from dgm_infer.geometry.base import cholesky, log_diagonal_sum
 from dgm_infer.priors.parameters import Parameters
 from dgm_infer.targets.base import Target, half_square
 from dgm_infer.targets.black_box.calls import Calls
-from dgm_infer.targets.fit import Fit, judge_fit
-from dgm_infer.targets.metadata import Metadata
+from dgm_infer.targets.fit import Fit, assess_fit
 from dgm_infer.targets.observation import read_observation
-from dgm_infer.targets.problem import Capability, Problem, TargetOptions
+from dgm_infer.targets.problem import Capability, Metadata, Problem, TargetOptions
 
 PROBES = 100  # Prior draws on which to try the simulator.
 APPROXIMATE = (
@@ -76,7 +75,8 @@ class BlackBox(Problem):
                 f"{len(data)} statistics."
             )
         self._known = read_observation(data, None, widths.flatten())
-        self._prior, self._replicates = Parameters(prior), whole_number("replicates", replicates, 1)
+        self._prior = Parameters(prior)
+        self._replicates = whole_number("replicates", replicates, 1)
         self._calling = simulate, self._known, bool(vectorised), executor
 
     def __repr__(self) -> str:
@@ -105,7 +105,7 @@ class BlackBoxTarget(Target):
     """A black box's simulations, and the likelihood that they estimate.
 
     Attributes:
-        is_kernel: Whether that is the mean of the replicates' kernels, and not a synthetic one.
+        is_kernel: Whether the likelihood is the mean of the replicates' kernels, or synthetic.
     """
 
     needs, reason = Capability.SIMULATIONS, "the simulator has no derivatives"
@@ -116,20 +116,21 @@ class BlackBoxTarget(Target):
     )
     why_not_fused = "the simulator is not written in torch"
 
-    def __init__(self, box: BlackBox, init: Any = None) -> None:
-        super().__init__(Reshaped((box._prior.size,), "theta"), Placement(CPU, torch.float64))
-        self.prior, self.replicates, self._known = box._prior, box._replicates, box._known
+    def __init__(self, problem: BlackBox, init: Any = None) -> None:
+        super().__init__(Reshaped((problem._prior.size,), "theta"), Placement(CPU, torch.float64))
+        self.prior, self.replicates = problem._prior, problem._replicates
+        self._known = problem._known
         self._init = init
-        self.calls = Calls(*box._calling)
+        self.calls = Calls(*problem._calling)
         self.is_kernel = self.replicates == 1
-        self.metadata = Metadata("theta", (), {0: box._known}, {})
+        self.metadata = Metadata("theta", (), {0: self._known}, {})
         self.data = (self._known.values[None],)
         self.size = self.prior.size
         self.cost = Cost(8 * self.replicates * len(self._known.data), 0, 1)
         self.chunk = 1
 
     def with_likelihood(self, likelihood: str) -> Self:
-        """This target, with the same count of calls, under the `"synthetic"` or the `"kernel"`."""
+        """This target, with the same count of calls, under `likelihood`: synthetic or kernel."""
         twin = copy.copy(self)
         twin.is_kernel = likelihood == "kernel" or self.replicates == 1
         return twin
@@ -150,7 +151,7 @@ class BlackBoxTarget(Target):
         return {"made": self.calls.tally.made, "failed": self.calls.tally.failed}
 
     def criticise(self, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
-        return {k: judge_fit(each, self.generator._blocks()) for k, each in draws.items()}, []
+        return {k: assess_fit(each, self.generator._blocks()) for k, each in draws.items()}, []
 
     def fingerprint(self) -> list[Tensor]:
         thetas = self.prior(probe_inputs(2, self.input_dim, self.placement))
@@ -176,7 +177,7 @@ class BlackBoxTarget(Target):
         return _log_kernels(gaps).softmax(1).nan_to_num(1 / self.replicates)
 
     def neg_log_likelihood_of(self, gaps: Tensor) -> Tensor:
-        """Equation 7 or 10, NaN where every replicate failed.
+        """`(n,)` from `simulate`'s `gaps`, by equation 7 or 10. NaN where all replicates failed.
 
         A failed replicate counts as one that missed the data: the likelihood is that of the others,
         times their share. The synthetic covariance is diagonal, as in the paper, unless there are
@@ -186,15 +187,15 @@ class BlackBoxTarget(Target):
         count = works.sum(1).to(gaps.dtype)
         if self.is_kernel:
             return -_log_kernels(gaps).logsumexp(1).where(count[:, 0] > 0, math.nan)
-        mean, degrees = gaps.where(works, 0.0).sum(1) / count, (count - 1).clamp(min=1)
+        mean = gaps.where(works, 0.0).sum(1) / count
+        degrees = (count - 1).clamp(min=1)
         centred = (gaps - mean[:, None]).where(works, 0.0)
         penalty = -(count[:, 0] / self.replicates).log()
         if not 1 < gaps.shape[2] <= self.replicates // 2:
             variance = 1 + centred.square().sum(1) / degrees
             return (mean * mean / variance + variance.log()).sum(-1) / 2 + penalty
-        factor = cholesky(
-            centred.mT @ centred / degrees[..., None] + torch.ones_like(mean).diag_embed()
-        )
+        covariance = centred.mT @ centred / degrees[..., None]
+        factor = cholesky(covariance + torch.ones_like(mean).diag_embed())
         whitened = torch.linalg.solve_triangular(factor, mean[..., None], upper=False)
         return half_square(whitened[..., 0]) + log_diagonal_sum(factor) + penalty
 

@@ -8,18 +8,32 @@ from typing import Any
 
 import numpy as np
 
+from dgm_infer.arrays import as_array
 from dgm_infer.errors import ModelError
-from dgm_infer.targets.black_box.statistics import as_statistics
 from dgm_infer.targets.observation import Observation
 
 Outcome = np.ndarray | str | ModelError  # Statistics, why the simulation failed, or a refusal.
-MOST_TASKS = 64  # That one round gives an executor.
-MOST_FAILURES = 2000  # In a row.
+MOST_TASKS = 64  # A batch is split into at most this many tasks for an executor.
+MOST_FAILURES = 2000  # Failed simulations in a row, after which the simulator is refused.
 REPEATED = 32  # Simulations that the probe makes twice.
 
 
-def _generators(seeds: np.ndarray) -> list[np.random.Generator]:
-    return [np.random.default_rng(seed) for seed in seeds.tolist()]
+def as_statistics(value: Any) -> np.ndarray:
+    """A simulator's output as a float64 copy, NaN where it is masked, `None` or pandas' `NA`.
+
+    Raises `TypeError` or `ValueError` for anything but real numbers.
+
+    >>> as_statistics([np.ma.masked_values([1, -999], -999), (None, 2 + 0j)]).tolist()
+    [[1.0, nan], [nan, 2.0]]
+    """
+    if isinstance(value, float) or (type(value) is np.ndarray and value.dtype.kind in "biuf"):
+        return np.array(value, dtype=np.float64)
+    array = as_array(value)
+    if array.dtype.kind != "c":
+        return array
+    if (array.imag != 0)[np.isfinite(array)].any():
+        raise TypeError("they are complex")
+    return np.where(np.isfinite(array), array.real, np.nan)
 
 
 def _read(returned: Any) -> Outcome:
@@ -37,10 +51,10 @@ def _read(returned: Any) -> Outcome:
 def _outcomes(
     simulate: Callable[..., Any], vectorised: bool, thetas: np.ndarray, seeds: np.ndarray
 ) -> list[Outcome]:
-    """A batch that raises is run again draw by draw, so that only the draws at fault are lost."""
+    """Simulate each draw. A batch that raises is rerun singly, to lose only the draws at fault."""
     if vectorised or len(seeds) == 1:
         try:
-            rngs = _generators(seeds)
+            rngs = [np.random.default_rng(seed) for seed in seeds.tolist()]
             found: Any = (
                 simulate(thetas.copy(), rngs) if vectorised else [simulate(thetas[0].copy(), *rngs)]
             )
@@ -86,7 +100,8 @@ class Calls:
         """Statistics `(n, size)`, NaN in a row that raised or has a non-finite observed one."""
         if not len(seeds):
             return np.empty((0, self._size))
-        outcomes, table = self._run(thetas, seeds), np.full((len(seeds), self._size), np.nan)
+        outcomes = self._run(thetas, seeds)
+        table = np.full((len(seeds), self._size), np.nan)
         if len(outcomes) != len(seeds):
             raise ModelError(
                 f"The vectorised simulator gave {len(outcomes)} rows for {len(seeds)} draws. "
@@ -161,7 +176,7 @@ class Calls:
         self._compare(thetas, self(thetas, seeds), self(thetas, seeds))
 
     def _compare(self, thetas: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-        """Only rounding may differ. A failure proves nothing, as it may be the machine's."""
+        """Refuse repeats that differ beyond rounding. A failed one may be the machine's fault."""
         first, second = first[:, self._observed], second[:, self._observed]
         # Beside a large statistic, noise that matters can be as small as rounding often is.
         allowed = np.minimum(1e-9 * (1 + np.abs(first)), 1e-3 * self._epsilon)

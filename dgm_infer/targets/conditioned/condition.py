@@ -11,22 +11,23 @@ from torch.distributions import Distribution
 
 from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ConvergenceWarning, ModelError, listed, one_of
-from dgm_infer.generators.base import Generator, locate, place
+from dgm_infer.generators.base import Generator, copy_at_home
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
-from dgm_infer.generators.copies.placement import Placement, working_copy
+from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.noise import with_noise
-from dgm_infer.targets.conditioned.output_range import holds_bytes
+from dgm_infer.targets.conditioned.output_range import OutputRange, holds_bytes
 from dgm_infer.targets.conditioned.predictor import Predictor
 from dgm_infer.targets.conditioned.target import ConditionedTarget
-from dgm_infer.targets.metadata import Metadata, require_a_survivor
-from dgm_infer.targets.observation import (
-    Observation,
-    for_each_problem,
-    read_mask,
-    read_observation,
+from dgm_infer.targets.observation import Observation, each_problem, read_mask, read_observation
+from dgm_infer.targets.problem import (
+    Capability,
+    Metadata,
+    Problem,
+    TargetOptions,
+    refusals_except,
+    require_a_survivor,
 )
-from dgm_infer.targets.problem import Capability, Problem, TargetOptions, refusals_except
 
 Likelihood = str | Callable[[Tensor, Tensor], Tensor]
 KERNELS = ("gaussian", "ball")
@@ -42,7 +43,7 @@ class Conditioned(Problem):
     batch: bool
     likelihood: Likelihood
     outputs: tuple[str, ...]  # Variables that are observed or go with the observed one.
-    hints: tuple[Tensor, ...]  # Place a model that has no weights of its own.
+    hints: tuple[Tensor, ...]  # Give their device and dtype to a model without weights.
 
     @property
     def generator(self) -> Generator:
@@ -92,7 +93,7 @@ class Conditioned(Problem):
 
     def home(self) -> Placement:
         """The model's device and dtype."""
-        return locate(self.generator, *self.hints)
+        return copy_at_home(self.generator, *self.hints).placement
 
     def __repr__(self) -> str:
         sizes = [len(each.rows) for each in self.observations.values()]
@@ -153,8 +154,8 @@ def condition(
         if batch and not (data.ndim and len(data)):
             raise ModelError("With `batch=True`, give `observed` a leading axis of problems.")
         hints = (observed.new_empty(0),) if isinstance(observed, Tensor) else ()
-        home = locate(generator, *hints)
-        names = list(place(working_copy(generator, home), home).example_output)
+        copied = copy_at_home(generator, *hints)
+        names = list(copied.example_output)
         is_decoder = isinstance(generator, Decoder)
         outputs = generator._outputs_with(output, names)
         if likelihood in KERNELS and noise is None:
@@ -164,55 +165,38 @@ def condition(
         name = noise if isinstance(noise, str) else None
         scale = None if noise is None or name is not None else as_numbers("noise", noise)
         predictor = Predictor(generator, output, operator, name, data.shape[int(batch) :])
-        data = predictor.compare_with(data, predictor.check(home), not callable(likelihood))
+        data = predictor.compare_with(data, predictor.check(copied), not callable(likelihood))
         if data.is_complex() and likelihood == "bernoulli":
             raise ModelError("A Bernoulli likelihood takes real logits and data, not complex ones.")
-        output_range = (
-            predictor.output_range(home) if is_decoder and likelihood == "gaussian" else None
-        )
-        doubts: dict[int, str | None] = {}
-
-        def accept(index: int, *given: Any) -> Observation:
-            observation = read_observation(*given)
-            if likelihood == "bernoulli" and ((observation.values - 0.5).abs() > 0.5).any():
-                raise ModelError("A Bernoulli likelihood needs `observed` in [0, 1]. Rescale it.")
-            if likelihood == "ball" and (observation.noise is None or observation.exact_count):
-                raise ModelError(
-                    "A ball needs a fixed positive radius. Pass it as `noise`; 0.5 matches whole "
-                    "numbers exactly."
-                )
-            if output_range is not None:
-                doubts[index] = output_range.doubt(observation, holds_bytes(observed))
-            return observation
-
+        has_range = is_decoder and likelihood == "gaussian"
+        output_range = OutputRange.of(predictor, copied) if has_range else None
         known = None if mask is None else read_mask(mask)
-        observations, refused = _read_all(accept, data, known, scale, batch)
+        problems = each_problem(data, known, scale) if batch else [(data, known, scale)]
+        observations, refused, out_of_range = {}, {}, {}
+        for index, given in enumerate(problems):
+            try:
+                observation = _checked(read_observation(*given), likelihood)
+                if output_range and (why := output_range.check(observation, holds_bytes(observed))):
+                    out_of_range[index] = why
+                observations[index] = observation
+            except ModelError as error:
+                refused[index] = str(error)
+        require_a_survivor(refused, len(problems), batch)
         predictor.rows = torch.cat([each.rows for each in observations.values()]).unique()
-    if doubtful := {index: doubt for index, doubt in doubts.items() if doubt}:
-        warnings.warn(listed(doubtful, batch), ConvergenceWarning, stacklevel=2)
+    if out_of_range:
+        warnings.warn(listed(out_of_range, batch), ConvergenceWarning, stacklevel=2)
     return Conditioned(predictor, observations, refused, bool(batch), likelihood, outputs, hints)
 
 
-def _read_all(
-    accept: Callable[..., Observation],
-    data: Tensor,
-    mask: Tensor | None,
-    noise: Tensor | None,
-    batch: bool,
-) -> tuple[dict[int, Observation], dict[int, str]]:
-    if not batch:
-        return {0: accept(0, data, mask, noise)}, {}
-    masks, noises = (
-        for_each_problem(*pair, data.shape) for pair in (("mask", mask), ("noise", noise))
-    )
-    observations, refused = {}, {}
-    for index, given in enumerate(zip(data, masks, noises, strict=True)):
-        try:
-            observations[index] = accept(index, *given)
-        except ModelError as error:
-            refused[index] = str(error)
-    require_a_survivor(refused, len(data), batch)
-    return observations, refused
+def _checked(observation: Observation, likelihood: Likelihood) -> Observation:
+    if likelihood == "bernoulli" and ((observation.values - 0.5).abs() > 0.5).any():
+        raise ModelError("A Bernoulli likelihood needs `observed` in [0, 1]. Rescale it.")
+    if likelihood == "ball" and (observation.noise is None or observation.exact_count):
+        raise ModelError(
+            "A ball needs a fixed positive radius. Pass it as `noise`; 0.5 matches whole numbers "
+            "exactly."
+        )
+    return observation
 
 
 def _own_noise(generator: Generator, outputs: tuple[str, ...], operator: object) -> Any:

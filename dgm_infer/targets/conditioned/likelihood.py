@@ -1,6 +1,7 @@
 """A likelihood that the user writes as a function of one draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -14,15 +15,24 @@ from dgm_infer.generators.copies.placement import Placement, working_copy
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.jit.isolation import Isolation, working_row
 
-FAILED = (
-    "`likelihood` failed with {}: {}\nIt takes `(predicted, observed)`, each the known entries of "
-    "one draw, and returns log densities. It runs under `vmap`, so it cannot branch on values; if "
-    "a distribution's own checks do, give that `validate_args=False`."
-)
 COMPLEX = "`{}` returned complex numbers. Return real ones, as `abs` and `real` give."
 
 
-class Complexity(NamedTuple):
+@contextmanager
+def explaining_failure() -> Iterator[None]:
+    """Turn an exception from the user's `likelihood` into a `ModelError` with advice."""
+    try:
+        yield
+    except Exception as error:
+        raise ModelError(
+            f"`likelihood` failed with {type(error).__name__}: {error}\nIt takes `(predicted, "
+            "observed)`, each the known entries of one draw, and returns log densities. It runs "
+            "under `vmap`, so it cannot branch on values; if a distribution's own checks do, give "
+            "that `validate_args=False`."
+        ) from error
+
+
+class ComplexSides(NamedTuple):
     """Which sides of a comparison are complex. If either is, both hold real and imaginary parts."""
 
     predicted: bool = False
@@ -50,12 +60,13 @@ def as_log_density(name: str, values: object, like: Tensor) -> Tensor:
 
 
 class _Total(nn.Module):
-    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], sides: Complexity) -> None:
+    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], sides: ComplexSides) -> None:
         super().__init__()
-        self.function, self.sides, self.guard = as_module(function), sides, Guard()
+        self.function, self.sides = as_module(function), sides
+        self.guard = Guard()
 
     def forward(self, pairs: Tensor) -> Tensor:
-        """For `(chain, 2, m)`: each chain's predictions, and then its data."""
+        """Log likelihoods `(chain,)`, from `(chain, 2, m)`: predictions, and then data."""
         return vmap(self._guarded)(*pairs.unbind(1))
 
     def by_problem(self, predicted: Tensor, observed: Tensor) -> Tensor:
@@ -88,7 +99,7 @@ class UserLikelihood:
     def __init__(
         self,
         function: Callable[[Tensor, Tensor], Tensor],
-        sides: Complexity,
+        sides: ComplexSides,
         predicted: Tensor,
         observed: Tensor,
     ) -> None:
@@ -96,12 +107,10 @@ class UserLikelihood:
         self._total = working_copy(_Total(function, sides), placement)
         usable = predicted.where(predicted.isfinite(), observed)
         example = torch.stack([usable, observed.expand_as(usable)], dim=1)
-        try:
+        with explaining_failure():
             self.placed = Placed[Tensor](
                 self._total, placement, example, guards=True, keeps_float64=True
             )
-        except Exception as error:
-            raise ModelError(FAILED.format(type(error).__name__, error)) from error
         self._example = working_row(example, self.placed.example_output)
         self.is_float64 = self.placed.example_output.dtype == torch.float64
         self._by_problem = self.placed.running(self._total.by_problem)
@@ -109,9 +118,9 @@ class UserLikelihood:
         self.raised: str | None = None
 
     def __call__(self, inputs: Tensor, predicted: Tensor, observed: Tensor) -> Tensor:
-        """`(problem × chain,)`, for `predicted` `(problem, chain, m)` and data `(problem, m)`.
+        """Log likelihoods `(problem × chain,)` of `predicted` `(problem, chain, m)`.
 
-        The chains' `inputs` only serve to tell an exception at a likely point from a divergence.
+        `observed` is `(problem, m)`. `inputs` only tell a likely point's error from a divergence.
         """
         try:
             return self._by_problem(predicted, observed).to(predicted.dtype)
@@ -128,9 +137,7 @@ class UserLikelihood:
 
     def explain(self, predicted: Tensor, observed: Tensor) -> None:
         """Raise what torch has to say of one draw at which the likelihood is NaN, if anything."""
-        try:
+        with explaining_failure():
             values = self.placed.running(self._total.call)(predicted, observed)
-        except Exception as error:
-            raise ModelError(FAILED.format(type(error).__name__, error)) from error
         if values.is_complex():
             raise ModelError(COMPLEX.format("likelihood"))

@@ -27,20 +27,20 @@ from dgm_infer.manifolds.system import ManifoldPoint, tolerance
 from dgm_infer.probing.differentiation import plain_attention
 from dgm_infer.probing.sparsity import is_singular
 from dgm_infer.targets.base import half_square
+from dgm_infer.targets.conditioned.data import fit_warp, warp_slope
 from dgm_infer.targets.conditioned.posterior import Posterior
-from dgm_infer.targets.conditioned.warp import fit_warp, warp_slope
 
 Output = TypeVar("Output")
 
 
 class Manifold:
-    """The constraint, geometry and energy of problems with Gaussian or zero noise."""
+    """The `ConstrainedSystem` of problems with Gaussian or zero noise."""
 
     def __init__(self, posterior: Posterior) -> None:
-        derivatives = posterior.derivatives
-        assert derivatives is not None
+        assert posterior.derivatives is not None
+        self.derivatives = derivatives = posterior.derivatives
         self.input_dim, self.constraints = posterior.input_dim, posterior.observed_count
-        self.exact_count, self.derivatives = posterior.exact_count, derivatives
+        self.exact_count = posterior.exact_count
         self.size = self.input_dim + self.constraints - self.exact_count
         self.low_rank = self.input_dim < self.constraints
         data = posterior.data
@@ -65,18 +65,16 @@ class Manifold:
         return call
 
     def given(self, *tables: Tensor) -> "Manifold":
-        """The same for other rows of the posterior's `data`."""
+        """This manifold with other rows in the posterior's `data`."""
         twin = copy.copy(self)
         vars(twin).pop("_tolerance", None)
         twin.posterior = self.posterior.given(*tables)
         return twin
 
     def for_problems(self, problems: Tensor) -> "Manifold":
-        """The manifolds of some of the problems."""
         return self.given(*take(self.posterior.data, problems))
 
     def for_chains(self, chains: Tensor, total: int) -> "Manifold":
-        """The manifolds of some of `total` chains."""
         data = self.posterior.data
         return self if len(data.values) == 1 else self.given(*tables_for(data, chains, total))
 
@@ -91,7 +89,6 @@ class Manifold:
         return (tolerance(self.posterior.data.values) / self.unit)[:, None]
 
     def holds(self, constraint: Tensor) -> Tensor:
-        """Whether each chain's `constraint` is as near zero as can be asked."""
         allowed = self._tolerance
         return (by_problem(constraint, len(allowed)).abs() <= allowed).all(-1).flatten()
 
@@ -108,18 +105,16 @@ class Manifold:
         return torch.cat([inputs, -self.residual_at(inputs)[:, self.exact_count :]], dim=-1)
 
     def constraint(self, position: Tensor) -> Tensor:
-        """`(chain, m)`, zero on the manifold."""
         return self._constraints(position, self.posterior.data)
 
     def linearise(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """The constraint, and the block `A` `(chain, m, d)` of its Jacobian, or along the seeds."""
-        return self._trusted(*self._linearised(position, self.posterior.data))
+        return self._unless_broken(*self._linearised(position, self.posterior.data))
 
     def point(self, position: Tensor) -> ManifoldPoint:
-        """Geometry, energy and gradient at `position`."""
-        return self._trusted(*self._points(position, self.posterior.data))
+        return self._unless_broken(*self._points(position, self.posterior.data))
 
-    def _trusted(self, output: Output, broken: Tensor) -> Output:
+    def _unless_broken(self, output: Output, broken: Tensor) -> Output:
         if self.structure is not None and broken.any():
             raise StructureBroken
         return output
@@ -154,7 +149,8 @@ class Manifold:
         return (self._add_noise(residual, position), block), self._broken(block, False)
 
     def _point(self, position: Tensor) -> tuple[ManifoldPoint, Tensor]:
-        mode, inputs = self.derivatives.mode, position[:, : self.input_dim].contiguous()
+        mode = self.derivatives.mode
+        inputs = position[:, : self.input_dim].contiguous()
         points = inputs.clone().requires_grad_()
         with torch.set_grad_enabled(mode.force == RETAINED):
             _, block, log_scale = mode.jacobian(self.residual, points, self._seeds)
@@ -170,9 +166,8 @@ class Manifold:
                 gradient = gradient + gradient_of(self.residual(points)[1].sum(), points)
         energy = half_square(position) + geometry.half_log_det + log_scale.detach()
         gradient = pad(as_force(gradient), (0, self.size - self.input_dim))
-        return ManifoldPoint(position, geometry, energy, gradient), self._broken(
-            block.detach(), True
-        )
+        broken = self._broken(block.detach(), on_manifold=True)
+        return ManifoldPoint(position, geometry, energy, gradient), broken
 
     def _add_noise(self, residual: Tensor, position: Tensor) -> Tensor:
         noise = position[:, self.input_dim :]

@@ -1,19 +1,22 @@
 """Notice data that a decoder could never have produced, such as pixels on the wrong scale."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from PIL.Image import Image
-from torch import Tensor
 
 from dgm_infer.errors import ModelError
+from dgm_infer.generators.base import Variables, probe_inputs
+from dgm_infer.generators.copies.placed import Placed
+from dgm_infer.jit.isolation import Isolation
+from dgm_infer.targets.conditioned.predictor import Predictor
 from dgm_infer.targets.observation import Observation
 
-WIDENING = 4.0  # Of the latents, to find the range's ends rather than its bulk.
-NOISE_MARGIN, RANGE_MARGIN = 6.0, 0.1
-ANOTHER_SCALE = 5.0  # As a multiple of the largest output, or of 1.
+MANY_OUTPUTS, MANY_INPUTS = 4096, 2**16  # With more, fewer draws measure the range.
+WIDENING = 4.0  # The most that latents are stretched, to find the ends of the output range.
+NOISE_MARGIN, RANGE_MARGIN = 6.0, 0.1  # Data may pass the range by these multiples of each.
+ANOTHER_SCALE = 5.0  # Data past this multiple of the largest output, or of 1, is refused.
 
 
 class OutputRange(NamedTuple):
@@ -23,23 +26,27 @@ class OutputRange(NamedTuple):
     high: float
 
     @classmethod
-    def of(cls, outputs: Callable[[Tensor], Tensor], inputs: Tensor, rows: int) -> "OutputRange":
-        """From prior draws `inputs`, widened, and `rows` at a time."""
-        widths = torch.linspace(1, WIDENING, len(inputs), device=inputs.device, dtype=inputs.dtype)
+    def of(cls, predictor: Predictor, copied: Placed[Variables]) -> "OutputRange":
+        """The range of what is measured in widened prior draws of the `copied` generator."""
+        size, placement = predictor.generator.input_dim, copied.placement
+        is_small = predictor.output_size <= MANY_OUTPUTS and size <= MANY_INPUTS
+        count, rows = (128, 128) if is_small else (8, 2)
+        model = predictor.placed(placement, prunes=False, copied=copied)
+        predict = Isolation(model, probe_inputs(3, size, placement)[:1])
+        widths = torch.linspace(1, WIDENING, count, device=placement.device, dtype=placement.dtype)
         low, high = float("inf"), -float("inf")
-        for chunk in (inputs * widths[:, None]).split(rows):
+        for chunk in (probe_inputs(count, size, placement) * widths[:, None]).split(rows):
             with torch.no_grad():
-                values = outputs(chunk)
+                values = predict(chunk)["mean"]
             if len(finite := values[values.isfinite()]):
                 low, high = min(low, float(finite.min())), max(high, float(finite.max()))
         return cls(low, high) if low <= high else cls(high, low)
 
-    def doubt(self, observation: Observation, from_bytes: bool) -> str | None:
+    def check(self, observation: Observation, from_bytes: bool) -> str | None:
         """Refuse data on another scale. Return a warning for data that is only out of range."""
         values, noise = observation.values, observation.noise
-        margin = RANGE_MARGIN * (self.high - self.low) + NOISE_MARGIN * (
-            0 if noise is None else noise
-        )
+        noise_margin = 0 if noise is None else NOISE_MARGIN * noise
+        margin = RANGE_MARGIN * (self.high - self.low) + noise_margin
         if not ((values < self.low - margin) | (values > self.high + margin)).any():
             return None
         ranges = (

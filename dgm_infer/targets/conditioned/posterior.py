@@ -5,24 +5,24 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from dgm_infer.batch import by_problem
-from dgm_infer.generators.base import probe_inputs
+from dgm_infer.generators.base import Variables, probe_inputs
 from dgm_infer.generators.copies.guard import Guard
+from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.cost import measure
 from dgm_infer.jit.isolation import Isolation, exception_warnings, working_row
 from dgm_infer.jit.state import current_jit_state
 from dgm_infer.priors.tables.quantile_table import identifying_tensors
 from dgm_infer.targets.base import Target, half_square
-from dgm_infer.targets.conditioned.data import Data, tabulate
+from dgm_infer.targets.conditioned.data import Data, tabulate, warped_difference
 from dgm_infer.targets.conditioned.likelihood import UserLikelihood
-from dgm_infer.targets.conditioned.warp import warped_difference
 from dgm_infer.targets.problem import Capability, TargetOptions
 
 if TYPE_CHECKING:
@@ -30,13 +30,16 @@ if TYPE_CHECKING:
     from dgm_infer.probing.probe import Probes
     from dgm_infer.targets.conditioned.condition import Conditioned
 
-OVERFLOW = 1000.0
+OVERFLOW = 1000.0  # A log distance past this stands for an overflow.
 DISTANCES_SHOWN = 3
-FEWEST_ROUNDINGS = 4  # Of the data, in one standard deviation of the noise.
+FEWEST_ROUNDINGS = 4  # The noise must be this many times the data's rounding error.
 
 
 class Posterior(Target):
     """The energies of a conditioned generator, for each problem of a batch.
+
+    Args:
+        copied: A working copy of the generator to take over, in place of making another.
 
     Attributes:
         model: The working copy of the problem's `Predictor`.
@@ -52,14 +55,18 @@ class Posterior(Target):
     derivatives: Derivatives | None = None
 
     def __init__(
-        self, problem: Conditioned, placement: Placement, options: TargetOptions | None = None
+        self,
+        problem: Conditioned,
+        placement: Placement,
+        options: TargetOptions | None = None,
+        copied: Placed[Variables] | None = None,
     ) -> None:
         super().__init__(problem.generator, placement)
         self.problem = problem
         self.options = options or TargetOptions()
         self._jit_state = current_jit_state()
         self._prunes = self.options.compile is not False
-        self.model = problem.predictor.placed(placement, self._prunes)
+        self.model = problem.predictor.placed(placement, self._prunes, copied)
         self.metadata = problem.metadata
         self.is_ball = problem.likelihood == "ball"
         self.size = self.input_dim * problem.predictor.output_size
@@ -77,13 +84,15 @@ class Posterior(Target):
             self.needs |= Capability.CONSTRAINT
         self.likelihood: UserLikelihood | None = None
         if callable(problem.likelihood):
-            first, sides = self.only(self.indices[:1]), problem.predictor.sides
+            first = self.only(self.indices[:1])
+            sides = problem.predictor.sides
             mean = first._known(self.model.example_output["mean"])[0]
             self.likelihood = UserLikelihood(problem.likelihood, sides, mean, first.data.values[0])
 
     def _tabulate(self, indices: Sequence[int]) -> None:
-        observations, rows = self.problem.observations, self.problem.predictor.rows
-        self.indices, self.observations = list(indices), [observations[k] for k in indices]
+        rows = self.problem.predictor.rows
+        self.indices = list(indices)
+        self.observations = [self.problem.observations[k] for k in indices]
         self.data = tabulate(self.observations, rows, self.placement)
         self.exact_count = max(each.exact_count for each in self.observations)
         self.observed_count = self.data.values.shape[1]
@@ -106,7 +115,8 @@ class Posterior(Target):
 
     @property
     def log_constant(self) -> Tensor:
-        weight, unit = self.data.weight.cpu().double(), math.log(2 * math.pi) / 2
+        weight = self.data.weight.cpu().double()
+        unit = math.log(2 * math.pi) / 2
         terms = (weight.log() - unit).where(weight > 0, 0.0).sum(-1)
         return terms * (self.problem.likelihood == "gaussian") - self.input_dim * unit
 
@@ -125,8 +135,13 @@ class Posterior(Target):
         return [*model(inputs).values(), own, *sums]
 
     @property
+    def working_copies(self) -> list[Placed[Any]]:
+        """The model, and the likelihood if that is a function."""
+        return [self.model, self.likelihood.placed] if self.likelihood else [self.model]
+
+    @property
     def guards(self) -> list[Guard]:
-        return self.model.guards + (self.likelihood.placed.guards if self.likelihood else [])
+        return [guard for each in self.working_copies for guard in each.guards]
 
     def warning_messages(self) -> list[str]:
         found = exception_warnings(self.predict.raised, min(self._jit_state.raised, default=None))
@@ -152,7 +167,7 @@ class Posterior(Target):
     def residual(self, inputs: Tensor, warped: bool = False) -> tuple[Tensor, Tensor]:
         """`(prediction - data) / noise`, `(chain, m)`, and `Σ log noise` where that varies.
 
-        An exact observation keeps the data's units, or if `warped` those of `warp`.
+        An exact observation keeps the data's units, or if `warped` those of `warped_difference`.
         """
         predicted = self.predict(inputs)
         mean = self._known(predicted["mean"])
@@ -183,15 +198,15 @@ class Posterior(Target):
     def log_distance(self, inputs: Tensor) -> Tensor:
         """The logarithm of the distance from the data, in units of a fixed noise.
 
-        Where the model overflows it is past `OVERFLOW`, by how wild the outputs are.
+        Where the model overflows it is past `OVERFLOW`, by the outputs' mean log size.
         """
-        predicted, data = self.predict(inputs), self.data
-        gaps = data.weight[:, None] * (self._known(predicted["mean"]) - data.values[:, None])
+        predicted = self.predict(inputs)
+        values, weight = (table[:, None] for table in self.data[:2])
+        gaps = weight * (self._known(predicted["mean"]) - values)
         distance = gaps.flatten(0, 1).norm(dim=-1)
         sizes = predicted["output"].reshape(len(inputs), -1).abs().log1p()
-        wildness = sizes.nan_to_num(OVERFLOW, OVERFLOW).mean(-1)
-        level = distance.log().clamp(min=-OVERFLOW)
-        return level.where(distance.isfinite(), OVERFLOW + wildness)
+        overflowed = OVERFLOW + sizes.nan_to_num(OVERFLOW, OVERFLOW).mean(-1)
+        return distance.log().clamp(min=-OVERFLOW).where(distance.isfinite(), overflowed)
 
     def missed_tolerance(self, place: int, log_distances: Tensor, attempt: str) -> str:
         nearest = log_distances[log_distances < OVERFLOW].unique()[:DISTANCES_SHOWN].exp().tolist()

@@ -7,18 +7,21 @@ from torch import Tensor, nn
 from torch.func import vmap
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import Generator, place, probe_inputs
+from dgm_infer.generators.base import Generator, Variables, place, probe_inputs
 from dgm_infer.generators.copies.placed import Placed
-from dgm_infer.generators.copies.placement import CPU, Placement, working_copy
+from dgm_infer.generators.copies.placement import (
+    CPU,
+    Module,
+    Placement,
+    tensors_of,
+    with_submodule,
+    working_copy,
+)
 from dgm_infer.generators.decoder import Decoder, Function, as_module
 from dgm_infer.generators.noise import WithNoise
 from dgm_infer.generators.pruning import pruned
-from dgm_infer.jit.isolation import Isolation
-from dgm_infer.targets.conditioned.likelihood import Complexity
-from dgm_infer.targets.conditioned.output_range import OutputRange
+from dgm_infer.targets.conditioned.likelihood import ComplexSides
 from dgm_infer.targets.observation import same_layout, spread_over
-
-MANY_OUTPUTS, MANY_INPUTS = 4096, 2**16
 
 
 class Predictor(nn.Module):
@@ -44,7 +47,7 @@ class Predictor(nn.Module):
         self.operator = None if operator is None else as_module(operator)
         self.operator_takes_batch = False
         self.output_size = 0  # Before the operator and the mask. `check` measures it.
-        self.shape, self.sides = shape, Complexity()
+        self.shape, self.sides = shape, ComplexSides()
         self.register_buffer("rows", torch.arange(shape.numel(), device=CPU))
 
     def forward(self, inputs: Tensor) -> dict[str, Tensor]:
@@ -74,15 +77,13 @@ class Predictor(nn.Module):
             return outputs
         return vmap(self.operator)(outputs[:, None] if self.operator_takes_batch else outputs)
 
-    def _measured(self, placement: Placement, outputs: Tensor) -> Tensor:
-        return Placed[Tensor](Function(self._measure), placement, outputs).example_output
-
-    def check(self, placement: Placement) -> Tensor:
+    def check(self, copied: Placed[Variables]) -> Tensor:
         """Refuse unknown names and wrong shapes, and find which shape the operator takes.
 
-        Returns what is measured in a few prior draws.
+        Returns what is measured in a few prior draws of the `copied` generator.
         """
-        trial = working_copy(self, placement)
+        placement = copied.placement
+        trial = self._working_copy(placement, copied)
         variables = place(trial.generator, placement).example_output
         for argument, name in (("output", self.output), ("noise", self.noise_name)):
             if name is not None and name not in variables:
@@ -97,12 +98,15 @@ class Predictor(nn.Module):
                     f"The noise variable {self.noise_name!r} is complex. It is a standard "
                     "deviation: make it real and positive."
                 )
-        outputs, findings = _as_floats(variables[self.output], placement.dtype), []
+        outputs = _as_floats(variables[self.output], placement.dtype)
+        findings = []
         self.output_size = outputs[0].numel()
         for takes_batch in (False, True):
             self.operator_takes_batch = trial.operator_takes_batch = takes_batch
             try:
-                measured = trial._measured(placement, outputs)
+                measured = Placed[Tensor](
+                    Function(trial._measure), placement, outputs
+                ).example_output
             except ModelError:  # A ready operator, which takes one draw and says what is wrong.
                 raise
             except Exception as error:
@@ -124,50 +128,55 @@ class Predictor(nn.Module):
             f"Give `observed` the shape of what is measured, or {remedy}."
         )
 
-    def compare_with(self, data: Tensor, measured: Tensor, needs_likeness: bool) -> Tensor:
+    def compare_with(self, data: Tensor, measured: Tensor, must_match: bool) -> Tensor:
         """Set `sides` from `data` and some `measured` draws. Returns `data`, complex if either is.
 
-        With `needs_likeness`, refuses a pair of which only one has imaginary parts.
+        With `must_match`, refuses a pair of which only one has imaginary parts.
         """
         is_complex = measured.is_complex() and (data.is_complex() or _has_imaginary_part(measured))
         if data.is_complex() and not is_complex and not _has_imaginary_part(data):
             data = data.real.where(~data.isnan(), torch.nan)
-        if needs_likeness and is_complex and not data.is_complex():
+        if must_match and is_complex and not data.is_complex():
             raise ModelError(
                 "What is measured is complex, but `observed` is real. Say what was observed of it "
                 "with an `operator` such as `torch.abs` or `torch.real`, or pass complex data."
             )
-        if needs_likeness and data.is_complex() and not is_complex:
+        if must_match and data.is_complex() and not is_complex:
             raise ModelError(
                 "`observed` is complex, but what is measured is real. Pass the `operator` that "
                 "made the data, such as `torch.fft.fft2`, or pass real data."
             )
-        self.sides = Complexity(is_complex, data.is_complex())
+        self.sides = ComplexSides(is_complex, data.is_complex())
         if not any(self.sides):
             return data
         self.rows = torch.arange(2 * self.shape.numel(), device=CPU)
         return data.to(torch.complex128)
 
-    def output_range(self, placement: Placement) -> OutputRange:
-        """The range of what is measured."""
-        is_small = self.output_size <= MANY_OUTPUTS and self.generator.input_dim <= MANY_INPUTS
-        count, rows = (128, 128) if is_small else (8, 2)
-        example = probe_inputs(3, self.generator.input_dim, placement)
-        predict = Isolation(self.placed(placement, prunes=False), example[:1])
-        inputs = probe_inputs(count, self.generator.input_dim, placement)
-        return OutputRange.of(lambda chunk: predict(chunk)["mean"], inputs, rows)
+    def _working_copy(self, placement: Placement, copied: Placed[Variables] | None) -> "Predictor":
+        """A working copy at `placement`, around the `copied` generator if that can serve."""
+        if copied is None or copied.placement != placement or _share(self.operator, self.generator):
+            return working_copy(self, placement)
+        generator = copied.module
+        for guard in copied.guards:  # As in a new copy.
+            guard.is_active = False
+        if isinstance(self.generator, WithNoise) and not isinstance(generator, WithNoise):
+            generator = _copy_around(self.generator, generator, placement)
+        return _copy_around(self, generator, placement)
 
-    def placed(self, placement: Placement, prunes: bool = True) -> Placed[dict[str, Tensor]]:
+    def placed(
+        self, placement: Placement, prunes: bool = True, copied: Placed[Variables] | None = None
+    ) -> Placed[Variables]:
         """A working copy at `placement`. With `prunes` it may skip the unobserved outputs."""
-        working = working_copy(self, placement)
-        decoder, plain = working.generator, self.operator is None and self.output == "x"
+        working = self._working_copy(placement, copied)
+        decoder = working.generator
+        plain = self.operator is None and self.output == "x"
         example = probe_inputs(3, decoder.input_dim, placement)
         if isinstance(decoder, WithNoise):
             decoder = decoder.generator
         elif self.noise_name is not None:
             plain = False
         try:
-            whole = Placed[dict[str, Tensor]](working, placement, example, guards=True)
+            whole = Placed[Variables](working, placement, example, guards=True)
         except ModelError:
             raise
         except Exception as error:
@@ -183,6 +192,18 @@ class Predictor(nn.Module):
                 decoder.module = short
                 return Placed(working, placement, example)
         return whole
+
+
+def _copy_around(wrapper: Module, generator: nn.Module, placement: Placement) -> Module:
+    """A working copy of `wrapper` that holds `generator`, and does not copy its own."""
+    duplicate = working_copy(with_submodule(wrapper, "generator", nn.Identity()), placement)
+    return with_submodule(duplicate, "generator", generator)
+
+
+def _share(first: nn.Module | None, second: nn.Module) -> bool:
+    """Whether two modules have a part or a tensor in common, and so must be copied together."""
+    parts = set() if first is None else {*first.modules(), *tensors_of(first)}
+    return not parts.isdisjoint([*second.modules(), *tensors_of(second)])
 
 
 def _as_floats(values: Tensor, dtype: torch.dtype) -> Tensor:

@@ -1,10 +1,11 @@
-"""The target of a conditioned generator: its posterior, checked and made ready for a sampler."""
+"""The target of a conditioned generator: which samplers can solve it, and in what precision."""
 
 from __future__ import annotations
 
 import copy
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -12,22 +13,33 @@ import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError
+from dgm_infer.generators.base import copy_at_home
 from dgm_infer.generators.copies.placement import tensors_of
 from dgm_infer.generators.cost import working_memory
+from dgm_infer.generators.decoder import Decoder
 from dgm_infer.probing.differentiation import PASS_BYTES, choose_derivatives, describe_derivatives
-from dgm_infer.probing.probe import Probes, gradient_fault, prior_probes, probe, resolves_float64
+from dgm_infer.probing.probe import (
+    Probes,
+    fails_to_factorise,
+    gradient_fault,
+    prior_probes,
+    probe,
+    resolves_float64,
+)
 from dgm_infer.probing.sparsity import may_have_structure
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
-from dgm_infer.targets.conditioned import choice
 from dgm_infer.targets.conditioned.criticism import criticise
 from dgm_infer.targets.conditioned.posterior import Posterior
 from dgm_infer.targets.fit import Fit
-from dgm_infer.targets.problem import REFUSALS, Capability, TargetOptions
+from dgm_infer.targets.observation import Observation
+from dgm_infer.targets.problem import REFUSALS, Capability, TargetOptions, require_a_survivor
 
 if TYPE_CHECKING:
     from dgm_infer.targets.conditioned.condition import Conditioned
 
-PLAUSIBLE = 100.0  # Times the size of the data and the noise. Further out, there is no mass.
+PLAUSIBLE = 100.0  # No mass lies beyond this many times the size of the data and the noise.
+TINY_NOISE = 0.02  # Noise below this share of the output's spread under the prior is tiny.
+ON_MANIFOLD = Capability.GRADIENT | Capability.CONSTRAINT
 
 
 class ConditionedTarget(Posterior):
@@ -38,18 +50,23 @@ class ConditionedTarget(Posterior):
     @classmethod
     def of(cls, problem: Conditioned, options: TargetOptions) -> Self:
         """The target for the problems that can be solved, where the model lives."""
-        problem = choice.solvable(problem, options, in_blocks=False)
+        problem = solvable(problem, options, in_blocks=False)
         if options.needs and Capability.PATH_BLOCKS in options.needs:
             raise ModelError(REFUSALS[Capability.PATH_BLOCKS])
-        return cls(problem, options.placement(problem.home()), options)
+        copied = copy_at_home(problem.generator, *problem.hints)
+        return cls(problem, options.placement(copied.placement), options, copied)
 
     def with_enough_precision(self) -> Self:
-        if self.options.dtype is None and choice.needs_float64(self):
+        if self.options.dtype is None and (
+            (self.likelihood is not None and self.likelihood.is_float64)
+            or any(map(_is_too_fine, self.observations))
+            or fails_to_factorise(self)
+        ):
             return self._in_float64() or self
         return self
 
     def _in_float64(self) -> Self | None:
-        """`None` if it is in float64 already, or if the model cannot compute in that."""
+        """This target in float64. `None` if it is so already, or the model cannot be."""
         if (widest := self.placement.widest()) != self.placement:
             with suppress(Exception):  # It may insist on float32, by any kind of error.
                 if resolves_float64(wide := type(self)(self.problem, widest, self.options)):
@@ -72,14 +89,16 @@ class ConditionedTarget(Posterior):
     def probed(self, finite_inputs: Tensor | None) -> Self:
         self._probe(finite_inputs)
         if self.options.needs is None:
-            self.needs, self.reason = choice.fastest_method(self)
+            self.needs, self.reason = _fastest_method(self)
         elif self.needs & Capability.DERIVATIVES and (fault := gradient_fault(self)):
             raise ModelError(fault)
         if Capability.CONSTRAINT not in self.needs:
             return self
         target = self
-        may_widen = self.options.dtype is None and choice.may_have_tiny_noise(self)
-        if may_widen and (wide := self._in_float64()):
+        # Gram matrices square the ratio of signal to noise, so tiny noise needs float64.
+        may_be_tiny = self.problem.predictor.noise_name is not None or self.exact_count
+        may_be_tiny = may_be_tiny or min(_relative_noise(self)) < TINY_NOISE
+        if self.options.dtype is None and may_be_tiny and (wide := self._in_float64()):
             with suppress(Exception):
                 wide._probe(finite_inputs)
                 wide.needs, wide.reason = self.needs, self.reason
@@ -152,3 +171,73 @@ class ConditionedTarget(Posterior):
         if self.example_inputs is not None and self.needs & Capability.DERIVATIVES:
             lines |= describe_derivatives(self)
         return lines
+
+
+def solvable(problem: Conditioned, options: TargetOptions, in_blocks: bool) -> Conditioned:
+    """`problem`, less those of its batch that the chosen sampler, or every one, cannot solve.
+
+    A path `in_blocks` has a test of its own for too many exact values, which names the culprit.
+    """
+    refused = dict(problem.refused)
+    inputs = problem.generator.input_dim
+    for index, observation in problem.observations.items():
+        exact = observation.exact_count
+        if exact and options.needs is not None and Capability.CONSTRAINT not in options.needs:
+            refused[index] = (
+                f"{options.sampler} needs positive noise: with zero noise the posterior has no "
+                "density in the input space. Use `ConstrainedHMC()`, or pass `noise` to "
+                "`condition`."
+            )
+        elif exact == inputs or (exact > inputs and not in_blocks):
+            outcome = (
+                "no input reproduces them" if exact > inputs else "only isolated points remain"
+            )
+            refused[index] = (
+                f"Exact conditioning needs fewer observed values than inputs. With {exact} values "
+                f"and {inputs} inputs, in general {outcome}. Pass a positive `noise` to "
+                "`condition`, or observe fewer values."
+            )
+    require_a_survivor(refused, problem.count, problem.batch)
+    kept = {k: each for k, each in problem.observations.items() if k not in refused}
+    return replace(problem, observations=kept, refused=refused)
+
+
+def _fastest_method(posterior: Posterior) -> tuple[Capability, str]:
+    """What the fastest exact sampler needs of a probed `posterior`, and why it is that one."""
+    if posterior.is_ball:
+        return Capability.PRIOR, "a ball has no gradient"
+    if fault := gradient_fault(posterior):
+        # A network without a gradient is a mistake, but a simulator may well be discrete.
+        if posterior.exact_count or isinstance(posterior.generator, Decoder):
+            raise ModelError(fault)
+        return Capability.PRIOR, "the model has no usable gradient"
+    if posterior.exact_count:
+        return ON_MANIFOLD, "the noise is zero, so the posterior lies on a manifold"
+    if posterior.observations[0].noise is None:
+        return Capability.GRADIENT, "the posterior has a density in the input space"
+    counts = [len(each.rows) for each in posterior.observations]
+    if min(counts) >= posterior.input_dim:
+        return Capability.GRADIENT, "the observations are noisy and at least as many as the inputs"
+    # HMC's steps shrink with the noise, and a constrained step costs more with each observation.
+    pairs = zip(counts, _relative_noise(posterior), strict=True)
+    if any(count < posterior.input_dim and noise < TINY_NOISE / count for count, noise in pairs):
+        return ON_MANIFOLD, "the noise is tiny and there are fewer observations than inputs"
+    return Capability.GRADIENT, "the noise is wide enough to cross in the input space"
+
+
+def _relative_noise(posterior: Posterior) -> list[float]:
+    data = posterior.data
+    return (1 / (posterior.probes.spread[data.columns] * data.weight).amax(-1)).tolist()
+
+
+def _is_too_fine(observation: Observation) -> bool:
+    """Whether float32 cannot resolve the noise.
+
+    Where no noise is fixed, the data's spread stands in for it, or 1 if that is less: a likelihood
+    of large counts is a small difference of large terms.
+    """
+    noise, values = observation.noise, observation.values
+    if noise is None:
+        spread = float(values.std(correction=0))
+        return bool(min(spread or 1.0, 1.0) <= 1e-4 * values.abs().max())
+    return bool((noise <= 1e-4 * values.abs()).any())

@@ -1,4 +1,4 @@
-"""The constraint of a `Density`, and its Jacobian."""
+"""The constraint of a `Density`, its Jacobian, and the initial projection onto its manifold."""
 
 from typing import Any
 
@@ -11,11 +11,12 @@ from dgm_infer.geometry.base import Geometry
 from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.geometry.jacobian import DifferentiationMode
 from dgm_infer.geometry.orthonormal import Layout, OrthonormalGeometry
-from dgm_infer.manifolds.initial_projection import is_regular
+from dgm_infer.manifolds.projection import is_regular, project_by_gauss_newton
 from dgm_infer.targets.density.point_function import Function, PointFunction
 
-MOST_ENTRIES, MOST_EQUATIONS = 2**25, 4096  # Of one chain's Jacobian.
-FEW_ENTRIES = 1024
+MOST_ENTRIES, MOST_EQUATIONS = 2**25, 4096  # Limits on one chain's Jacobian.
+FEW_ENTRIES = 1024  # Up to this size, a dense Jacobian serves `Orthonormal` too.
+SCALES = (1.0, 10.0, 0.1, 1000.0)  # Multiples of normal draws from which to seek the manifold.
 
 
 class ConstraintFunction:
@@ -33,7 +34,8 @@ class ConstraintFunction:
         constraint = constraint or (lambda x: x.reshape(len(x), -1)[:, :0])
         self._function = PointFunction("constraint", constraint, shape, example)
         with torch.no_grad():
-            self.count, size = self.constraint(example).shape[1], example.shape[1]
+            self.count = self.constraint(example).shape[1]
+        size = example.shape[1]
         if self.count >= size:
             raise ModelError(
                 f"The constraint has {self.count} equations in {size} unknowns, which leaves "
@@ -73,10 +75,11 @@ class ConstraintFunction:
         return terms.nan_to_num(0.0, 0.0).amax(0)
 
     def _check(self, example: Tensor, block: Tensor) -> None:
-        """A wrong Jacobian would give wrong draws, where a wrong force is only slow."""
+        """Refuse a wrong Jacobian, which would give wrong draws. A wrong force is only slow."""
         count = torch.arange(example.shape[1], device=example.device)
         direction = (1 + count.to(example.dtype)).sin()
-        slopes, errors = block @ direction, []
+        slopes = block @ direction
+        errors = []
         for width in (1e-2, 1e-3, 1e-4, 1e-6):
             rise = self.constraint(example + width * direction)
             secants = (rise - self.constraint(example - width * direction)) / (2 * width)
@@ -133,13 +136,48 @@ class OrthonormalConstraint(ConstraintFunction):
 def constraint_function_for(
     constraint: Function | None, shape: tuple[int, ...], example: Tensor, has_mass: bool
 ) -> ConstraintFunction:
-    """The form that suits the constraint. A mass matrix needs the dense one."""
-    # That form has the Jacobian built in, which a subclass's own `forward` would not share.
-    is_plain = (
-        getattr(getattr(constraint, "forward", None), "__func__", None) is Orthonormal.forward
-    )
-    if isinstance(constraint, Orthonormal) and is_plain and len(shape) == 2 and not has_mass:
+    """`OrthonormalConstraint` where that applies, else the dense form, which a mass needs."""
+    if isinstance(constraint, Orthonormal) and len(shape) == 2 and not has_mass:
+        # Its Jacobian is built in, and a subclass's own `forward` would not share that.
+        is_plain = getattr(constraint.forward, "__func__", None) is Orthonormal.forward
         is_tall = bool(constraint.blocks) or shape[0] >= shape[1]
-        if is_tall and shape[0] * shape[1] ** 3 > FEW_ENTRIES:
+        if is_plain and is_tall and shape[0] * shape[1] ** 3 > FEW_ENTRIES:
             return OrthonormalConstraint(constraint, shape, example)
     return ConstraintFunction(constraint, shape, example)
+
+
+def project_anywhere(equations: ConstraintFunction, normals: Tensor) -> Tensor:
+    """As many points as `normals`, projected from the first of their `SCALES` that works."""
+    nearest = []
+    for scale in SCALES:
+        points, converged = _project(equations, scale * normals)
+        if len(found := points[converged]):
+            return found[torch.arange(len(normals), device=found.device) % len(found)]
+        nearest.append(points)
+    raise _not_found(equations, torch.cat(nearest), "If there is one, pass it as `init`.")
+
+
+def project_init(equations: ConstraintFunction, init: Tensor) -> Tensor:
+    """The points of the manifold that are nearest to the user's `init`."""
+    points, converged = _project(equations, init)
+    if not converged.all():
+        raise _not_found(equations, points[~converged], "Change `init`, or leave it out.")
+    return points
+
+
+@torch.no_grad()
+def _project(equations: ConstraintFunction, points: Tensor) -> tuple[Tensor, Tensor]:
+    points, converged = project_by_gauss_newton(equations, points)
+    return points, converged & equations.has_full_rank(points)
+
+
+@torch.no_grad()
+def _not_found(equations: ConstraintFunction, points: Tensor, remedy: str) -> ModelError:
+    gap = float(equations.constraint(points).abs().amax(-1).nan_to_num(torch.inf).min())
+    message = f"No regular point of the manifold was found: the nearest is off by {gap:.3g}."
+    if not equations.has_full_rank(points).any():
+        message += (
+            " There the Jacobian is rank-deficient: equations may repeat or contradict one "
+            "another, or be squared."
+        )
+    return ModelError(f"{message} {remedy}")

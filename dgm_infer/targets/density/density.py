@@ -5,22 +5,31 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import as_shape, probe_inputs
+from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import Placement, placement_of, tensors_of, working_copy
-from dgm_infer.generators.cost import MAX_BYTES, as_size
+from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
 from dgm_infer.generators.decoder import as_module
-from dgm_infer.targets.density.constraint_function import constraint_function_for
-from dgm_infer.targets.density.initial_projection import project_anywhere, project_init
-from dgm_infer.targets.density.point_function import Function
-from dgm_infer.targets.density.target import DensityTarget
+from dgm_infer.generators.reshaped import Reshaped
+from dgm_infer.jit.isolation import exception_warnings
+from dgm_infer.targets.base import Target, half_square
+from dgm_infer.targets.density.constraint_function import (
+    ConstraintFunction,
+    constraint_function_for,
+    project_anywhere,
+    project_init,
+)
+from dgm_infer.targets.density.point_function import Function, PointFunction, has_gradient
 from dgm_infer.targets.problem import Capability, Problem, TargetOptions, refusals_except
 
-PROBES, MOST_NUMBERS = 16, 2**24
+PROBES = 16  # Normal draws from which to seek the manifold.
+MOST_NUMBERS = 2**24  # In one draw.
 
 
 class Density(Problem):
@@ -29,7 +38,7 @@ class Density(Problem):
     Args:
         log_prob: From `(..., *shape)` to `(...)`. It may be -inf where the density is zero.
             Booleans give the uniform density on the region where they are true.
-        shape: That of one draw.
+        shape: The shape of one draw.
         constraint: From `(..., *shape)` to `(...)` or `(..., m)`, zero on the manifold. The
             density is then with respect to the manifold's surface measure, so it does not depend
             on how the constraint is written. `dgm_infer.constraints` has ready ones.
@@ -63,8 +72,8 @@ class Density(Problem):
         no_prior = "{sampler} draws from a prior, and a `Density` has none. Use `HMC()`."
         return {Capability.PRIOR: no_prior} | refusals
 
-    def target(self, options: TargetOptions) -> DensityTarget:
-        """In float64, unless the user chose, or it is a heavy model without a constraint."""
+    def target(self, options: TargetOptions) -> "DensityTarget":
+        """The target, in float64 unless the user chose or it is heavy and has no constraint."""
         if (size := math.prod(self.shape)) > MOST_NUMBERS:
             raise ModelError(
                 f"`x` has {size:,} entries, past the limit of {MOST_NUMBERS:,} at which a short "
@@ -89,6 +98,78 @@ class Density(Problem):
                 target = DensityTarget(self.log_prob, self.shape, home.put(target.example))
         target.choose_method(options, self.constraint is not None)
         return target
+
+
+class DensityTarget(Target):
+    """The energy `-log_prob` on flat points, at the placement of the three points `example`.
+
+    Attributes:
+        equations: The constraint function, if the sampler moves on a manifold.
+    """
+
+    constraint_kind = "equations"
+    has_prior = False
+    no_finite_energy = (
+        "`log_prob` is NaN or infinite at all of {count} points that were tried. Check it, or give "
+        "a point where it is finite as `init`."
+    )
+
+    def __init__(
+        self,
+        log_prob: Function,
+        shape: tuple[int, ...],
+        example: Tensor,
+        equations: ConstraintFunction | None = None,
+    ) -> None:
+        super().__init__(Reshaped(shape), Placement(example.device, example.dtype))
+        self.shape, self.example, self.equations = shape, example, equations
+        self.log_prob = PointFunction("log_prob", log_prob, shape, example, is_log_density=True)
+        self.cost = measure(self.log_prob, example)
+        self.chunk = self.cost.chunk(example.device)
+        self._geometry_entries = equations.entries if equations else 0
+        self.size += self._geometry_entries
+
+    def energy(self, inputs: Tensor) -> Tensor:
+        # A chain that has diverged is rejected anyway, and a distribution would refuse its NaN.
+        return -self.log_prob(inputs.nan_to_num(0.0, 0.0, 0.0)).reshape(-1)
+
+    def neg_log_likelihood(self, inputs: Tensor) -> Tensor:
+        return self.energy(inputs) - half_square(inputs)
+
+    def choose_method(self, options: TargetOptions, is_constrained: bool) -> None:
+        """Set `needs` and `reason`, or refuse a sampler that needs a gradient which is missing."""
+        if options.needs is not None and Capability.GRADIENT not in options.needs:
+            return
+        points = self.example
+        if (points == points[0]).all():  # As with `init`. At one point any function looks constant.
+            points = points + 1e-6 * probe_inputs(3, self.input_dim, self.placement)
+        self.needs = Capability.CONSTRAINT if is_constrained else Capability.NONE
+        if has_gradient(self.log_prob, points):
+            self.needs |= Capability.GRADIENT
+            if is_constrained:
+                self.reason = "the density has a gradient and a constraint"
+        elif options.needs is None:
+            self.reason = "`log_prob` has no gradient"
+        else:
+            other = "ConstrainedMetropolis" if is_constrained else "RandomWalk"
+            raise ModelError(
+                f"`log_prob` has no gradient, which {options.sampler} needs. Write it in torch "
+                f"operations without `detach`, or use `{other}()`."
+            )
+
+    def memory(self, chains: int, draws: int, entries: int = 0) -> dict[str, int]:
+        return super().memory(chains, draws, entries + self._geometry_entries)
+
+    @property
+    def guards(self) -> list[Guard]:
+        return self.log_prob.placed.guards
+
+    @torch.no_grad()
+    def fingerprint(self) -> list[Tensor]:
+        return [self.example, self.energy(self.example)]
+
+    def warning_messages(self) -> list[str]:
+        return exception_warnings(self.log_prob.isolation.raised)
 
 
 def _placed(density: Density, options: TargetOptions, placement: Placement) -> DensityTarget:

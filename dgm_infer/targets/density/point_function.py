@@ -16,8 +16,7 @@ from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import Placement, working_copy
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.jit.isolation import Isolation
-from dgm_infer.probing.nan_gradients import mend_nan_gradients
-from dgm_infer.probing.purity import RANDOM, is_random
+from dgm_infer.probing.faults import RANDOM, is_random, mend_nan_gradients
 from dgm_infer.targets.conditioned.likelihood import COMPLEX, as_log_density, imaginary_rounding
 
 Function = Callable[[Tensor], Tensor]
@@ -25,8 +24,8 @@ SUPPORT = (
     "If `x` can leave a distribution's support, return -inf there, or write the density in "
     "unconstrained coordinates."
 )
-PLAUSIBLE = 1e3  # Times the size of the first points, since no prior sets a scale.
-MOST_PROBES, PROBE_NUMBERS = 48, 2**16
+PLAUSIBLE = 1e3  # Exceptions are reported within this many times the size of the first points.
+MOST_PROBES, PROBE_NUMBERS = 48, 2**16  # Limits on the points tried, and on their total size.
 
 
 class _Pointwise(nn.Module):
@@ -58,14 +57,14 @@ class PointFunction:
         is_log_density: bool = False,
     ) -> None:
         self._name, self._shape, self._is_log_density = name, shape, is_log_density
-        placement, points = Placement(example.device, example.dtype), example.reshape(3, *shape)
+        placement = Placement(example.device, example.dtype)
+        points = example.reshape(3, *shape)
         self._expected = (
             f"Write it for `x` of shape (..., *{shape}), keeping the leading axes apart."
         )
         try:
-            self.placed = Placed[Any](
-                working_copy(as_module(function), placement), placement, points
-            )
+            module = working_copy(as_module(function), placement)
+            self.placed = Placed[Any](module, placement, points)
             self._check(example)
         except ModelError:
             raise
@@ -131,7 +130,7 @@ def _points_around(example: Tensor) -> Tensor:
 
 
 def has_gradient(function: Function, example: Tensor) -> bool:
-    """Whether autograd reaches the argument of `function`, or `function` is constant."""
+    """Whether autograd can differentiate `function` at `example`, or `function` is constant."""
     points = example.clone().requires_grad_()
     try:
         if (values := function(points)).requires_grad:

@@ -27,18 +27,18 @@ from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.geometry.jacobian import force_of, gradient_of
 from dgm_infer.manifolds.system import ManifoldPoint
 from dgm_infer.targets.density.constraint_function import ConstraintFunction
+from dgm_infer.targets.density.density import DensityTarget
 from dgm_infer.targets.density.point_function import Function
-from dgm_infer.targets.density.target import DensityTarget
 
 
 class Energy(NamedTuple):
-    """`accepted(x, weight)`, and the energy whose gradient is the force, if there is to be one."""
+    """The accept step's energy and, unless `None`, the force's. Both take `(x, weight)`."""
 
     accepted: Callable[[Tensor, Tensor], Tensor]
     guidance: Callable[[Tensor, Tensor], Tensor] | None
 
     def at(self, x: Tensor, weight: Tensor, volume: Tensor, leaf: Tensor) -> tuple[Tensor, Tensor]:
-        """Its value with `volume` added, and the gradient with respect to `leaf`."""
+        """The accepted energy plus `volume`, and the guiding gradient with respect to `leaf`."""
         with torch.set_grad_enabled(self.guidance is self.accepted):
             value = self.accepted(x if torch.is_grad_enabled() else x.detach(), weight) + volume
         if self.guidance is None:
@@ -55,8 +55,8 @@ class Surface:
     """`ConstrainedSystem`, in coordinates where a constant mass is the identity.
 
     Attributes:
-        weight: `(1, 1)`, for the energy to use.
-        root: Of `M⁻¹`, symmetric: `(1, n, n)`, a diagonal `(1, n)`, or `(1, 0)` for no mass.
+        weight: The energy's second argument `(1, 1)`, such as an inverse temperature.
+        root: The symmetric root of `M⁻¹`: `(1, n, n)`, a diagonal `(1, n)`, or `(1, 0)` if no mass.
     """
 
     def __init__(
@@ -74,17 +74,17 @@ class Surface:
         self._points = target.jit(self._point, name and f"{name} point")
 
     def replaced(self, **tables: Tensor) -> "Surface":
-        """The same with another `weight` or `root`."""
+        """This surface with another `weight` or `root`."""
         twin = copy.copy(self)
         vars(twin).update(tables)
         return twin
 
     def x(self, position: Tensor) -> Tensor:
-        """The user's variable, flat."""
+        """The user's variable, flattened to `(chain, n)`, at a whitened `position`."""
         return _times(position, self.root)
 
     def position(self, x: Tensor) -> Tensor:
-        """The inverse of that."""
+        """The whitened position `(chain, n)` of the user's flattened variable `x`."""
         return _times(x, torch.linalg.inv(self.root) if self.root.ndim == 3 else 1 / self.root)
 
     def constraint(self, position: Tensor) -> Tensor:
@@ -120,7 +120,8 @@ class Surface:
 
     def _point(self, position: Tensor, weight: Tensor, root: Tensor) -> tuple[Tensor, ...]:
         leaf = position.clone().requires_grad_()
-        x, volume = _times(leaf, root), position.new_zeros(())
+        x = _times(leaf, root)
+        volume = position.new_zeros(())
         with torch.set_grad_enabled(bool(root.numel()) and self._energy.guidance is not None):
             plain = self.equations.linearise(x if torch.is_grad_enabled() else x.detach())[1]
             block = _times(plain, root)
@@ -143,44 +144,41 @@ class MassPoint(NamedTuple):
 
 
 class VaryingMass:
-    """The same density under `mass(x)`: a matrix, its diagonal or a number for each point."""
+    """A density on a manifold under `mass(x)`: a matrix, diagonal or number for each point."""
 
     def __init__(
-        self,
-        target: DensityTarget,
-        equations: ConstraintFunction,
-        energy: Energy,
-        mass: Function,
+        self, target: DensityTarget, equations: ConstraintFunction, energy: Energy, mass: Function
     ) -> None:
         self.equations, self._energy, self._mass = equations, energy, mass
         self._weight = (target.example.new_ones(1, 1),)
+        size = target.input_dim
         with torch.no_grad():
-            found, size = mass(target.example), target.input_dim
-            if found[0].numel() not in (1, size, size**2) or not is_positive(
-                self._matrix(target.example)
-            ):
+            found = mass(target.example)
+            has_shape = found[0].numel() in (1, size, size**2)
+            if not has_shape or not is_positive_definite(self._matrix(target.example)):
                 raise ModelError(
                     f"`mass` gave shape {tuple(found.shape[1:])} for one point, or a value that is "
                     f"not positive definite. Return a symmetric ({size}, {size}) matrix, its "
                     "diagonal or a number."
                 )
         self._points = target.jit(self._point, "varying mass point")
-        self._locals = target.jit(self._local, "varying mass local")
-        self._bends = target.jit(self._bend, "varying mass bend")
+        self._linearised = target.jit(self._linearise, "varying mass local")
+        self._kinetic_gradients = target.jit(self._kinetic_gradient, "varying mass bend")
 
     def point(self, position: Tensor) -> MassPoint:
         return self._points(position, self._weight)
 
-    def local(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The constraint, its Jacobian and `M⁻¹`."""
-        return self._locals(position, self._weight)
+    def linearise(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The constraint `(chain, m)`, its Jacobian `(chain, m, n)` and `M⁻¹` `(chain, n, n)`."""
+        return self._linearised(position, self._weight)
 
-    def bend(self, position: Tensor, velocity: Tensor) -> Tensor:
+    def kinetic_gradient(self, position: Tensor, velocity: Tensor) -> Tensor:
         """The kinetic energy's gradient with respect to position, at `M⁻¹ p = velocity`."""
-        return self._bends(torch.stack([position, velocity], dim=1), self._weight)
+        return self._kinetic_gradients(torch.stack([position, velocity], dim=1), self._weight)
 
     def _matrix(self, x: Tensor) -> Tensor:
-        values, size = self._mass(x).reshape(len(x), -1), x.shape[1]
+        values = self._mass(x).reshape(len(x), -1)
+        size = x.shape[1]
         if values.shape[1] == size**2:
             return values.view(-1, size, size)
         return values.expand(-1, size).diag_embed()
@@ -191,7 +189,8 @@ class VaryingMass:
 
     def _point(self, position: Tensor, weight: Tensor) -> MassPoint:
         x = position.clone().requires_grad_()
-        jacobian, (factor, root) = self.equations.linearise(x)[1], self._factors(x)
+        jacobian = self.equations.linearise(x)[1]
+        factor, root = self._factors(x)
         block = jacobian @ root
         volume = log_diagonal_sum(factor) + half_log_gram(block) - half_log_gram(jacobian)
         energy, gradient = self._energy.at(x, weight, volume, x)
@@ -199,17 +198,17 @@ class VaryingMass:
         return MassPoint(position, energy, gradient, *matrices, DenseGeometry.of(block.detach()))
 
     @torch.no_grad()
-    def _local(self, position: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _linearise(self, position: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         root = self._factors(position)[1]
         return *self.equations.linearise(position), root @ root.mT
 
-    def _bend(self, pair: Tensor, weight: Tensor) -> Tensor:
+    def _kinetic_gradient(self, pair: Tensor, weight: Tensor) -> Tensor:
         x, velocity = pair[:, 0].clone().requires_grad_(), pair[:, 1:]
         return gradient_of((velocity @ self._matrix(x) * velocity).sum() / -2, x)
 
 
-def is_positive(matrices: Tensor) -> bool:
-    """Whether all are symmetric and positive definite."""
+def is_positive_definite(matrices: Tensor) -> bool:
+    """Whether all `matrices` `(..., n, n)` are symmetric and positive definite."""
     asymmetry = (matrices - matrices.mT).abs().amax() / matrices.abs().amax()
     return bool(cholesky(matrices).isfinite().all() and asymmetry < 1e-6)
 
@@ -222,7 +221,7 @@ def inverse_root(mass: Any, target: DensityTarget) -> Tensor:
     values = as_numbers("mass", mass)
     if values.numel() in (1, size) and ((values > 0) & values.isfinite()).all():
         return target.placement.put(values.reshape(1, -1).expand(1, size).rsqrt())
-    if values.shape != (size, size) or not is_positive(values):
+    if values.shape != (size, size) or not is_positive_definite(values):
         raise ModelError(
             f"`mass` has shape {tuple(values.shape)}, or is not positive definite. Pass a positive "
             f"number, {size} of them, a symmetric ({size}, {size}) matrix, or a function of `x`."

@@ -1,6 +1,7 @@
-"""Problems in coordinates where a Gaussian base density is standard normal."""
+"""Targets made from another: tempered, or in coordinates that whiten a Gaussian base."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,42 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import working_copy
 from dgm_infer.generators.decoder import as_module
-from dgm_infer.targets.base import Target, half_square
+from dgm_infer.targets.base import Tables, Target, half_square
+
+
+class TemperedTarget(Target):
+    """The energies `base + β neg_log_likelihood`, by default from the prior to `target`.
+
+    Its first table is β, `(problem, 1)`, which annealing sets. `base` and `neg_log_likelihood` take
+    `(inputs, *tables)`, with the target's own tables unless others are given.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        base: Callable[..., Tensor] | None = None,
+        neg_log_likelihood: Callable[..., Tensor] | None = None,
+        tables: Tables | None = None,
+    ) -> None:
+        super().__init__(target.generator, target.placement)
+        self.take_sizes_from(target)
+        self.data = (self.data[0].new_zeros(len(target.indices), 1), *(tables or target.data))
+        self._base = base or (lambda inputs, *data: half_square(inputs))
+        self._tempered = neg_log_likelihood or (
+            lambda inputs, *data: target.given(*data).neg_log_likelihood(inputs)
+        )
+
+    def untempered(self, inputs: Tensor) -> Tensor:
+        """The negative log likelihood that β weights."""
+        return self._tempered(inputs, *self.data[1:])
+
+    def energy(self, inputs: Tensor) -> Tensor:
+        beta, *tables = self.data
+        weighted = beta * by_problem(self.untempered(inputs), len(beta))
+        return self._base(inputs, *tables) + weighted.flatten()
+
+    def neg_log_likelihood(self, inputs: Tensor) -> Tensor:
+        return self.energy(inputs) - half_square(inputs)
 
 
 class GaussianBase(NamedTuple):
@@ -60,8 +96,8 @@ class WhitenedTarget(Target):
 
 
 def given_base(base: Any, target: Target, indices: list[int]) -> GaussianBase:
-    """The prior, a distribution or an encoder's answer, in float64 on the CPU."""
-    size, metadata = target.input_dim, target.metadata
+    """The Gaussian that `base` names: the prior, a distribution or an encoder. CPU, float64."""
+    size = target.input_dim
     if isinstance(base, str):
         base = dist.Normal(torch.zeros(size, device="cpu"), 1.0)
     elif not isinstance(base, dist.Distribution):
@@ -73,7 +109,7 @@ def given_base(base: Any, target: Target, indices: list[int]) -> GaussianBase:
             f"The base is a {type(base).__name__}. Give or return a `Normal(mean, sd)` or a "
             "`MultivariateNormal`, from `torch.distributions`."
         )
-    if base.mean.numel() not in (size, metadata.problems * size):
+    if base.mean.numel() not in (size, target.metadata.problems * size):
         raise ModelError(
             f"The base has shape {tuple(base.mean.shape)}. Give it {size} numbers, one for each "
             "input, for every problem or for all."
@@ -89,7 +125,7 @@ def given_base(base: Any, target: Target, indices: list[int]) -> GaussianBase:
 
 
 def _encoded(encoder: Any, target: Target) -> Any:
-    metadata, placement = target.metadata, target.placement
+    metadata = target.metadata
     if not metadata.known:
         raise ModelError("An encoder needs observations. Pass a `Normal` as `base`.")
     blank = torch.zeros_like(metadata.data_of(next(iter(metadata.known)), 0.0))
@@ -97,8 +133,8 @@ def _encoded(encoder: Any, target: Target) -> Any:
     for index in metadata.known:
         observed[index] = metadata.data_of(index, 0.0)
     try:
-        copy = working_copy(as_module(encoder), placement)
-        return Placed[Any](copy, placement, placement.put(observed)).example_output
+        copy = working_copy(as_module(encoder), target.placement)
+        return Placed[Any](copy, target.placement, target.placement.put(observed)).example_output
     except Exception as error:
         raise ModelError(
             f"The encoder failed with {type(error).__name__}: {error}\nIt is given a batch of "
