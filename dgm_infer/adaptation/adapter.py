@@ -79,6 +79,21 @@ class Adapter(Generic[State, Tuning]):
         """The window of `iteration`, in a warm-up of `iterations`."""
         return window_at(iteration, iterations, self.most_windows, self.shortest_window)
 
+    def catching_up(self, iteration: int, due: float, iterations: int) -> int:
+        """The next iteration, for a warm-up that is at `iteration` and by now should be at `due`.
+
+        It shortens windows, and once time is up it leaves out all but the last. A window that has
+        begun always takes its last iteration, which ends it.
+        """
+        if iteration >= iterations:
+            return iteration
+        window = self.window(iteration, iterations)
+        if window.place:
+            return max(iteration, min(int(due), iteration + window.length - 1 - window.place))
+        if due < iterations:
+            return iteration
+        return iterations - self.window(iterations - 1, iterations).length
+
     def advance(
         self, tuning: Tuning, state: State, window: Window, rng: torch.Generator
     ) -> tuple[State, float]:

@@ -78,7 +78,9 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         trajectory = self.kernel.trajectory
         if trajectory.steps is None and trajectory.kind == "jittered":
             sizes, length = self.time_scales(state)
-            steps = tuning.jumps.best_steps(sizes, length, window.later > 1, self.ranks)
+            steps = tuning.jumps.best_steps(
+                sizes, length, window.later > 1, self.ranks, self.overhead(state)
+            )
             state = state._replace(steps=steps)
         state = self.retune(tuning, state, window.number, rng)
         for step_size in tuning.step_sizes:
@@ -88,6 +90,10 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
     def time_scales(self, state: HamiltonianState) -> tuple[list[float], float]:
         """Each problem's step size, and `slow_length`, in units of the posterior's width."""
         return self.kernel.step_sizes(state), self.slow_length
+
+    def overhead(self, state: HamiltonianState) -> float:
+        """What a trajectory costs beyond its steps, in steps."""
+        return 0.0
 
     def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
         """Note what `retune` will need of the `state` after an iteration."""

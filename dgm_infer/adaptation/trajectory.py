@@ -30,6 +30,7 @@ class JumpProfile:
         variance: The sum of the inputs' variances at their beginnings, `(problem, d)`.
         steps_taken: For each trajectory, the steps that each problem took.
         first_acceptance: The acceptance `(problem, chain)` after the last trajectory's first step.
+        last_acceptance: The same after its last step.
     """
 
     most_steps: list[int]
@@ -48,6 +49,7 @@ class JumpProfile:
         self.variance += self._origin[..., self._size :].mean(1)
         self.steps_taken.append(steps)
         self.first_acceptance = torch.empty_like(self._origin[..., 0])
+        self.last_acceptance = torch.empty_like(self.first_acceptance)
         return self._record
 
     def _record(
@@ -58,6 +60,7 @@ class JumpProfile:
         jump = (self._features(position, centre) - origin).square().nan_to_num(0.0, 0.0)
         acceptance = by_problem(acceptance, len(jump))
         self.totals[step, some] += (acceptance[:, None] @ jump)[:, 0] / jump.shape[1]
+        self.last_acceptance[some] = acceptance
         if step == 0:
             self.first_acceptance[some] = acceptance
 
@@ -71,8 +74,12 @@ class JumpProfile:
         slow_length: float,
         may_grow: bool,
         ranks: ProcessGroup = ALONE,
+        overhead: float = 0.0,
     ) -> list[int]:
-        """For each problem, the count at which the slowest feature moves furthest for each step."""
+        """For each problem, the count at which the slowest feature moves furthest for each step.
+
+        `overhead` is what a trajectory costs beyond its steps, in steps.
+        """
         totals = ranks.average(self.totals.cpu().double())
         variance = ranks.average(self.variance.cpu()) / len(self.steps_taken)
         step_sizes = ranks.averages(list(step_sizes))
@@ -80,13 +87,20 @@ class JumpProfile:
         counts = (torch.tensor(self.steps_taken, device="cpu") > numbers).sum(1).clamp(min=1)
         jumps = totals / counts[..., None]
         return [
-            _best_steps(jumps[:steps, k], variance[k], step_sizes[k], slow_length, may_grow)
+            _best_steps(
+                jumps[:steps, k], variance[k], step_sizes[k], slow_length, may_grow, overhead
+            )
             for k, steps in enumerate(self.most_steps)
         ]
 
 
 def _best_steps(
-    jumps: Tensor, variance: Tensor, step_size: float, slow_length: float, may_grow: bool
+    jumps: Tensor,
+    variance: Tensor,
+    step_size: float,
+    slow_length: float,
+    may_grow: bool,
+    overhead: float,
 ) -> int:
     """Where some input is slow, the count is stretched towards a trajectory of `slow_length`."""
     steps = len(jumps)
@@ -101,7 +115,7 @@ def _best_steps(
     longest = torch.arange(1, steps + 1, device="cpu")
     shortest = longest - longest // 2
     mean_jump = (running[longest] - running[shortest - 1]).amin(-1) / (longest - shortest + 1)
-    rate = mean_jump / (longest + shortest)
+    rate = mean_jump / (longest + shortest + 2 * overhead)
     best = int(longest[rate >= NEAR_BEST * rate.max()][-1])
     if best == steps and may_grow:
         best += (steps + 1) // 2

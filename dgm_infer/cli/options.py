@@ -19,6 +19,8 @@ def add_shared_options(parser: argparse.ArgumentParser, *, out: str) -> None:
     add("--sampler", choices=SAMPLERS, default="auto", help="default: %(default)s")
     add("--chains", type=int, help="default: to suit the sampler")
     add("--draws", type=int, help="for each chain (default: to suit the sampler)")
+    add("--ess", type=float, help="sample until each variable has this effective sample size")
+    add("--seconds", type=float, help="sample for about this long")
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--device", default="cpu", help="such as cuda (default: %(default)s)")
     add("--quiet", action="store_true", help="show no progress bars")
@@ -26,7 +28,8 @@ def add_shared_options(parser: argparse.ArgumentParser, *, out: str) -> None:
 
 def sample_arguments(options: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `sample`, without those left to their defaults."""
-    plain = {name: getattr(options, name) for name in ("chains", "draws", "seed", "device")}
+    names = "chains", "draws", "ess", "seconds", "seed", "device"
+    plain = {name: getattr(options, name) for name in names}
     given = {name: value for name, value in plain.items() if value is not None}
     return given | {"sampler": SAMPLERS[options.sampler], "progress": not options.quiet}
 

@@ -21,16 +21,23 @@ class Cost(NamedTuple):
     """The bytes of all intermediate results, and the matrix products' flops, for each draw.
 
     `operations` counts the calls to torch, which is the same for any size of batch.
+    `is_rewritable` says whether a convolution or a BatchNorm is among them.
     """
 
     bytes: int
     flops: int
     operations: int
+    is_rewritable: bool = False
+
+    @property
+    def work(self) -> int:
+        """The arithmetic of one draw, as the bytes that a core would process in the same time."""
+        return self.bytes + self.flops // 16
 
     @property
     def free_rows(self) -> int:
         """About how many draws take as long in arithmetic as the calls do in overhead."""
-        return max(1, CALL_BYTES * self.operations // (self.bytes + self.flops // 16))
+        return max(1, CALL_BYTES * self.operations // self.work)
 
     @property
     def is_heavy(self) -> bool:
@@ -56,7 +63,7 @@ def measure(function: Callable[[Tensor], object], inputs: Tensor) -> Cost:
         counts.append(count)
     fewer, more = counts
     size = max(more.bytes - fewer.bytes, inputs[0].nbytes)
-    return Cost(size, max(more.flops - fewer.flops, 0), more.operations)
+    return Cost(size, max(more.flops - fewer.flops, 0), more.operations, more.is_rewritable)
 
 
 def as_size(count: float) -> str:
@@ -75,11 +82,14 @@ class _Count(OperationWatcher):
     def __init__(self) -> None:
         super().__init__()
         self.bytes = self.flops = self.operations = 0
+        self.is_rewritable = False
         self._formulas = flop_formulas()
 
     def on_operation(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         output = func(*args, **kwargs)
         self.operations += 1
+        name = getattr(func, "__name__", "")
+        self.is_rewritable |= "convolution" in name or "batch_norm" in name
         if not getattr(func, "is_view", False):
             tensors = (x for x in tree_leaves(output) if isinstance(x, Tensor))
             self.bytes += sum(debug_unwrap(x).nbytes for x in tensors)  # With any `vmap` axes.

@@ -34,9 +34,11 @@ def gathered(plan: Plan, run: Run, ranks: ProcessGroup) -> tuple[Result, list[st
     messages = [message for share in shares for message in share["warnings"]]
     if by_index := {group["problems"][0]: group["warning"] for group in groups if group["warning"]}:
         messages.append(listed(by_index, metadata.batch))
-    if (made := stats["energy"].shape[-1]) < min(share["draws"] for share in shares):
+    made, wanted = stats["energy"].shape[-1], min(share["draws"] for share in shares)
+    if made < wanted and not all(share["has_stopped_itself"] for share in shares):
         cause = max(group["exhausted"] for group in groups) or "Interrupted"
-        messages.append(f"{cause}: returning the {made} of {plan.size.draws} draws made so far.")
+        of = "" if plan.request.goal.is_set else f" of {plan.size.draws}"
+        messages.append(f"{cause}: returning the {made}{of} draws made so far.")
     if refused:
         advice = " The draws are NaN there, and `result.refused` has the reasons."
         messages.append(f"Not sampled. {listed(refused, True)}{advice}")
@@ -68,8 +70,9 @@ def _own_share(target: Target, run: Run) -> dict[str, Any]:
         "groups": groups,
         "refused": run.refused,
         "draws": run.draws,
+        "has_stopped_itself": run.has_stopped_itself,
         "simulations": target.simulations,
-        "warnings": run.earlier_warnings + target.warning_messages(),
+        "warnings": run.warnings + run.goal_warnings + target.warning_messages(),
     }
 
 

@@ -1,6 +1,9 @@
 """The one sampling loop: start, warm-up and draws, on one rank."""
 
+import math
+import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -10,13 +13,21 @@ from tqdm.auto import tqdm
 from dgm_infer.distributed import ALONE, ProcessGroup
 from dgm_infer.errors import ModelError
 from dgm_infer.inference.plan import Plan
+from dgm_infer.inference.stopping import Stopping
 from dgm_infer.results.checkpoints.file import VERSION, Checkpoint
 from dgm_infer.results.checkpoints.migration import NO_START, migrated
 from dgm_infer.results.checkpoints.records import decoded, encoded, restore_chains, stored_chains
 from dgm_infer.results.trace import Columns, Trace
 from dgm_infer.samplers.chains import Chains, start_chains
+from dgm_infer.smc.annealing import Deadlines
 from dgm_infer.smc.start import StartOptions
+from dgm_infer.targets.base import Target
 from dgm_infer.targets.problem import require_a_survivor
+
+START_CUT = (
+    "The annealing that finds the initial states ran out of time and was cut short, so the chains "
+    "may have missed the posterior or its modes' weights. Allow more `seconds`."
+)
 
 
 class Keeping(NamedTuple):
@@ -27,17 +38,30 @@ class Keeping(NamedTuple):
     checkpoint: Checkpoint | None = None
 
 
+class Share(NamedTuple):
+    """The part of a run that falls to this rank.
+
+    Attributes:
+        indices, chains: Its problems, and its chains of each.
+        sharers: The processes that hold those problems' other chains, and so share their warm-up.
+        ranks: All processes of the run.
+    """
+
+    indices: Sequence[int]
+    chains: int
+    sharers: ProcessGroup = ALONE
+    ranks: ProcessGroup = ALONE
+
+
 class Run:
     """The chains of each group of problems, and their draws so far.
 
-    Args:
-        indices: The problems that fall to this rank. By default, all.
-        ranks: The processes that share each problem's chains with this one, and so its warm-up.
-
     Attributes:
         refused: By index, why some problems have no chains.
-        earlier_warnings: What the target had to say before the run was resumed.
+        warnings: About the start and the warm-up, and the target's from before a checkpoint.
+        goal_warnings: Why `ess` or `seconds` did not give what was asked.
         is_interrupted: Whether Ctrl-C ended it, after the first draw.
+        has_stopped_itself: Whether `ess` or `seconds` ended it.
     """
 
     def __init__(
@@ -46,16 +70,17 @@ class Run:
         rng: torch.Generator,
         progress: bool,
         keeping: Keeping = Keeping(),  # noqa: B008
-        indices: Sequence[int] | None = None,
-        ranks: ProcessGroup = ALONE,
+        share: Share | None = None,
     ) -> None:
         self._plan, self._rng, self._progress = plan, rng, progress
-        self._keeping, self._ranks = keeping, ranks
-        self._indices = plan.target.indices if indices is None else indices
+        self._keeping = keeping
+        self._share = share or Share(plan.target.indices, plan.size.chains)
+        self._ranks = self._share.sharers
         self.groups: list[Chains] = []
         self.refused = dict(plan.target.metadata.refused)
-        self.earlier_warnings: list[str] = []
-        self.is_interrupted = False
+        self.warnings: list[str] = []
+        self.goal_warnings: list[str] = []
+        self.is_interrupted = self.has_stopped_itself = False
         self._done = self._saved = 0  # Iterations.
 
     def run(self, init: Tensor | None) -> "Run":
@@ -68,19 +93,33 @@ class Run:
             self._save()
         if self.groups:
             self._warm_up()
-            self._draw()
+        self._draw()
         return self
 
-    def start(self, init: Tensor | None) -> None:
-        """Find each group's initial states."""
-        sampler, target, (chains, draws, _) = self._plan.sampler, self._plan.target, self._plan.size
+    def start(
+        self,
+        init: Tensor | None,
+        parts: Sequence[Target] | None = None,
+        deadlines: Deadlines | None = None,
+    ) -> None:
+        """Find the initial states of each of `parts`: by default, of the sampler's groups."""
+        plan, share = self._plan, self._share
+        sampler, target = plan.sampler, plan.target
+        parts = parts or sampler.groups(target, share.indices)
+        deadlines = deadlines or plan.request.goal.start_deadlines
         with tqdm(desc="start", unit=" stages", disable=not self._progress) as bar:
-            for part in sampler.groups(target, self._indices):
+            for number, part in enumerate(parts):
                 inputs = None if init is None else init[part.indices].flatten(0, 1)
-                options = StartOptions(chains, draws, inputs, self._ranks.share, bar)
+                own = deadlines.shared_by(len(parts) - number)
+                options = StartOptions(
+                    share.chains, plan.size.draws, inputs, self._ranks.share, bar, own
+                )
                 group, refused = start_chains(sampler, part, options, self._rng, self._ranks)
                 self.groups += [group] if group else []
                 self.refused |= refused
+                deadlines.share_done = min(deadlines.share_done, own.share_done)
+        if deadlines.share_done < 1:
+            self.warnings.append(START_CUT)
         require_a_survivor(self.refused, target.metadata.problems, target.metadata.batch)
 
     @property
@@ -95,45 +134,68 @@ class Run:
 
     def _warm_up(self) -> None:
         checkpoint, iterations = self._keeping.checkpoint, self._plan.size.warmup
-        first = self.groups[0]
-        for bar in self._counting("warm-up", 0, iterations):
-            rates = [group.warm_up(self._done, iterations, self._rng) for group in self.groups]
-            self._done += 1
-            bar.set_postfix_str(f"accept={rates[0]:.2f}{first.kernel.status(first.state)}", False)
-            is_last = self._done == iterations
-            if checkpoint and (self._ranks.averages([checkpoint.is_due])[0] or is_last):
-                self._save()
+        first, begun = self.groups[0], self._done
+        began, seconds = time.monotonic(), self._plan.request.goal.warm_up_seconds()
+        with self._bar("warm-up", iterations, min(self._done, iterations)) as bar:
+            while self._done < iterations:
+                rates = [group.warm_up(self._done, iterations, self._rng) for group in self.groups]
+                self._done += 1
+                if seconds < math.inf:
+                    (spent,) = self._ranks.averages([(time.monotonic() - began) / (seconds + 1e-9)])
+                    due = begun + spent * (iterations - begun)
+                    self._done = first.adapter.catching_up(self._done, due, iterations)
+                status = first.kernel.status(first.state)
+                bar.set_postfix_str(f"accept={rates[0]:.2f}{status}", refresh=False)
+                bar.update(self._done - bar.n)
+                is_last = self._done == iterations
+                if checkpoint and (self._ranks.averages([checkpoint.is_due])[0] or is_last):
+                    self._save()
         self._ranks.averages([0.0])  # No rank saves a draw before all have saved their warm-up.
 
     def _draw(self) -> None:
-        thin, columns, checkpoint = self._keeping
-        warmup, first = self._plan.size.warmup, self.groups[0]
-        try:
-            for _ in self._counting("sampling", warmup, self.draws * thin):
-                if len(self._traces[0]) and first.kernel.exhausted(first.state):
-                    break
-                for group, trace in zip(self.groups, self._traces, strict=True):
-                    info = group.step(self._rng)
-                    if (self._done - warmup + 1) % thin == 0:
-                        statistics = info._asdict() | group.kernel.statistics(group.state)
-                        trace.append(statistics | columns(group.kernel.draw(group.state)))
-                self._done += 1
-                if checkpoint and checkpoint.is_due:
-                    self._save()
-        except KeyboardInterrupt:
-            if not len(self._traces[-1]):
-                raise
-            self.is_interrupted = True
-        else:
+        thin = self._keeping.thin
+        stopping = Stopping(self._plan, self._traces, self._ranks, self._share.ranks)
+        done = min(max(self._done - self._plan.size.warmup, 0), self.draws * thin)
+        total = None if self._plan.request.goal.is_set else self.draws * thin
+        with self._bar("sampling", total, done) as bar, self._until_interrupted():
+            for count in stopping.counts(self.draws, thin, bar):
+                # Here too, so that an interrupted rank still tells the others.
+                with self._until_interrupted():
+                    self._draw_until(count, stopping, bar)
+        self.has_stopped_itself = stopping.has_chosen
+        self.goal_warnings = stopping.warnings
+        if not self.is_interrupted:
             self._save()
 
-    def _counting(self, name: str, first: int, count: int) -> Iterator[tqdm]:
-        """A progress bar, once for each iteration still to do of `count` that begin at `first`."""
-        done = min(self._done - first, count)
-        with tqdm(desc=name, total=count, initial=done, disable=not self._progress) as bar:
-            for _ in range(done, count):
-                yield bar
-                bar.update()
+    def _draw_until(self, count: int, stopping: Stopping, bar: tqdm) -> None:
+        thin, columns, checkpoint = self._keeping
+        warmup = self._plan.size.warmup
+        while self.groups and not self.is_interrupted and self._done < warmup + count * thin:
+            first = self.groups[0]
+            if stopping.is_out_of_time or (self._traces[0] and first.kernel.exhausted(first.state)):
+                return
+            for group, trace in zip(self.groups, self._traces, strict=True):
+                info = group.step(self._rng)
+                if (self._done - warmup + 1) % thin == 0:
+                    statistics = info._asdict() | group.kernel.statistics(group.state)
+                    trace.append(statistics | columns(group.kernel.draw(group.state)))
+            self._done += 1
+            bar.update()
+            if checkpoint and checkpoint.is_due:
+                self._save()
+
+    @contextmanager
+    def _until_interrupted(self) -> Iterator[None]:
+        """Take Ctrl-C for a request to stop, once there is a draw to return."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if not self._traces or not len(self._traces[-1]):
+                raise
+            self.is_interrupted = True
+
+    def _bar(self, name: str, total: int | None, done: int) -> tqdm:
+        return tqdm(desc=name, total=total, initial=done, disable=not self._progress)
 
     def _save(self) -> None:
         checkpoint, jit_state = self._keeping.checkpoint, self._plan.jit_state
@@ -149,7 +211,7 @@ class Run:
             "call_counts": jit_state.call_counts,
             "fallbacks": jit_state.fallbacks,
             "faults": jit_state.faults,
-            "warnings": sorted({*self.earlier_warnings, *self._plan.target.warning_messages()}),
+            "warnings": sorted({*self.warnings, *self._plan.target.warning_messages()}),
         }
         checkpoint.save(self._done, state, [trace.unsaved() for trace in self._traces])
         self._saved = self._done
@@ -172,7 +234,10 @@ class Run:
         groups = decoded(state["groups"], self._rng.device)
         started: list[Any] = [None] * len(groups)
         if any(group["position"] is None for group in groups):  # An early format lacks the start.
-            self.start(init)
+            parts = plan.sampler.groups(plan.target, self._share.indices)
+            if len(parts) > len(groups):  # Its release did not run the crops of a batch apart.
+                parts = [plan.target.only(group["problems"]) for group in groups]
+            self.start(init, parts)
             started = self.groups
             if [group.indices for group in started] != [group["problems"] for group in groups]:
                 raise ModelError(
@@ -184,9 +249,9 @@ class Run:
             for stored, chains in zip(groups, started, strict=True)
         ]
         running = {index for group in self.groups for index in group.indices}
-        unexplained = {index: NO_START for index in self._indices if index not in running}
+        unexplained = {index: NO_START for index in self._share.indices if index not in running}
         self.refused = unexplained | self.refused | state["refused"]
-        self.earlier_warnings = state["warnings"]
+        self.warnings = state["warnings"]
         self._rng.set_state(state["random"])
         plan.jit_state.restore(state["call_counts"])
         plan.jit_state.fallbacks.update(state["fallbacks"])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 
 from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.inference.goal import Goal
 from dgm_infer.jit.state import JitState
 from dgm_infer.samplers.base import RunSize, Sampler
 from dgm_infer.samplers.choice import default_sampler
@@ -29,6 +30,7 @@ class Request(NamedTuple):
     compile: bool | None = None
     keeps_inputs: bool = True  # Otherwise what is kept has a check of its own on its size.
     also_needs: Capability = Capability.NONE  # Beside what the sampler needs.
+    goal: Goal = Goal()
 
 
 class Plan(NamedTuple):
@@ -74,7 +76,7 @@ def make_plan(problem: Problem, request: Request) -> Plan:
 def _plan_for(target: Target, request: Request, jit_state: JitState) -> Plan:
     sampler = request.sampler or default_sampler(target.needs)
     reason = "it was asked for" if request.sampler else target.reason
-    size = sampler.size(target, request.chains, request.draws, request.warmup)
+    size = request.goal.size(sampler, target, request.chains, request.draws, request.warmup)
     plan = Plan(target, sampler, reason + target.caveat, size, request, jit_state)
     require_memory(target, plan.memory())
     return plan

@@ -20,8 +20,9 @@ from dgm_infer.errors import ConvergenceWarning, FitWarning, ModelError, listed,
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.inference.gathering import gathered
+from dgm_infer.inference.goal import Goal
 from dgm_infer.inference.identity import difference, identity_of
-from dgm_infer.inference.loop import Keeping, Run
+from dgm_infer.inference.loop import Keeping, Run, Share
 from dgm_infer.inference.plan import BROKEN, Plan, Request, make_plan
 from dgm_infer.randomness import make_rng
 from dgm_infer.results.checkpoints.file import Checkpoint, sole_writer
@@ -51,6 +52,8 @@ def sample(
     thin: int = 1,
     variables: str | Sequence[str] | None = None,
     distributed: bool = True,
+    ess: float | None = None,
+    seconds: float | None = None,
 ) -> Result:
     """Draw from the posterior, with all chains in one batch.
 
@@ -62,6 +65,7 @@ def sample(
         chains: For each problem. The default suits the sampler and the model's size, and is
             shared out over a batch, down to 4 each.
         draws: Draws kept from each chain. The default suits the sampler: 500 for `HMC`.
+            With `ess` or `seconds` it is a bound, which by default is far higher.
         warmup: Tuning iterations. The default suits the sampler, and is more with under 16 chains.
         seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
         init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
@@ -79,6 +83,10 @@ def sample(
         variables: The names of the only variables to keep. The inputs are then not kept.
         distributed: Whether the ranks of a `torchrun` job share the run. All must then make the
             same call, and all get the whole result.
+        ess: Sample until every variable has this bulk ESS and R-hat is under 1.02, with the
+            chains that make the wait shortest. It warns if that is not reached.
+        seconds: Share this time between the start, the warm-up and the draws, and return what
+            there is. The draws then depend on the machine's speed as well as on the seed.
 
     >>> from dgm_infer import Simulator, condition
     >>> ring = condition(Simulator(lambda u: u.square().sum(), {"u": (2,)}), 1.0)
@@ -86,12 +94,14 @@ def sample(
     >>> bool((result["u"].norm(dim=-1) - 1).abs().max() < 1e-8)
     True
     """
+    goal = Goal.of(ess, seconds)
     ranks = join_process_group() if distributed else ALONE
     keeping = Keeping(whole_number("thin", thin, 1))
     seed = None if seed is None else whole_number("seed", seed, 0)
     progress = progress and not ranks.rank
     names = [variables] if isinstance(variables, str) else variables and list(variables)
     request = Request(sampler, chains, draws, warmup, device, dtype, init, compile, names is None)
+    request = request._replace(goal=goal)
     with ExitStack() as stack:
         if checkpoint is not None:
             path = as_path("checkpoint", checkpoint)
@@ -188,6 +198,10 @@ def _agreed_seed(
                 f"Rank {rank} has {cause}. Make the same call on every rank, with seeded models "
                 "and data, or pass `distributed=False` for separate runs."
             )
+    if len({str(each) for each in ranks.exchange(list(plan.request.goal[:2]))}) > 1:
+        raise ModelError(
+            "The ranks differ in `ess` or `seconds`. Make the same call on every rank."
+        )
     if checkpoint and not stored:
         checkpoint.begin({"identity": identity, "dense": False})
     if checkpoint and stored and (cause := difference(identity, stored["identity"])):
@@ -210,22 +224,22 @@ def _run_own_part(
 
     Also returns the plan that was followed, since a false noise structure changes it.
     """
-    indices, size, sharers = plan.target.indices, plan.size, ALONE
+    indices, chains, sharers = plan.target.indices, plan.size.chains, ALONE
     if ranks.size > 1:
         seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) + ranks.rank
         if plan.target.metadata.batch:
             indices = [indices[k] for k in ranks.part(len(indices))]
-        elif size.chains < ranks.size:
+        elif chains < ranks.size:
             raise ModelError(f"There are {ranks.size} ranks. Ask for at least as many `chains`.")
         else:
-            part = ranks.part(size.chains)
-            sharers = ranks._replace(share=len(part) / size.chains)
-            size = size._replace(chains=len(part))
+            part = ranks.part(chains)
+            sharers = ranks._replace(share=len(part) / chains)
+            chains = len(part)
             init = None if init is None else init[:, part.start : part.stop]
 
     def run(plan: Plan) -> tuple[Plan, Run]:
         rng = make_rng(seed, plan.target.placement.device)
-        own = Run(plan._replace(size=size), rng, progress, keeping, indices, sharers)
+        own = Run(plan, rng, progress, keeping, Share(indices, chains, sharers, ranks))
         return plan, own.run(init)
 
     checkpoint = keeping.checkpoint
@@ -233,7 +247,7 @@ def _run_own_part(
         try:
             return run(plan)
         except StructureBroken as error:
-            if sharers.size > 1:
+            if sharers.size > 1 or (ranks.size > 1 and plan.request.goal.is_set):
                 raise ModelError(f"On one rank {BROKEN}. Pass `distributed=False`.") from error
         if progress:
             tqdm.write(f"Starting again: {BROKEN}.", file=sys.stderr)

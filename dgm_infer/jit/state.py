@@ -11,6 +11,7 @@ from dgm_infer.jit.torch_internals import MISSING
 
 # The faster forms in which a function may run, as messages name them.
 RECORDINGS, FUSED_STEPS = "recordings", "fused steps"
+REWRITES = "rewrites of its graph"
 C_LOOPS, ENTRYWISE_LOOPS, TORCH_COMPILER = "loops in C", "entrywise loops", "torch's compiler"
 
 

@@ -134,12 +134,21 @@ class _Tracer(OperationWatcher):
         return node
 
     def on_operation(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if func is aten.index.Tensor:
+            args = (args[0], [part for index in args[1] for part in self._as_integers(index)])
         if _depends_on_values(func, args):
             raise RuntimeError("shapes or branches depend on the values")
         if func is aten.lift_fresh.default:  # A literal, which may then be written to.
             func = aten.clone.default
         self.mutates = self.mutates or is_in_place(func)
         return self.record(func, args, kwargs)
+
+    def _as_integers(self, index: Tensor | None) -> list[Tensor | None]:
+        """The indices that a constant mask stands for. Any other index stays as it is."""
+        if index is None or index.dtype != torch.bool or not index.ndim:
+            return [index]
+        node = self.nodes.get(index)
+        return [*index.nonzero(as_tuple=True)] if node is None or node.op == "get_attr" else [index]
 
     def record(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Call `func`, and add the call to the graph."""

@@ -71,6 +71,12 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
         """Each problem's largest step: the user's, or else the tuned one."""
         return [self.trajectory.step_size or each for each in state.step_sizes]
 
+    def steps(self, state: HamiltonianState) -> list[int]:
+        """The number of steps in each problem's next trajectory."""
+        if self.trajectory.kind == "jittered":
+            return [jittered(most, state.iteration) for most in state.steps]
+        return state.steps
+
     def tuned_coordinates(self, point: Any) -> Tensor:
         """The first entries of the positions, by whose jumps the number of steps is tuned."""
         return point.position[:, : self.target.input_dim]
@@ -88,9 +94,7 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
         recorder: Recorder | None,
     ) -> tuple[HamiltonianState, Info]:
         """One transition from `state.point` by `integrator`."""
-        sizes, steps = self.step_sizes(state), state.steps
-        if self.trajectory.kind == "jittered":
-            steps = [jittered(most, state.iteration) for most in steps]
+        sizes, steps = self.step_sizes(state), self.steps(state)
         if self.trajectory.kind == "nuts":
             most = self.trajectory.steps or MOST_STEPS
             point, info = no_u_turn(integrator, state.point, sizes, most, rng)

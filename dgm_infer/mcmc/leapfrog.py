@@ -64,6 +64,11 @@ class FusedLeapfrogSteps:
         self.steps = Fused(partial(_inner_step, energy), name and f"{name} steps", carried=3)
         self._point, self._chunk = point, chunk
 
+    @property
+    def is_refused(self) -> bool:
+        """Whether even a single gradient could not be fused."""
+        return self._point.is_refused
+
     def suits(self, chains: int) -> bool:
         """Whether to use these steps. A large metric may keep them unfused where `point` is not."""
         return chains <= self._chunk and (self._point.is_refused or not self.steps.is_refused)

@@ -89,22 +89,40 @@ def transition(
     observer: Observer | None = None,
 ) -> tuple[Point, Info]:
     """Move every chain once, with a `step_size` and a number of `steps` for each problem."""
-    phase, size = draw_momentum(integrator, point, step_size, rng)
-    initial = phase.hamiltonian
+    start, size = draw_momentum(integrator, point, step_size, rng)
+    return accept(start, integrated(integrator, start, size, steps, observer), size, steps, rng)
+
+
+def integrated(
+    integrator: Integrator[Point],
+    phase: Phase[Point],
+    size: Tensor,
+    steps: Sequence[int],
+    observer: Observer | None,
+) -> Phase[Point]:
+    """The end of each chain's trajectory from `phase`, of its problem's number of `steps`."""
     if min(steps) < max(steps):
-        phase = _staggered(integrator, phase, size, steps, observer)
-    elif observer is not None:
-        for step in range(steps[0]):
-            phase = integrator.step(phase, size)
-            observer(step, None, phase.point.position, acceptance_probability(phase, initial)[0])
-    elif steps[0]:
-        phase = integrator.step(phase, size, steps[0])
-    probability, failure = acceptance_probability(phase, initial)
+        return _staggered(integrator, phase, size, steps, observer)
+    if observer is None:
+        return integrator.step(phase, size, steps[0]) if steps[0] else phase
+    initial = phase.hamiltonian
+    for step in range(steps[0]):
+        phase = integrator.step(phase, size)
+        observer(step, None, phase.point.position, acceptance_probability(phase, initial)[0])
+    return phase
+
+
+def accept(
+    start: Phase[Point], end: Phase[Point], size: Tensor, steps: Sequence[int], rng: torch.Generator
+) -> tuple[Point, Info]:
+    """The Metropolis choice between the two ends of each chain's trajectory."""
+    initial = start.hamiltonian
+    probability, failure = acceptance_probability(end, initial)
     accepted = uniform(probability.shape, probability.dtype, rng) < probability
-    energy = torch.where(accepted, phase.hamiltonian, initial)
+    energy = torch.where(accepted, end.hamiltonian, initial)
     n_steps = for_each_chain(steps, size).long()
     info = Info(probability, accepted, energy, size[:, 0], n_steps, failure)
-    return select(accepted, phase.point, point), info
+    return select(accepted, end.point, start.point), info
 
 
 def _staggered(

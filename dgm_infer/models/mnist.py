@@ -1,7 +1,7 @@
 """The networks behind the shipped MNIST models.
 
-Every activation is smooth: a ReLU's kinks make the Gram determinant jump, which no
-step size of a constrained sampler can follow.
+The perceptrons' activations are smooth: a ReLU's kinks make the Gram determinant jump, which no
+step size of a constrained sampler can follow. The DCGAN has ReLUs, as most models in zoos do.
 """
 
 from itertools import pairwise
@@ -12,6 +12,7 @@ IMAGE_SHAPE = (28, 28)
 PIXELS = 784
 VAE_WIDTHS = (50, 256, 256)  # The number of latents, then the hidden layers' widths.
 GAN_WIDTHS = (64, 256, 512)
+DCGAN_LATENTS = 100
 VAE_NOISE = 0.1  # The standard deviation of a pixel about the decoder's output.
 
 
@@ -30,6 +31,17 @@ def image_network(widths: tuple[int, ...]) -> nn.Sequential:
         nn.Sigmoid(),
         nn.Unflatten(-1, IMAGE_SHAPE),
     )
+
+
+def dcgan_network() -> nn.Sequential:
+    """A DCGAN (Radford et al. 2016) from latents `(batch, 100)` to images `(batch, 28, 28)`."""
+    return nn.Sequential(
+        nn.Unflatten(1, (DCGAN_LATENTS, 1, 1)),
+        nn.ConvTranspose2d(DCGAN_LATENTS, 128, 7, bias=False), nn.BatchNorm2d(128), nn.ReLU(),
+        nn.ConvTranspose2d(128, 64, 4, 2, 1, bias=False), nn.BatchNorm2d(64), nn.ReLU(),
+        nn.ConvTranspose2d(64, 1, 4, 2, 1), nn.Sigmoid(),
+        nn.Flatten(1, 2),
+    )  # fmt: skip
 
 
 class Encoder(nn.Module):

@@ -10,10 +10,18 @@ from dgm_infer.errors import ModelError, one_of
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.copies.placement import Module
 from dgm_infer.generators.decoder import Decoder
-from dgm_infer.models.mnist import GAN_WIDTHS, VAE_NOISE, VAE_WIDTHS, Encoder, image_network
+from dgm_infer.models.mnist import (
+    DCGAN_LATENTS,
+    GAN_WIDTHS,
+    VAE_NOISE,
+    VAE_WIDTHS,
+    Encoder,
+    dcgan_network,
+    image_network,
+)
 from dgm_infer.models.pose import Body, PoseModel
 
-MNIST = ("mnist-vae", "mnist-gan")
+MNIST = ("mnist-vae", "mnist-gan", "mnist-dcgan")
 NAMES = (*MNIST, "pose")
 
 
@@ -32,6 +40,7 @@ def pretrained(name: str) -> Generator:
     - `"mnist-vae"`: a `Decoder` of 50 latents to images `(28, 28)` in (0, 1), with noise 0.1. Its
       `encoder(images)` gives the mean and the standard deviation of `z`.
     - `"mnist-gan"`: the same with 64 latents, no encoder and no noise of its own.
+    - `"mnist-dcgan"`: as `"mnist-gan"`, but convolutional, with 100 latents.
     - `"pose"`: a body's `joints` `(19, 3)` in metres, and their pixels `x` `(19, 2)` in a picture
       about 1000 across. `infer_pose` fits its camera's prior to real keypoints.
 
@@ -42,7 +51,8 @@ def pretrained(name: str) -> Generator:
     if name == "pose":
         with torch.inference_mode(False):
             return PoseModel(pose_body()).eval()
-    return _loaded(name, _mnist_vae if name == "mnist-vae" else _mnist_gan)
+    builders = {"mnist-vae": _mnist_vae, "mnist-gan": _mnist_gan, "mnist-dcgan": _mnist_dcgan}
+    return _loaded(name, builders[name])
 
 
 def pose_body() -> Body:
@@ -58,6 +68,10 @@ def _mnist_vae() -> Decoder:
 
 def _mnist_gan() -> Decoder:
     return Decoder(image_network(GAN_WIDTHS), GAN_WIDTHS[0])
+
+
+def _mnist_dcgan() -> Decoder:
+    return Decoder(dcgan_network(), DCGAN_LATENTS)
 
 
 def _loaded(name: str, build: Callable[[], Module]) -> Module:

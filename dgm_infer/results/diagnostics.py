@@ -13,6 +13,7 @@ MAX_FAILED, MAX_DIVERGING = 0.3, 0.01  # Shares of the proposals.
 SUSPECTS = 3  # A variable's entries that get full diagnostics, for their centre and for spread.
 # A chain is apart if its mean normal score is past both: a bound, and a multiple of the others' sd.
 APART, APART_IN_SDS, FEWEST_CHAINS, FEWEST_APART_DRAWS = 1.0, 7.0, 8, 20
+USUAL_ACCEPTANCE, LONGEST_STAY = 0.5, 40  # At that rate, so many rejections in a row are no chance.
 COARSEST_ENERGY = 0.2  # The spacing of floats at which an accept step is no longer to be trusted.
 
 
@@ -34,6 +35,11 @@ def _failures(result: Result) -> list[str]:
     draws = result.stats["energy"].shape[1]
     if stuck := int((~result.stats["accepted"].any(1)).sum()):
         found.append(f"{stuck} chain(s) never moved. Try a longer `warmup` or a smaller step.")
+    elif trapped := _trapped(result.stats["accepted"]):
+        found.append(
+            f"{trapped} chain(s) stood still for a long stretch while the rest moved, so a part of "
+            "the posterior is not being explored. Try a longer `warmup` or a smaller step."
+        )
     shares = {cause: float(n.float().mean()) / draws for cause, n in result.failures.items()}
     if sum(shares.values()) > MAX_FAILED:
         causes = ", ".join(f"{cause} {share:.0%}" for cause, share in shares.items() if share)
@@ -57,6 +63,15 @@ def _failures(result: Result) -> list[str]:
     return found
 
 
+def _trapped(accepted: Tensor) -> int:
+    """How many chains of `(chain, draw)` rejected far too long for the others' acceptance."""
+    if accepted.float().mean(1).median() < USUAL_ACCEPTANCE:
+        return 0
+    places = torch.arange(1, accepted.shape[1] + 1, device="cpu")
+    longest = (places - (places * accepted).cummax(1).values).amax(1)
+    return int((longest > max(LONGEST_STAY, accepted.shape[1] // 4)).sum())
+
+
 def _mixing(result: Result) -> list[str]:
     labels: list[str] = []
     columns: list[Tensor] = []
@@ -69,7 +84,7 @@ def _mixing(result: Result) -> list[str]:
             named["states at the observation times"] = states
     for name, draws in as_real(named).items():
         flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
-        for index in _suspects(flat):
+        for index in suspects(flat):
             # A normal variable is one of the inputs: one look is enough.
             if not any(torch.equal(flat[..., index].double(), seen) for seen in columns):
                 labels.append(names[index])
@@ -130,7 +145,7 @@ def _chains_apart(draws: Tensor) -> list[int]:
     return is_apart.nonzero()[:, 0].tolist()
 
 
-def _suspects(draws: Tensor) -> list[int]:
+def suspects(draws: Tensor) -> list[int]:
     """The columns of `(chain, draw, k)` whose half-chains differ most in centre or in spread.
 
     Ranking every column for the full diagnostics can take as long as sampling did.

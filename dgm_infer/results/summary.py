@@ -46,6 +46,11 @@ def labels_of(name: str, draws: Tensor) -> list[str]:
     return [f"{name}[{','.join(map(str, index))}]" if index else name for index in indices]
 
 
+def label_of(name: str, place: int, shape: torch.Size) -> str:
+    """`name[i,j]` for the element at the flat `place` of a variable of `shape`."""
+    return f"{name}[{','.join(map(str, np.unravel_index(place, shape)))}]" if shape else name
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
     """One row for each label. `summary[column]` is a tensor with an entry for each row.

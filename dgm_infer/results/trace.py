@@ -66,11 +66,15 @@ class Trace:
         self._saved = self._stored
         return True
 
-    def columns(self) -> Columns:
-        """The draws, `(problem, chain, draw, ...)` on the CPU."""
+    def draw_columns(self) -> Columns:
+        """Views of what was appended, `(problem, chain, draw, ...)` on the CPU."""
         self._flush()
         problems = len(self.indices)
-        stats = {k: by_problem(v[:, : len(self)], problems) for k, v in self._columns.items()}
+        return {k: by_problem(v[:, : len(self)], problems) for k, v in self._columns.items()}
+
+    def columns(self) -> Columns:
+        """As `draw_columns`, with a flag for each cause of failure."""
+        stats = self.draw_columns()
         failure = stats.pop("failure")
         return stats | {name: failure == cause for name, cause in CAUSES.items()}
 

@@ -136,6 +136,12 @@ def variables_from(columns: dict[str, Tensor], target: Target) -> ResultVariable
     return ResultVariables(held, None, 0, list(held))
 
 
+def variable_decoder(target: Target) -> Callable[[Tensor], dict[str, Tensor]]:
+    """A function from draws `(n, ...)` on the target's device to all of their variables."""
+    generator = place(working_copy(target.decoder, target.placement), target.placement)
+    return torch.no_grad()(generator.__call__)
+
+
 def chosen_columns(
     target: Target, names: Sequence[str], draws: int
 ) -> Callable[[Tensor], dict[str, Tensor]]:

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, MetricAdapter
+from dgm_infer.adaptation.force import ForceAdapter
 from dgm_infer.distributed import ProcessGroup
 from dgm_infer.errors import one_of, whole_number
-from dgm_infer.mcmc.hamiltonian import EuclideanKernel, Trajectory
+from dgm_infer.mcmc.force import ForceKernel
+from dgm_infer.mcmc.hamiltonian import Trajectory
 from dgm_infer.samplers.base import Defaults, Sampler, positive_or_none
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.problem import Capability, Metadata
@@ -53,11 +54,11 @@ class HMC(Hamiltonian):
     def defaults(self, target: Target) -> Defaults:
         return Defaults((128, 256, 32, 8), 70, 500)
 
-    def build(self, target: Target) -> EuclideanKernel:
-        return EuclideanKernel(target, self.trajectory_settings, "hmc")
+    def build(self, target: Target) -> ForceKernel:
+        return ForceKernel(target, self.trajectory_settings, "hmc")
 
-    def adapter(self, kernel: EuclideanKernel, ranks: ProcessGroup) -> HamiltonianAdapter:
-        return MetricAdapter(kernel, ranks)
+    def adapter(self, kernel: ForceKernel, ranks: ProcessGroup) -> ForceAdapter:
+        return ForceAdapter(kernel, ranks)
 
     def advice_on_mixing(self, metadata: Metadata) -> str:
         return " If the noise is tiny, try `ConstrainedHMC()`." if metadata.known else ""

@@ -1,6 +1,7 @@
 """Initial states in each posterior's typical set, with separate modes at their weights."""
 
 import math
+import time
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -13,10 +14,10 @@ from dgm_infer.batch import by_problem
 from dgm_infer.generators.base import Generator
 from dgm_infer.mcmc.sweep import preconditioned_crank_nicolson, tuned_random_walk
 from dgm_infer.randomness import make_rng, normal
-from dgm_infer.smc.annealing import Stage, anneal, last_stage
+from dgm_infer.smc.annealing import Budget, Deadlines, Stage, anneal, last_stage
 from dgm_infer.smc.mutation import TemperedSweepKernel, bounded, hamiltonian_population, weighted
 from dgm_infer.smc.population import Population, resample, thinned
-from dgm_infer.targets.base import Start, Target
+from dgm_infer.targets.base import FEWEST_PARTICLES, Start, Target
 from dgm_infer.targets.transformed import TemperedTarget
 
 DECORRELATING_STAGES = 40  # Of moves without resampling, after annealing without gradients.
@@ -32,6 +33,7 @@ class StartOptions(NamedTuple):
         chains, draws: For each problem, on this rank.
         init: The user's inputs `(problem × chain, d)`, if any.
         share: The fraction of each problem's chains that this rank holds.
+        deadlines: When annealing should be over, if the run has a limit on its time.
     """
 
     chains: int
@@ -39,6 +41,12 @@ class StartOptions(NamedTuple):
     init: Tensor | None
     share: float
     bar: tqdm
+    deadlines: Deadlines | None = None
+
+    def budget(self, target: Target) -> Budget:
+        """What annealing may spend on each problem of `target`."""
+        fewest = max(self.chains, FEWEST_PARTICLES)
+        return Budget(fewest, target.cost.work, self.deadlines or Deadlines())
 
 
 def start_at(target: Target, inputs: Tensor) -> Start:
@@ -64,7 +72,7 @@ def start_with_gradients(target: Target, options: StartOptions, rng: torch.Gener
         return own
     particles = first_particles(target, options, rng)
     population = hamiltonian_population(TemperedTarget(target), particles)
-    stage = last_stage(anneal(population, 1.0, rng), options.bar)
+    stage = last_stage(anneal(population, 1.0, rng, None, options.budget(target)), options.bar)
     position = thinned(stage.particles, population.problems, options.chains, rng)
     hints = population.state.parameters | {"step_sizes": population.state.step_sizes}
     return Start(position, without_finite_energy(target, stage), hints)
@@ -82,12 +90,15 @@ def start_without_gradients(target: Target, options: StartOptions, rng: torch.Ge
         }
     else:
         population = metropolis_population(target, first_particles(target, options, rng), False)
-        stage = last_stage(anneal(population, 1.0, rng), options.bar)
+        stage = last_stage(anneal(population, 1.0, rng, None, options.budget(target)), options.bar)
         refused = without_finite_energy(target, stage)
     # Decorrelate particles that resampling duplicated; a slowly mixing sampler would not.
     position = thinned(stage.particles, len(stage.beta), options.chains, rng)
     population = metropolis_population(target, position, target.is_ball)
-    population.decorrelate(stage.beta, 2 if target.cost.is_heavy else DECORRELATING_STAGES, rng)
+    for _ in range(2 if target.cost.is_heavy else DECORRELATING_STAGES):
+        population.decorrelate(stage.beta, 1, rng)
+        if options.deadlines and time.monotonic() >= options.deadlines.end:
+            break
     return Start(population.particles, refused, {"particles": stage.particles})
 
 

@@ -22,6 +22,8 @@ Output = TypeVar("Output")
 Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
 MANY_OPERATIONS = 200  # Tracing a model with more is slow, so its batches are padded to few sizes.
 FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
+PARTICLE_WORK = 2**25  # The most `Cost.work` for all of a problem's particles together.
+LOOP_OPERATIONS = 64  # What the sampler's own calls cost in a step, as operations of the model.
 LARGEST_DENSE_METRIC = 512  # With more inputs than this, the metric is diagonal.
 PROBES, FEW_PROBES = 128, 16  # Prior draws on which to try a model, and a heavy one.
 
@@ -168,6 +170,10 @@ class Target:
             return in_chunks(padded(call, min(64, self.cost.free_rows // passes, chunk)), chunk)
         return in_chunks(call, chunk)
 
+    def in_bfloat16(self) -> Self | None:
+        """An approximation of this target that does most of its arithmetic in bfloat16, if any."""
+        return None
+
     def qualified(self, name: str | None) -> str | None:
         """A function's `name`, with a prefix that is unique to this group of the batch."""
         return name and f"problem {self.indices[0]}/{name}"
@@ -223,6 +229,17 @@ class Target:
         return self.size <= 2048 and not self.cost.is_heavy
 
     @property
+    def free_chains(self) -> int:
+        """How many chains take as long in arithmetic as a step takes in overhead.
+
+        A model's own operations count only so far, since fusing removes their overhead.
+        """
+        if self.placement.device.type != "cpu":
+            return self.chunk
+        operations = LOOP_OPERATIONS + min(self.cost.operations, LOOP_OPERATIONS)
+        return self.cost._replace(operations=operations).free_rows
+
+    @property
     def probe_count(self) -> int:
         """How many prior draws to try the model on."""
         return FEW_PROBES if self.cost.is_heavy else PROBES
@@ -232,6 +249,7 @@ class Target:
         if self.cost.is_heavy:
             return max(chains, FEWEST_PARTICLES // 2)
         alone = min(max(2**23 // self.size, 256), MOST_PARTICLES)
+        alone = min(alone, max(PARTICLE_WORK // self.cost.work, 2 * FEWEST_PARTICLES))
         in_batch = min(alone, 8 * alone // self.metadata.problems)
         # Several for each chain, so that the modes' weights err less than the chains' count does.
         least = 4 * chains if self.is_small else chains

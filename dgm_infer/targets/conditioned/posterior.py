@@ -23,6 +23,7 @@ from dgm_infer.priors.tables.quantile_table import identifying_tensors
 from dgm_infer.targets.base import Target, half_square
 from dgm_infer.targets.conditioned.data import Data, tabulate, warped_difference
 from dgm_infer.targets.conditioned.likelihood import UserLikelihood
+from dgm_infer.targets.conditioned.networks import Crops, Predict
 from dgm_infer.targets.problem import Capability, TargetOptions
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class Posterior(Target):
     Attributes:
         model: The working copy of the problem's `Predictor`.
         predict: Calls `model`, and gives NaN for a chain on which it raises.
+        crops: The model's rewritten forms, once probing has made any. The energies use them.
         likelihood: The working copy of the problem's likelihood, if that is a function.
         exact_count: How many values each observes without noise. Problems that differ in this are
             sampled apart.
@@ -53,6 +55,7 @@ class Posterior(Target):
     data: Data
     probes: Probes
     derivatives: Derivatives | None = None
+    crops: Crops | None = None
 
     def __init__(
         self,
@@ -94,6 +97,7 @@ class Posterior(Target):
         self.indices = list(indices)
         self.observations = [self.problem.observations[k] for k in indices]
         self.data = tabulate(self.observations, rows, self.placement)
+        self._predict_known: Predict = self.crops.serving(indices) if self.crops else self.predict
         self.exact_count = max(each.exact_count for each in self.observations)
         self.observed_count = self.data.values.shape[1]
         self._gathers = 0 < self.exact_count < self.observed_count or any(
@@ -105,12 +109,19 @@ class Posterior(Target):
         part._tabulate(indices)
         return part
 
+    def predicting_by(self, predict: Predict) -> Self:
+        """These problems, with `predict` as the model in their energies."""
+        twin = copy.copy(self)
+        twin._predict_known = predict
+        return twin
+
     def groups(self, indices: Sequence[int]) -> list[Self]:
-        layouts: dict[tuple[int, int], list[int]] = {}
+        layouts: dict[object, list[int]] = {}
         for index in indices:
             each = self.problem.observations[index]
             unpadded = len(each.rows) if self.likelihood else 0  # A function cannot skip padding.
-            layouts.setdefault((each.exact_count, unpadded), []).append(index)
+            crop = self.crops and self.crops.serving([index])
+            layouts.setdefault((each.exact_count, unpadded, crop), []).append(index)
         return [self.only(group) for group in layouts.values()]
 
     @property
@@ -129,7 +140,7 @@ class Posterior(Target):
             (each.abs() if each.is_complex() else each).double().abs().sum()
             for each in map(Tensor.cpu, identifying_tensors(self.generator))
         ]
-        own = self.only(self.indices[:1]).neg_log_likelihood(inputs)
+        own = self.only(self.indices[:1]).predicting_by(self.predict).neg_log_likelihood(inputs)
         # Checkpoints know the model by its pruned form, whether or not the run uses that.
         model = self.predict if self._prunes else self.problem.predictor.placed(self.placement)
         return [*model(inputs).values(), own, *sums]
@@ -169,7 +180,7 @@ class Posterior(Target):
 
         An exact observation keeps the data's units, or if `warped` those of `warped_difference`.
         """
-        predicted = self.predict(inputs)
+        predicted = self._predict_known(inputs)
         mean = self._known(predicted["mean"])
         values, weight, _, low, high = (table[:, None] for table in self.data)
         residual = weight * (
@@ -189,7 +200,7 @@ class Posterior(Target):
         if likelihood == "ball":
             distance = self.residual(inputs)[0].norm(dim=-1)
             return torch.zeros_like(distance).where(distance <= 1, torch.inf)
-        mean, values = self._known(self.predict(inputs)["mean"]), self.data.values
+        mean, values = self._known(self._predict_known(inputs)["mean"]), self.data.values
         if self.likelihood is not None:  # Such problems share a batch only if none needs padding.
             return -self.likelihood(inputs, mean, values)
         terms = softplus(mean) - values[:, None] * mean

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from dgm_infer.generators.base import copy_at_home
 from dgm_infer.generators.copies.placement import tensors_of
 from dgm_infer.generators.cost import working_memory
 from dgm_infer.generators.decoder import Decoder
+from dgm_infer.jit.state import REWRITES
 from dgm_infer.probing.differentiation import PASS_BYTES, choose_derivatives, describe_derivatives
 from dgm_infer.probing.probe import (
     Probes,
@@ -29,6 +31,7 @@ from dgm_infer.probing.probe import (
 from dgm_infer.probing.sparsity import may_have_structure
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 from dgm_infer.targets.conditioned.criticism import criticise
+from dgm_infer.targets.conditioned.networks import Crops
 from dgm_infer.targets.conditioned.posterior import Posterior
 from dgm_infer.targets.fit import Fit
 from dgm_infer.targets.observation import Observation
@@ -39,6 +42,11 @@ if TYPE_CHECKING:
 
 PLAUSIBLE = 100.0  # No mass lies beyond this many times the size of the data and the noise.
 TINY_NOISE = 0.02  # Noise below this share of the output's spread under the prior is tiny.
+LEAST_REWRITTEN, MOST_REWRITTEN = 2**13, 5000  # A network's `Cost.work`, and its operations.
+REWRITE_DIFFERS = (
+    "The model's rewritten graph agreed with it at prior draws, but does not at these posterior "
+    "draws, so they may be wrong. Run again with `compile=False`."
+)
 ON_MANIFOLD = Capability.GRADIENT | Capability.CONSTRAINT
 
 
@@ -93,6 +101,7 @@ class ConditionedTarget(Posterior):
         elif self.needs & Capability.DERIVATIVES and (fault := gradient_fault(self)):
             raise ModelError(fault)
         if Capability.CONSTRAINT not in self.needs:
+            self._rewrite()
             return self
         target = self
         # Gram matrices square the ratio of signal to noise, so tiny noise needs float64.
@@ -109,6 +118,33 @@ class ConditionedTarget(Posterior):
     def _probe(self, finite_inputs: Tensor | None) -> None:
         self.probes = probe(self, self._prior_probes, finite_inputs)
         self.example_inputs = self.probes.inputs
+
+    def _rewrite(self) -> None:
+        """Make faster forms of a network. Those of a model that can fail would not fail alike."""
+        cost, jit_state = self.cost, self._jit_state
+        may_fail = self.model.masks_derivatives or any(x.is_active for x in self.model.guards)
+        is_worthwhile = cost.work >= LEAST_REWRITTEN and cost.operations <= MOST_REWRITTEN
+        if not (cost.is_rewritable and is_worthwhile) or may_fail or jit_state.compiles is False:
+            return
+        problem = self.problem
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                crops = Crops(
+                    self.model, problem.predictor, problem.observations, self.probes.inputs
+                )
+        except Exception as error:  # Recording fails in many ways; the model itself always works.
+            jit_state.fall_back(REWRITES, error)
+            return
+        self.crops = crops
+        self._tabulate(self.indices)
+        for fault in crops.shared.faults:
+            jit_state.fall_back(REWRITES, f"it was {fault}")
+
+    def in_bfloat16(self) -> Self | None:
+        if self.crops is None or self.placement.dtype != torch.float32:
+            return None
+        predict = self.crops.serving(self.indices).in_bfloat16
+        return None if predict is None else self.predicting_by(predict)
 
     def without_structure(self) -> Self:
         dense = copy.copy(self)
@@ -150,7 +186,12 @@ class ConditionedTarget(Posterior):
         return parts
 
     def criticise(self, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
-        return criticise(self, draws)
+        fits, messages = criticise(self, draws)
+        if crops := self.crops:
+            for crop, index in {crops.serving([index]): index for index in draws}.items():
+                if not crop.agrees_with(self.predict, self.placement.put(draws[index][:8])):
+                    messages.append(REWRITE_DIFFERS)
+        return fits, messages
 
     def describe(self) -> dict[str, str]:
         model = self.model
@@ -168,6 +209,8 @@ class ConditionedTarget(Posterior):
             "Model": f"{', '.join(notes)}; {str(dtype).removeprefix('torch.')} on {device}",
             "Probe": "finite, deterministic, and independent within a batch",
         }
+        if self.crops and (passes := self.crops.serving(self.indices[:1]).passes):
+            lines["Rewrites"] = f"{', '.join(passes)}; each agrees with the model"
         if self.example_inputs is not None and self.needs & Capability.DERIVATIVES:
             lines |= describe_derivatives(self)
         return lines

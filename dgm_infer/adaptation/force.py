@@ -1,0 +1,207 @@
+"""The choice of HMC's force in warm-up, by counted work and measured acceptance."""
+
+from dataclasses import dataclass, field
+from statistics import mean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dgm_infer.adaptation.adapter import Window
+from dgm_infer.adaptation.hamiltonian import HamiltonianTuning, MetricAdapter
+from dgm_infer.adaptation.step_size import update_all, values_of
+from dgm_infer.batch import by_problem
+from dgm_infer.generators.cost import CALL_BYTES
+from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
+from dgm_infer.jit.state import current_jit_state
+from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT, ForceKernel, noting_points
+from dgm_infer.mcmc.hamiltonian import HamiltonianState
+from dgm_infer.mcmc.surrogate import fit_surrogate
+
+# The windows that must remain when each force is tried, so that it can be tuned and watched.
+LEFT_AT_BFLOAT16, LEFT_AT_LEARNING, NOTED_WINDOWS = 6, 4, 4
+TRIALS = 3  # Trajectories on which a force is tried.
+LEAST_GAIN = 1.15  # In accepted trajectories for the same work.
+BFLOAT16_RATE = 0.8  # Rounding costs some acceptance that no smaller step would bring back.
+# The least acceptance over a window at which a force is kept: of all chains, and of every problem.
+LEAST_RATE, LEAST_OF_A_PROBLEM = 0.5, 0.3
+LEAST_STEP = 0.5  # As a share of the step with which bfloat16 was taken up.
+MOST_LEARNT_INPUTS, MOST_POINTS, MOST_FEATURES = 32, 8192, 1024
+SURROGATE_OPERATIONS = 24  # Calls to torch in a step on a learnt force.
+LEAST_SAVING = 4  # A true gradient must cost this many learnt ones.
+
+
+@dataclass
+class ForceTuning(HamiltonianTuning):
+    """Adds what is gathered to choose the force.
+
+    Attributes:
+        points: From `noting_points`, along recent trajectories.
+        rates: Each problem's true acceptance, in each iteration of this window.
+        first_step: The mean step size when bfloat16 was taken up.
+    """
+
+    points: list[list[Tensor]] = field(default_factory=list)
+    rates: list[list[float]] = field(default_factory=list)
+    first_step: float = 0.0
+
+
+class ForceAdapter(MetricAdapter):
+    """Tries bfloat16 and then a learnt force, and keeps each only while it does better."""
+
+    kernel: ForceKernel
+
+    def init(self, state: HamiltonianState) -> ForceTuning:
+        plain = super().init(state)
+        return ForceTuning(plain.step_sizes, plain.jumps)
+
+    def step(
+        self, tuning: Any, state: HamiltonianState, window: Window, rng: torch.Generator
+    ) -> tuple[HamiltonianState, float]:
+        force = state.parameters["force"]
+        is_noted = LEFT_AT_LEARNING <= window.later < LEFT_AT_LEARNING + NOTED_WINDOWS
+        is_noted = is_noted and force != LEARNT and self._may_learn(state)
+        if force == EXACT and not is_noted:
+            return super().step(tuning, state, window, rng)
+        integrator = self.kernel.integrator(state)
+        if is_noted:
+            integrator = noting_points(integrator, tuning.points)
+        state, info = self.kernel.integrate(integrator, state, rng, tuning.jumps.begin)
+        problems = len(state.steps)
+        del tuning.points[: -1 - MOST_POINTS * problems // len(info.accepted)]
+        self.gather(tuning.gathered, state)
+        acceptance = info.acceptance_rate
+        tuning.rates.append(by_problem(acceptance, problems).mean(1).tolist())
+        if force == LEARNT:  # The error of the fit does not shrink with the step.
+            acceptance = tuning.jumps.last_acceptance.flatten()
+        update_all(tuning.step_sizes, acceptance, state.steps, self.ranks)
+        return state._replace(step_sizes=values_of(tuning.step_sizes)), mean(tuning.rates[-1])
+
+    def end_window(
+        self, tuning: Any, state: HamiltonianState, window: Window, rng: torch.Generator
+    ) -> HamiltonianState:
+        state = super().end_window(tuning, state, window, rng)
+        rates, tuning.rates = tuning.rates, []
+        force = state.parameters["force"]
+        if force != EXACT and rates and not self._holds_up(tuning, state, rates):
+            state = self.kernel.on_fallback(state)
+            state = _declining(state.with_parameters(surrogate=[]), force)
+            for step_size, value in zip(tuning.step_sizes, state.step_sizes, strict=True):
+                step_size.value, step_size.target = value, self.target_rate
+        elif window.later == LEFT_AT_BFLOAT16 and self._may_approximate:
+            state = self._try_bfloat16(tuning, state, rng)
+        elif window.later == LEFT_AT_LEARNING and tuning.points:
+            state = self._try_learning(tuning, state, rng)
+        if window.later <= LEFT_AT_LEARNING:
+            tuning.points = []
+        return state
+
+    def overhead(self, state: HamiltonianState) -> float:
+        if state.parameters["force"] != LEARNT:
+            return 0.0
+        return self._gradient_work(state) / (2 * self._learnt_work(state))
+
+    @property
+    def _may_approximate(self) -> bool:
+        """NUTS needs the true energy at each step, and `compile=False` asks for the plain model."""
+        return self.kernel.trajectory.kind != "nuts" and current_jit_state().compiles is not False
+
+    def _may_learn(self, state: HamiltonianState) -> bool:
+        if not self._may_approximate or self.kernel.target.input_dim > MOST_LEARNT_INPUTS:
+            return False
+        return self._gradient_work(state) >= LEAST_SAVING * self._learnt_work(state)
+
+    def _rows(self, state: HamiltonianState) -> float:
+        """The chains of an average rank, so that all ranks make the same choices."""
+        return round(len(state.point.position) / self.ranks.share) / self.ranks.size
+
+    def _gradient_work(self, state: HamiltonianState) -> float:
+        cost = self.kernel.target.cost
+        steps = self.kernel.leapfrog.fused_steps
+        is_fused = steps is not None and state.point.position.is_cpu and not steps.is_refused
+        (unfused,) = self.ranks.averages([float(not is_fused)])
+        return self._rows(state) * cost.work + unfused * CALL_BYTES * cost.operations
+
+    def _learnt_work(self, state: HamiltonianState) -> float:
+        each = MOST_FEATURES * (8 + self.kernel.target.input_dim // 8)
+        return self._rows(state) * each + CALL_BYTES * SURROGATE_OPERATIONS
+
+    def _holds_up(
+        self, tuning: ForceTuning, state: HamiltonianState, rates: list[list[float]]
+    ) -> bool:
+        each = self.ranks.averages([mean(column) for column in zip(*rates, strict=True)])
+        has_shrunk = mean(state.step_sizes) < LEAST_STEP * tuning.first_step
+        if state.parameters["force"] == BFLOAT16 and has_shrunk:
+            return False
+        return mean(each) >= LEAST_RATE and min(each) >= LEAST_OF_A_PROBLEM
+
+    def _rate(self, state: HamiltonianState, rng: torch.Generator) -> float:
+        """The acceptance of a few trajectories from `state`. It leaves `rng` as it was."""
+        stream, rates = rng.get_state(), []
+        for _ in range(TRIALS):
+            state, info = self.kernel.integrate(self.kernel.integrator(state), state, rng, None)
+            rates.append(info.acceptance_rate.mean())
+        rng.set_state(stream)
+        return self.ranks.averages([float(torch.stack(rates).mean())])[0]
+
+    def _try_bfloat16(
+        self, tuning: ForceTuning, state: HamiltonianState, rng: torch.Generator
+    ) -> HamiltonianState:
+        target, steps = self.kernel.target, 0.75 * mean(state.steps)
+        share = 1 - target.cost.flops / 32 / target.cost.work  # Products take half the time.
+        gain = steps / (share * steps + 0.5)  # The accept step takes another forward pass.
+        is_possible = gain > LEAST_GAIN and has_fast_bfloat16(target.placement.device)
+        if not all(self.ranks.exchange(is_possible and target.in_bfloat16() is not None)):
+            return state
+        trial = self.kernel.with_force(state, BFLOAT16, fallback=_tuned(state))
+        rate, exact = self._rate(trial, rng), self._rate(state, rng)
+        if rate * gain <= LEAST_GAIN * exact or rate < BFLOAT16_RATE / self.target_rate * exact:
+            return _declining(state, BFLOAT16)
+        tuning.first_step = mean(state.step_sizes)
+        for step_size in tuning.step_sizes:
+            step_size.target = BFLOAT16_RATE
+        return trial
+
+    def _try_learning(
+        self, tuning: ForceTuning, state: HamiltonianState, rng: torch.Generator
+    ) -> HamiltonianState:
+        columns = (torch.cat(each).cpu() for each in zip(*tuning.points, strict=True))
+        positions, energies, gradients, places = columns
+        size, problems = positions.shape[1], len(state.steps)
+        # Fitting may cost as much as its points did, which the draws would cost several times over.
+        work = self._gradient_work(state) / self._rows(state)
+        count = len(positions) // problems
+        features = min(MOST_FEATURES, count * size // 8, int((8 * work) ** 0.5))
+        tables = []
+        for place in range(problems):
+            is_finite = (places == place) & gradients.isfinite().all(1) & energies.isfinite()
+            # A trajectory that diverged went where no draw will.
+            is_kept = is_finite & (energies < energies[is_finite].nanmedian() + 10 + size)
+            if int(is_kept.sum()) < 8 * size:
+                break
+            points = positions[is_kept].double(), gradients[is_kept].double()
+            try:
+                tables.append(fit_surrogate(*points, features, rng))
+            except torch.linalg.LinAlgError:  # The chains have not moved.
+                break
+        if not all(self.ranks.exchange(len(tables) == problems)):
+            return _declining(state, LEARNT)
+        like = state.point.position
+        surrogate = [
+            torch.stack(each).to(like.dtype).to(like.device) for each in zip(*tables, strict=True)
+        ]
+        trial = self.kernel.with_force(state, LEARNT, surrogate=surrogate, fallback=_tuned(state))
+        if self._rate(trial, rng) < LEAST_RATE:
+            return _declining(state, LEARNT)
+        for step_size in tuning.step_sizes:
+            step_size.target = self.target_rate
+        return trial
+
+
+def _tuned(state: HamiltonianState) -> dict[str, object]:
+    scale = state.parameters["scale"]
+    return {"step_sizes": state.step_sizes, "steps": state.steps, "scale": scale}
+
+
+def _declining(state: HamiltonianState, force: str) -> HamiltonianState:
+    return state.with_parameters(declined=[*state.parameters["declined"], force])

@@ -1,0 +1,124 @@
+"""HMC whose trajectories may follow a cheaper force than the true gradient.
+
+Leapfrog steps under any fixed function of position are reversible and keep volume. So the draws
+stay exact as long as the accept step uses the true energy (Neal 2011, section 5.5).
+"""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianState, Recorder
+from dgm_infer.mcmc.kernel import Info, Report
+from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
+from dgm_infer.mcmc.surrogate import surrogate_point
+from dgm_infer.mcmc.transition import accept, draw_momentum, integrated
+from dgm_infer.targets.base import Tables
+
+EXACT, BFLOAT16, LEARNT = "exact", "bfloat16", "learnt"
+NAMES = {EXACT: "the true gradient", BFLOAT16: "a gradient in bfloat16", LEARNT: "a learnt force"}
+# Between trajectories on the true gradient: the fewest learnt ones, and how many for each step.
+FEWEST_BETWEEN, BETWEEN_FOR_A_STEP = 8, 3
+
+
+class ForceKernel(EuclideanKernel):
+    """A state's point has the true energy, and the gradient of its force.
+
+    A learnt force is poor where no chain went in warm-up, and could trap one that gets there. So at
+    fixed intervals the chains take a trajectory on the true gradient.
+
+    Its parameters are `scale`, and these:
+
+    - `force`: `EXACT`, `BFLOAT16` or `LEARNT`.
+    - `surrogate`: the tables of a learnt force.
+    - `fallback`: the `step_sizes`, `steps` and `scale` that were tuned before the force was learnt.
+    - `declined`: the forces that warm-up tried and dropped.
+    """
+
+    def init(self, position: Tensor) -> HamiltonianState:
+        state = super().init(position)
+        return state.with_parameters(force=EXACT, surrogate=[], fallback={}, declined=[])
+
+    @cached_property
+    def _in_bfloat16(self) -> Leapfrog:
+        # A run that is resumed where the model cannot be rewritten goes on with the true gradient.
+        target = self.target.in_bfloat16() or self.target
+        energy, name = target.energy_given, target.qualified("hmc in bfloat16")
+        return Leapfrog.of(energy, target.data, self.leapfrog.scale, target.chunk, name)
+
+    @cached_property
+    def _energy(self) -> Any:
+        return self.target.jit(torch.no_grad()(self.target.energy_given), "hmc energy")
+
+    def integrator(self, state: HamiltonianState) -> Leapfrog:
+        force, scale = state.parameters["force"], state.parameters["scale"]
+        if force == LEARNT:
+            return Leapfrog(surrogate_point, tuple(state.parameters["surrogate"]), scale)
+        return (self._in_bfloat16 if force == BFLOAT16 else self.leapfrog)._replace(scale=scale)
+
+    def with_force(self, state: HamiltonianState, force: str, **more: Any) -> HamiltonianState:
+        """`state` under another `force`, with any `more` parameters that it needs."""
+        state = state.with_parameters(force=force, **more)
+        gradient = self.integrator(state).point(state.point.position).gradient
+        return state._replace(point=state.point._replace(gradient=gradient))
+
+    def on_fallback(self, state: HamiltonianState) -> HamiltonianState:
+        """`state` on the true gradient, tuned as it was before it took a learnt force."""
+        tuned = state.parameters["fallback"]
+        state = state._replace(step_sizes=tuned["step_sizes"], steps=tuned["steps"])
+        return self.with_force(state, EXACT, scale=tuned["scale"])
+
+    def step(
+        self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None = None
+    ) -> tuple[HamiltonianState, Info]:
+        if state.parameters["force"] == LEARNT and recorder is None:
+            steps = max(state.parameters["fallback"]["steps"])
+            period = max(FEWEST_BETWEEN, BETWEEN_FOR_A_STEP * steps)
+            if state.iteration % period == period - 1:
+                exact = self.on_fallback(state)._replace(iteration=state.iteration // period)
+                exact, info = self.step(exact, rng)
+                state = state._replace(point=exact.point, iteration=state.iteration + 1)
+                return self.with_force(state, LEARNT), info
+        return super().step(state, rng, recorder)
+
+    def integrate(
+        self, integrator: Any, state: HamiltonianState, rng: torch.Generator, recorder: Any
+    ) -> tuple[HamiltonianState, Info]:
+        if state.parameters["force"] == EXACT:
+            return super().integrate(integrator, state, rng, recorder)
+        steps, position = self.steps(state), state.point.position
+        start, size = draw_momentum(integrator, state.point, self.step_sizes(state), rng)
+        if recorder is None:
+            end = integrated(integrator, start, size, steps, None)
+        else:  # Along the way, the observer is told of the error in the force's own energy.
+            first = start._replace(point=integrator.point(position))
+            end = integrated(integrator, first, size, steps, recorder(position, steps))
+        energy = self._energy(end.point.position, self.target.data)
+        end = end._replace(point=end.point._replace(energy=energy))
+        point, info = accept(start, end, size, steps, rng)
+        return state._replace(point=point, iteration=state.iteration + 1), info
+
+    def report(self, state: HamiltonianState) -> Report:
+        force, declined = state.parameters["force"], state.parameters["declined"]
+        if force == EXACT and not declined:
+            return Report()
+        remark = f"; trajectories follow {NAMES[force]}"
+        if force != EXACT:
+            remark += ", and the model itself accepts them"
+        if declined:
+            remark += f" (warm-up tried and dropped {' and '.join(NAMES[k] for k in declined)})"
+        return Report(remark)
+
+
+def noting_points(integrator: Leapfrog, notes: list[list[Tensor]]) -> Leapfrog:
+    """`integrator`, which adds to `notes` each point that it evaluates and that point's problem."""
+
+    def evaluate(position: Tensor, tables: Tables) -> InputPoint:
+        point = integrator.evaluate(position, tables[:-1])
+        notes.append([*point, tables[-1].repeat_interleave(len(position) // len(tables[-1]))])
+        return point
+
+    places = torch.arange(len(integrator.scale), device=integrator.scale.device)
+    return Leapfrog(evaluate, (*integrator.tables, places), integrator.scale)
