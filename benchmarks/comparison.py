@@ -27,11 +27,15 @@ CORES = sorted(os.sched_getaffinity(0))
 
 
 class Run(NamedTuple):
-    """Draws `(chain, draw, variable)`, and the longest time and peak memory of any process."""
+    """Draws `(chain, draw, variable)`, and the longest time and peak memory of any process.
+
+    `moments` are the seconds after which each draw had been made.
+    """
 
     draws: np.ndarray
     seconds: float
     megabytes: float
+    moments: np.ndarray | None = None
 
     @property
     def ess(self) -> float:
@@ -90,6 +94,7 @@ def _run_processes(
         np.concatenate([output["draws"] for output in outputs]),
         max(float(output["seconds"]) for output in outputs),
         max(float(output["megabytes"]) for output in outputs),
+        outputs[0]["moments"],
     )
 
 

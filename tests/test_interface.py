@@ -21,10 +21,10 @@ SIGNATURES = {
     "condition": "(generator, observed, *, output='x', mask=None, operator=None, noise=None, "
     "likelihood='gaussian', batch=False)",
     "check": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, device=None, "
-    "dtype=None)",
+    "dtype=None, ess=None)",
     "sample": "(problem, sampler=None, *, chains=None, draws=None, warmup=None, seed=None, "
     "init=None, device=None, dtype=None, progress=True, checkpoint=None, compile=None, thin=1, "
-    "variables=None, distributed=True)",
+    "variables=None, distributed=True, ess=None, seconds=None)",
     "load": "(path)",
     "plot": "(result)",
     "infer_pose": "(keypoints, *, person=None, second=None, second_person=None, focal_length=None, "
@@ -69,7 +69,7 @@ OPERATORS = {
     "Greyscale": "(*args, **kwargs)",
     "RandomProjection": "(shape, count, *, seed=0)",
 }
-SHARED = "--out --sampler --noise --chains --draws --seed --device --quiet"
+SHARED = "--out --sampler --noise --chains --draws --ess --seconds --seed --device --quiet"
 FLAGS = {
     "inpaint": f"{SHARED} --model --region --mask --no-prepare --samples",
     "pose": f"{SHARED} --person --samples --second --second-person --focal-length --centre --rig",

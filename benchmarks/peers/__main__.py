@@ -9,12 +9,15 @@ from benchmarks.peers.mici_bingham import mici_bingham
 from benchmarks.peers.mici_generalised_lambda import mici_lambda
 from benchmarks.peers.mici_pose import mici_pose
 from benchmarks.peers.mici_sde import mici_sde
+from benchmarks.peers.zoo import numpyro_zoo, pyro_zoo
 
 # Each takes the options, does its untimed set-up, and returns the function to time.
 PEERS = {
     "numpyro": numpyro_nuts,
     "blackjax": blackjax_chees,
     "pyro": pyro_nuts,
+    "numpyro-zoo": numpyro_zoo,
+    "pyro-zoo": pyro_zoo,
     "mici": mici_inpainting,
     "mici-bingham": mici_bingham,
     "mici-pose": mici_pose,
@@ -29,6 +32,7 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     for name in (
         "--digit",
+        "--case",
         "--seed",
         "--warmup",
         "--draws",
@@ -41,6 +45,7 @@ def main() -> None:
     parser.add_argument(
         "--peer-input", type=Path, help="an .npz of data and draws from dgm-infer's run"
     )
+    parser.add_argument("--zoo", type=Path)
     parser.add_argument("--accept", type=float, default=0.8)
     parser.add_argument("--solver", choices=("newton", "quasi_newton"), default="newton")
     parser.add_argument("--splitting", choices=("verlet", "gaussian"), default="verlet")

@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 
 
 def timed_start(plan: Plan) -> tuple[Run, float, bool]:
-    """A started run, the seconds that its whole start would take, and whether that was cut short."""
+    """A started run, the seconds that its whole start would take, and whether it was cut short."""
     run = Run(plan, make_rng(0, plan.target.placement.device), progress=False)
     begin = time.monotonic()
     deadlines = Deadlines(end=begin + START)

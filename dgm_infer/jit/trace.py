@@ -62,7 +62,7 @@ def trace(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, ...]) 
     # Copies, because one tensor might be given twice.
     arguments = tuple(argument.clone() for argument in arguments)
     for index, argument in enumerate(arguments):
-        tracer.nodes[argument] = tracer.graph.placeholder(f"input{index}")
+        tracer.add_input(argument, f"input{index}")
     with tracer:
         outputs = function(*arguments)
     tracer.graph.output(tracer.as_nodes(outputs))
@@ -121,6 +121,12 @@ class _Tracer(OperationWatcher):
         self.constants = dict[str, Any]()
         self.mutates = False
         self.nodes = WeakIdKeyDictionary()
+        self._varying = set[fx.Node]()  # The nodes that may depend on the inputs.
+        self._writes_to_constant = False
+
+    def add_input(self, argument: Tensor, name: str) -> None:
+        self.nodes[argument] = node = self.graph.placeholder(name)
+        self._varying.add(node)
 
     def as_nodes(self, value: Any) -> Any:
         """`value`, with a node for each tensor. One that was not computed here is a constant."""
@@ -140,26 +146,33 @@ class _Tracer(OperationWatcher):
             raise RuntimeError("shapes or branches depend on the values")
         if func is aten.lift_fresh.default:  # A literal, which may then be written to.
             func = aten.clone.default
-        self.mutates = self.mutates or is_in_place(func)
+        if is_in_place(func):
+            self.mutates = True
+            written = args[0] if args and isinstance(args[0], Tensor) and not kwargs else None
+            self._writes_to_constant |= written is None or self.nodes.get(written) not in self._varying
         return self.record(func, args, kwargs)
 
     def _as_integers(self, index: Tensor | None) -> list[Tensor | None]:
         """The indices that a constant mask stands for. Any other index stays as it is."""
         if index is None or index.dtype != torch.bool or not index.ndim:
             return [index]
-        node = self.nodes.get(index)
-        return [*index.nonzero(as_tuple=True)] if node is None or node.op == "get_attr" else [index]
+        # A write through a view could change a mask without the mask's own node showing it.
+        may_vary = self.nodes.get(index) in self._varying or self._writes_to_constant
+        return [index] if may_vary else [*index.nonzero().unbind(1)]
 
     def record(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Call `func`, and add the call to the graph."""
         options = {name: self.as_nodes(value) for name, value in kwargs.items()}
         node = self.graph.create_node("call_function", func, self.as_nodes(args), options, "value")
         output = func(*args, **kwargs)
+        if not self._varying.isdisjoint(node.all_input_nodes):
+            self._varying.add(node)
         if isinstance(output, Tensor):
             self.nodes[output] = node
         for index, part in enumerate(output if isinstance(output, list | tuple) else ()):
             if isinstance(part, Tensor):
                 self.nodes[part] = self.graph.call_function(operator.getitem, (node, index))
+                self._varying |= {self.nodes[part]} if node in self._varying else set()
         return output
 
 

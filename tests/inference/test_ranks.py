@@ -45,12 +45,16 @@ def test_two_ranks_share_chains_and_problems(tmp_path):
         for path in folder.glob("*1")
         if path.stem[:3] not in ("pid", "err")
     }
-    assert len(results) == 9
+    assert len(results) == 14
     for name, result in results.items():
         runs.assert_same(result, dgm.load(folder / f"{name}0"))
         assert result.stats["energy"].shape[-2] == {"chains": 65, "batch": 64, "idle": 64}.get(
             name, 7
         )
+        if name.startswith("ess"):
+            assert result.summary()["ess_bulk"].min() >= 2000
+            assert result.stats["energy"].shape[-1] < 1500
+    assert "follow a learnt force" in results["ess-learnt"].reason
     chains = results["chains"]
     assert_gaussian(chains["z"], *linear_posterior(runs.MATRIX, runs.DATA, 0.4))
     for draws, data in zip(results["batch"]["z"], runs.MANY, strict=True):

@@ -14,6 +14,7 @@ import torch
 from torch.distributions import LogNormal, Normal, Poisson
 
 import dgm_infer as dgm
+from dgm_infer.adaptation.force import ForceAdapter
 from dgm_infer.results.checkpoints import file
 
 MATRIX, DATA = np.array([[1.0, 0.5, -1.0], [0.0, 2.0, 1.0]]), np.array([1.0, -0.5])
@@ -147,6 +148,13 @@ def main(job, folder):
     dgm.sample(linear(MANY[:1], batch=True), **quiet).save(folder / f"idle{rank}")
     for name in ("surface", "sde", "slice", "gibbs", "sgnht", "rejection"):
         run(name, chains=7).save(folder / f"{name}{rank}")
+    goal = {"ess": 2000, "seed": 0, "progress": False}
+    dgm.sample(linear(), chains=7, **goal).save(folder / f"ess{rank}")
+    dgm.sample(linear(MANY, batch=True), chains=7, **goal).save(folder / f"ess-batch{rank}")
+    dgm.sample(linear(MANY[:1], batch=True), chains=7, **goal).save(folder / f"ess-idle{rank}")
+    dgm.sample(linear(), chains=7, seconds=2, progress=False).save(folder / f"seconds{rank}")
+    with patch.object(ForceAdapter, "_gradient_work", lambda *_: 1e7):
+        dgm.sample(linear(), chains=7, **goal).save(folder / f"ess-learnt{rank}")
     try:
         dgm.sample(linear(DATA + int(rank)), progress=False)
     except dgm.ModelError as error:

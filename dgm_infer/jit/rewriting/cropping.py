@@ -35,7 +35,7 @@ def crop(network: Network, wanted: Tensor) -> bool:
         sources = [each for each in node.all_input_nodes if each in network.shapes]
         reads = {each: whole(each) for each in sources}
         box = None
-        if isinstance(node.target, Convolution):
+        if node in needed and isinstance(node.target, Convolution):
             box = bounding_box(needed[node])
             sizes = network.shapes[sources[0]][2:]
             node.target, reads[sources[0]] = node.target.within(box, sizes)

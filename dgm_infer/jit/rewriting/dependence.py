@@ -42,18 +42,18 @@ def bounding_box(mask: Tensor) -> Box:
 
 
 def needed_entries(network: Network, wanted: Tensor) -> dict[fx.Node, Tensor]:
-    """A CPU mask for each tensor, given the mask `wanted` of a row of the first output."""
+    """A CPU mask for each varying tensor, from the mask `wanted` of a row of the first output."""
     needed: dict[fx.Node, Tensor] = {}
-    values = _sizes(network)
+    fixed = _fixed_values(network)
     for node in reversed(network.graph.nodes):
-        sources = [x for x in node.all_input_nodes if x in network.shapes and x.op != "get_attr"]
+        sources = [x for x in node.all_input_nodes if x in network.shapes and x not in fixed]
         masks = [_everywhere(network.shapes[each]) for each in sources]
         if node.op == "output":
             first: Any = node.args[0]
             if first.count(first[0]) == 1:
                 masks[0] = wanted.expand(network.shapes[first[0]])
         elif node in needed and sources:
-            masks = _masks_of(network, node, sources, needed[node], values) or masks
+            masks = _masks_of(network, node, sources, needed[node], fixed) or masks
         for source, mask in zip(sources, masks, strict=True):
             needed[source] = needed[source] | mask if source in needed else mask
     return needed
@@ -63,18 +63,22 @@ def _everywhere(shape: torch.Size) -> Tensor:
     return torch.ones((), dtype=torch.bool, device="cpu").expand(shape)
 
 
-def _sizes(network: Network) -> dict[fx.Node, Any]:
-    """The values, on the example, of the nodes that give sizes which follow the batch."""
-    sizes: dict[fx.Node, Any] = {}
+def _fixed_values(network: Network) -> dict[fx.Node, Any]:
+    """The values, on the example, of the nodes that depend on nothing but its number of rows."""
+    fixed: dict[fx.Node, Any] = {}
     for node in network.graph.nodes:
-        if node.target is len:
-            sizes[node] = len(network.example)
-            sizes |= {user: user.target(sizes[node]) for user in node.users}
-    return sizes
+        if node.op == "get_attr":
+            fixed[node] = network.value(node)
+        elif node.target is len:
+            fixed[node] = len(network.example)
+        elif node.op == "call_function" and all(x in fixed for x in node.all_input_nodes):
+            args, kwargs = fx.map_arg((node.args, node.kwargs), fixed.__getitem__)
+            fixed[node] = node.target(*args, **kwargs)
+    return fixed
 
 
 def _masks_of(
-    network: Network, node: fx.Node, sources: list[fx.Node], mask: Tensor, sizes: dict[fx.Node, Any]
+    network: Network, node: fx.Node, sources: list[fx.Node], mask: Tensor, fixed: dict[fx.Node, Any]
 ) -> list[Tensor] | None:
     """The entries of `sources` that the entries `mask` of `node` read, or `None` for all."""
     shapes = [network.shapes[each] for each in sources]
@@ -84,10 +88,10 @@ def _masks_of(
         plane[slice(*rows), slice(*columns)] = True
         return [plane.expand(shapes[0])]
     name = name_of(node)
-    has_constant = any(x.op == "get_attr" for x in node.all_input_nodes)
+    has_constant = any(x in fixed and x in network.shapes for x in node.all_input_nodes)
     if name in MOVES or (name in PRODUCTS and has_constant):
         try:
-            return _by_transposing(network, node, sources, mask, sizes)
+            return _by_transposing(network, node, sources, mask, fixed)
         except (RuntimeError, IndexError):  # An index or a condition depends on the inputs.
             pass
     if is_elementwise(node):
@@ -96,14 +100,14 @@ def _masks_of(
 
 
 def _by_transposing(
-    network: Network, node: Any, sources: list[fx.Node], mask: Tensor, sizes: dict[fx.Node, Any]
+    network: Network, node: Any, sources: list[fx.Node], mask: Tensor, fixed: dict[fx.Node, Any]
 ) -> list[Tensor]:
     """The support of a linear operation's transpose on `mask`. Its weights must not cancel."""
     blank = {"dtype": torch.float32, "device": "cpu", "requires_grad": True}
     inputs = {x: torch.zeros(network.shapes[x], **blank) for x in sources}  # type: ignore
 
     def stand_in(argument: fx.Node) -> Any:
-        value = (inputs | sizes).get(argument, network.value(argument))
+        value = inputs[argument] if argument in inputs else fixed[argument]
         if argument in inputs or not isinstance(value, Tensor):
             return value
         return (value.cpu() != 0).float() if value.is_floating_point() else value.cpu()

@@ -141,6 +141,9 @@ def _standardise(network: Network, node: fx.Node) -> None:
     elif node.target is operator.getitem and name_of(args[0]) == "native_group_norm":
         source, weight, bias, *_, groups, epsilon = args[0].args
         network.replace(node, functional.group_norm, source, groups, weight, bias, epsilon)
+    elif name_of(node) == "native_batch_norm" and args[5]:
+        # An instance norm. Torch gives it a wrong gradient on one row with its channels last.
+        node.update_arg(0, network.add(node, Tensor.contiguous, args[0]))
     elif node.target is aten.convolution.default and network.are_constant(*args[1:3]):
         settings = [network.value(each) for each in args[1:]]
         if settings[0].ndim == 4:

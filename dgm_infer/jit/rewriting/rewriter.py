@@ -1,7 +1,7 @@
 """Apply the passes to a function, and keep each one only if the result agrees with the function."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from dgm_infer.jit.rewriting.forms import choose_forms
 from dgm_infer.jit.rewriting.network import MORE_ROWS, Network, captured
 
 Function = Callable[[Tensor], list[Tensor]]
-CHECKED_ROWS = MORE_ROWS + 2  # A size of batch that was not recorded.
+CHECKED_ROWS = MORE_ROWS + 3  # They run in batches of sizes that were not recorded.
 # The error allowed in a value and in a typical row's gradient, as powers of the precision.
 VALUE_DIGITS, GRADIENT_DIGITS = 0.6, 0.4
 
@@ -40,11 +40,8 @@ class Rewriter:
         self._function = function
         self._inputs = inputs
         network = captured(function, inputs.flip(0))
-        self._everything = torch.ones(
-            network.shapes[network.graph.output_node().all_input_nodes[0]][1:],
-            dtype=torch.bool,
-            device="cpu",
-        )
+        first = network.graph.output_node().all_input_nodes[0]
+        self._everything = torch.ones(network.shapes[first][1:], dtype=torch.bool, device="cpu")
         self._expected: dict[bytes, tuple[list[Tensor], Tensor | None]] = {}
         if fault := self._fault(network, self._everything):
             raise RuntimeError(fault)
@@ -80,18 +77,25 @@ class Rewriter:
     def _fault(self, network: Network, wanted: Tensor) -> str | None:
         if (key := wanted.numpy().tobytes()) not in self._expected:
             self._expected = {key: _evaluated(self._function, self._inputs, wanted)}
-        values, gradient = _evaluated(network, self._inputs, wanted)
+        # Kernels take other paths for a single row, so the first two rows go alone.
+        values, gradient = _evaluated(partial(_in_parts, network), self._inputs, wanted)
         expected_values, expected_gradient = self._expected[key]
         if not all(map(agree, values, expected_values)):
             return "it gave other values than the model"
         if gradient is None or expected_gradient is None:
             return None if gradient is expected_gradient else "it lost the model's gradient"
-        # The median, because rounding can put a row on the other side of a kink.
+        # Not every row, because rounding can put one on the other side of a kink.
         errors = (gradient - expected_gradient).norm(dim=1) / expected_gradient.norm(dim=1)
         limit = torch.finfo(gradient.dtype).eps ** GRADIENT_DIGITS
-        if gradient.isfinite().all() and errors.nan_to_num(0.0).median() <= limit:
+        alone, together = errors.nan_to_num(0.0).tensor_split([2])
+        if gradient.isfinite().all() and max(alone.min(), together.median()) <= limit:
             return None
         return "it gave another gradient than the model"
+
+
+def _in_parts(network: Network, inputs: Tensor) -> list[Tensor]:
+    parts = map(network, inputs.tensor_split([1, 2]))
+    return [torch.cat(each) for each in zip(*parts, strict=True)]
 
 
 def agree(found: Tensor, expected: Tensor) -> bool:
