@@ -117,9 +117,7 @@ class ForceAdapter(MetricAdapter):
 
     def _gradient_work(self, state: HamiltonianState) -> float:
         cost = self.kernel.target.cost
-        steps = self.kernel.leapfrog.fused_steps
-        is_fused = steps is not None and state.point.position.is_cpu and not steps.is_refused
-        (unfused,) = self.ranks.averages([float(not is_fused)])
+        (unfused,) = self.ranks.averages([float(self.kernel.is_unfused)])
         return self._rows(state) * cost.work + unfused * CALL_BYTES * cost.operations
 
     def _learnt_work(self, state: HamiltonianState) -> float:

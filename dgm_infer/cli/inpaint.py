@@ -18,8 +18,9 @@ from dgm_infer.plotting import inpainting_figure
 from dgm_infer.randomness import make_rng, uniform
 from dgm_infer.storage import write_npz
 
-# Few long chains, because a chain moves slowly between the digits that a picture could be.
-HMC_RUN = {"chains": 64, "draws": 800}
+ESS = 1000  # The goal of a run whose length the user leaves open.
+# With `--draws`, few chains, because each moves slowly between the digits that a picture could be.
+HMC_CHAINS = 64
 NOISE = 0.1  # About the error with which the models reproduce a real digit.
 FORMAT_VERSION = 1  # The version of the `--samples` file's format.
 MAX_COMPLETIONS = 1024  # The most that the `--samples` file holds.
@@ -93,12 +94,18 @@ def save_samples(path: Path, image: Tensor, mask: Tensor, completed: Tensor) -> 
     write_npz(path, {"format_version": FORMAT_VERSION, **arrays}, compress=True)
 
 
+def default_run(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `sample` that the command chooses, unless a flag overrides them."""
+    if options.sampler == "constrained" or options.ess is not None or options.seconds is not None:
+        return {}
+    return {"ess": ESS} if options.draws is None else {"chains": HMC_CHAINS}
+
+
 def run(options: argparse.Namespace) -> None:
     check_outputs(options, options.image, options.mask)
     image, mask = observation(options)
     problem = dgm.condition(dgm.pretrained(options.model), image, mask=mask, noise=options.noise)
-    run: dict[str, Any] = {} if options.sampler == "constrained" else HMC_RUN
-    result = dgm.sample(problem, **(run | sample_arguments(options)))
+    result = dgm.sample(problem, **(default_run(options) | sample_arguments(options)))
     table = result.summary()
     title = (
         f"{options.model}, {type(result.sampler).__name__}, {int(mask.sum())} pixels observed: "

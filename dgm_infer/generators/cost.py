@@ -44,6 +44,11 @@ class Cost(NamedTuple):
         """Whether even one draw's time goes to arithmetic, as in a convolutional network."""
         return self.flops > 2**24 or self.bytes > 2**20
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it makes so many calls, as a loop in Python does, that tracing takes seconds."""
+        return self.operations > 1000 and not self.is_heavy
+
     def chunk(self, device: torch.device) -> int:
         """The most draws to differentiate at once within the memory and cache of `device`."""
         fitting = max(1, working_memory(device) // (2 * self.bytes))

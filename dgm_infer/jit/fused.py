@@ -16,7 +16,7 @@ from dgm_infer.jit.trees import tree_layout, tree_leaves, tree_unflatten
 
 Output = TypeVar("Output")
 
-# Lowering costs about as much as fusing saves in this many calls, for small and large models alike.
+# Lowering costs about as much as fusing saves in this many calls of a recording.
 REPAID = 200
 FUSED = "fused "  # Begins the keys of its call counts.
 
@@ -40,13 +40,15 @@ class Fused(Replayed[Output]):
 
     Args:
         carried: How many outputs `repeated` feeds back, as the first arguments.
+        at_once: Whether to fuse on the first call, for a function that is very slow until then.
     """
 
     def __init__(
-        self, function: Callable[..., Output], name: str | None = None, carried: int = 0
+        self, function: Callable[..., Output], name: str | None = None, carried: int = 0, at_once: bool = False
     ) -> None:
         super().__init__(function, name)
         self._carried = carried
+        self._at_once = at_once
         self._steps: dict[str, _FusedStep] = {}
 
     @property
@@ -81,7 +83,7 @@ class Fused(Replayed[Output]):
             return None
         if (calls := self._calls.get(key, 0)) == GIVEN_UP:
             return None
-        if calls < REPAID and not jit_state.fuses_at_once:
+        if calls < REPAID and not (self._at_once or jit_state.fuses_at_once):
             self._calls[key] = min(calls + count, REPAID)
             return None
         if key not in self._steps:

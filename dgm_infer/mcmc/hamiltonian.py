@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dgm_infer.batch import in_chunks
 from dgm_infer.mcmc.kernel import Info, Kernel
-from dgm_infer.mcmc.leapfrog import Leapfrog
+from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
 from dgm_infer.mcmc.nuts import MOST_STEPS, no_u_turn
 from dgm_infer.mcmc.transition import Integrator, Observer, transition
 from dgm_infer.targets.base import Start, Target
@@ -125,9 +126,19 @@ class EuclideanKernel(HamiltonianKernel):
         super().__init__(target, trajectory)
         device, dtype = target.placement
         unit = torch.ones(len(target.indices), target.input_dim, device=device, dtype=dtype)
-        self.leapfrog = Leapfrog.of(
-            target.energy_given, target.data, unit, target.chunk, target.qualified(name)
-        )
+        self._shared = shared = target.shared_gradient()
+        if shared is None:
+            name = target.qualified(name)
+            self.leapfrog = Leapfrog.of(target.energy_given, target.data, unit, target.chunk, name)
+        else:
+            point = in_chunks(lambda x, rows: InputPoint(x, *shared.energy(x, *rows)), target.chunk)
+            self.leapfrog = Leapfrog(point, target.data, unit)
+
+    @property
+    def is_unfused(self) -> bool:
+        """Whether each of the model's operations costs a call to torch, and always will."""
+        fused = self._shared.likelihood if self._shared else self.leapfrog.fused_steps
+        return self.target.placement.device.type != "cpu" or fused is None or fused.is_refused
 
     def integrator(self, state: HamiltonianState) -> Leapfrog:
         return self.leapfrog._replace(scale=state.parameters["scale"])

@@ -1,5 +1,6 @@
 """The mutation kernels of SMC, tuned on the particles alone."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -24,6 +25,8 @@ from dgm_infer.targets.base import Tables, Target
 from dgm_infer.targets.transformed import TemperedTarget
 
 MOVES, STEPS = 3, 6  # Trajectories in a stage, and leapfrog steps in each.
+COSTLY = 2**16  # The `Cost.work` from which a stage saves on its moves.
+CROSSING = 1.8  # The length of a trajectory that decorrelates, in widths of the population.
 SWEEPS = 4  # Of gradient-free updates in a stage.
 
 
@@ -67,11 +70,21 @@ class _PopulationMetricAdapter(StepSizeAdapter):
         return super().step(tuning, state.with_parameters(scale=scale), window, rng)
 
 
+class _ThriftyKernel(EuclideanKernel):
+    """Takes only the steps that cross the population, which are few once it is near a Gaussian."""
+
+    def steps(self, state: HamiltonianState) -> list[int]:
+        pairs = zip(state.steps, state.step_sizes, strict=True)
+        return [min(most, math.ceil(CROSSING / size)) for most, size in pairs]
+
+
 def hamiltonian_population(target: TemperedTarget, particles: Tensor) -> Population:
     """Particles that take a few short trajectories a stage, under a metric fitted to them all."""
-    kernel = EuclideanKernel(target, Trajectory("fixed", steps=STEPS))
+    is_costly = target.cost.work >= COSTLY
+    kernel = (_ThriftyKernel if is_costly else EuclideanKernel)(target, Trajectory("fixed", steps=STEPS))
     state = kernel.state_at(Unevaluated(particles), 0.5, scale=kernel.leapfrog.scale)
-    return Population(_PopulationMetricAdapter(kernel, largest=2.0, rate=0.75), state, MOVES)
+    adapter = _PopulationMetricAdapter(kernel, largest=2.0, rate=0.75)
+    return Population(adapter, state, MOVES - 1 if is_costly else MOVES)
 
 
 def weighted(base: Tensor, neg_log_likelihood: Tensor, beta: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from dgm_infer.generators.base import Generator, probe_inputs
 from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.cost import Cost
+from dgm_infer.geometry.jacobian import force_of
 from dgm_infer.jit.fused import Fused
 from dgm_infer.targets.fit import Fit
 from dgm_infer.targets.problem import Capability, Metadata
@@ -56,6 +57,17 @@ class Start(NamedTuple):
         return Start(rows(self.position), self.refused, hints)
 
 
+class SharedGradient(NamedTuple):
+    """Functions from `(positions, *tables)` to a value and its gradient.
+
+    Attributes:
+        likelihood: For the negative log likelihood of the problem itself. `energy` calls it.
+    """
+
+    energy: Callable[..., tuple[Tensor, Tensor]]
+    likelihood: Fused[tuple[Tensor, Tensor]]
+
+
 class Target:
     """The distributions of one or more problems, on one device and in one precision.
 
@@ -93,6 +105,7 @@ class Target:
         "`observed`, narrow the priors, or give starting points with `init`."
     )
     why_not_fused = "a large model needs 32 chains for that"
+    _shared: "tuple[Target, Fused[tuple[Tensor, Tensor]]] | None" = None
 
     def __init__(self, generator: Generator, placement: Placement) -> None:
         self.generator = generator
@@ -160,7 +173,7 @@ class Target:
         A function that is used after the start needs a `name`, by which a checkpoint counts its
         calls. `passes` is its cost, in evaluations of the model.
         """
-        fused = Fused(function, self.qualified(name))
+        fused = Fused(function, self.qualified(name), at_once=self.cost.is_long)
 
         def call(positions: Tensor, tables: Tables) -> Output:
             return fused(positions, *tables)
@@ -169,6 +182,27 @@ class Target:
         if self.cost.operations > MANY_OPERATIONS and not self.cost.is_heavy:
             return in_chunks(padded(call, min(64, self.cost.free_rows // passes, chunk)), chunk)
         return in_chunks(call, chunk)
+
+    def shared_gradient(self) -> SharedGradient | None:
+        """For a long model: one compiled gradient, which serves annealing and the chains alike."""
+        if not self.cost.is_long:
+            return None
+        if self._shared is None or self._shared[0] is not self:  # It may be from before a copy.
+
+            def likelihood(position: Tensor, *tables: Tensor) -> tuple[Tensor, Tensor]:
+                inputs = position.detach().requires_grad_()
+                value = self.given(*tables).neg_log_likelihood(inputs)
+                return value.detach(), force_of(value.sum(), inputs)
+
+            fused = Fused(likelihood, self.qualified("likelihood gradient"), at_once=True)
+            self._shared = self, fused
+        fused = self._shared[1]
+
+        def energy(position: Tensor, *tables: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = fused(position, *tables)
+            return half_square(position) + value, position + gradient
+
+        return SharedGradient(energy, fused)
 
     def in_bfloat16(self) -> Self | None:
         """An approximation of this target that does most of its arithmetic in bfloat16, if any."""

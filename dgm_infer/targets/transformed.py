@@ -13,7 +13,7 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import working_copy
 from dgm_infer.generators.decoder import as_module
-from dgm_infer.targets.base import Tables, Target, half_square
+from dgm_infer.targets.base import SharedGradient, Tables, Target, half_square
 
 
 class TemperedTarget(Target):
@@ -33,10 +33,23 @@ class TemperedTarget(Target):
         super().__init__(target.generator, target.placement)
         self.take_sizes_from(target)
         self.data = (self.data[0].new_zeros(len(target.indices), 1), *(tables or target.data))
+        self._plain = target if base is None and neg_log_likelihood is None and not tables else None
         self._base = base or (lambda inputs, *data: half_square(inputs))
         self._tempered = neg_log_likelihood or (
             lambda inputs, *data: target.given(*data).neg_log_likelihood(inputs)
         )
+
+    def shared_gradient(self) -> SharedGradient | None:
+        if self._plain is None or (shared := self._plain.shared_gradient()) is None:
+            return None
+        likelihood = shared.likelihood
+
+        def energy(position: Tensor, beta: Tensor, *tables: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = likelihood(position, *tables)
+            weight = beta.repeat_interleave(len(position) // len(beta), dim=0)
+            return half_square(position) + weight[:, 0] * value, position + weight * gradient
+
+        return SharedGradient(energy, likelihood)
 
     def untempered(self, inputs: Tensor) -> Tensor:
         """The negative log likelihood that β weights."""
