@@ -34,7 +34,6 @@ def main() -> int:
     extra_arguments = {BATCH: [f"--data={options.data}"]} if options.data else {}
     jobs = [[name, *extra_arguments.get(name, [])] for name in WITHOUT_DATA]
     jobs.append(["inference.wait", *([f"--zoo={options.zoo}"] if options.zoo else [])])
-    jobs += [["inference.dcgan_memory", name] for name in ("hmc", "constrained")]
     jobs += [[name, f"--mocap={options.mocap}"] for name in NEED_MOCAP if options.mocap]
     jobs += [[name, str(options.data)] for name in NEED_MNIST if options.data]
     environment, missed = os.environ | {"BENCHMARK_DEVICE": options.device}, []

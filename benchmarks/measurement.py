@@ -20,4 +20,6 @@ def time_and_save(path: Path, run: Callable[[], np.ndarray], moments: Sequence[f
     draws = run()
     seconds = time.perf_counter() - begin
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    np.savez(path, draws=draws, seconds=seconds, megabytes=megabytes, moments=np.array(moments) - begin)
+    np.savez(
+        path, draws=draws, seconds=seconds, megabytes=megabytes, moments=np.array(moments) - begin
+    )

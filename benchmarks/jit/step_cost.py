@@ -20,8 +20,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dgm_infer as dgm
 from benchmarks.measurement import DEVICE
 from benchmarks.problems.inpainting import LATENTS, NOISE, OBSERVED, digit
+from dgm_infer.generators.cost import measure
 from dgm_infer.inference.loop import Run
 from dgm_infer.inference.plan import Request, make_plan
+from dgm_infer.mcmc.leapfrog import differentiated
 from dgm_infer.randomness import make_rng
 from dgm_infer.samplers.chains import Chains
 
@@ -88,6 +90,30 @@ def hmc_flops(compiles: bool | None) -> float:
     return GRADIENT_FLOPS * steps / best_seconds(lambda: chains.kernel.step(state, rng)[1].energy)
 
 
+def gradient_seconds(target: Any, inputs: torch.Tensor) -> float:
+    """The least time for one chain's gradient, with its recording in use."""
+    point = differentiated(target.energy_given)
+    rounds = (best_seconds(lambda: point(inputs, *target.data).gradient) for _ in range(5))
+    return min(rounds) / len(inputs)
+
+
+def report_convolutional_rates(peak: float) -> None:
+    """Print the rate of `mnist-dcgan`'s gradient on half a digit, for 16 chains, in each form."""
+    mask = np.arange(784) < 392
+    problem = dgm.condition(dgm.pretrained("mnist-dcgan"), digit(3), mask=mask, noise=0.1)
+    target: Any = make_plan(problem, Request(device=DEVICE)).target
+    forms = {
+        "As written": target.predicting_by(target.predict),
+        "Rewritten": target,
+        "In bfloat16": target.in_bfloat16(),
+    }
+    inputs = torch.randn(16, target.input_dim, device=DEVICE)
+    for name, form in forms.items():
+        seconds = gradient_seconds(form, inputs)
+        rate = 2 * measure(form.energy, inputs).flops / seconds / 1e9
+        print(f"| {name} | {seconds * 1e6:.0f} µs | {rate:.0f} GFLOP/s | {rate / peak:.0%} |")
+
+
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     for each in (dgm.HMC(), dgm.ConstrainedHMC()):
@@ -96,6 +122,7 @@ def main() -> None:
         each / 1e9 for each in (hmc_flops(None), hmc_flops(False), peak_flops())
     )
     print(f"{default:.0f} GFLOP/s, and {plain:.0f} with `compile=False`, of a peak of {most:.0f}")
+    report_convolutional_rates(most)
 
 
 if __name__ == "__main__":

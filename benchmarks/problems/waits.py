@@ -23,7 +23,10 @@ def problem(name: str, case: int, zoo: Path) -> tuple[Any, tuple[str, ...]]:
         module = zoo_decoder(zoo, name)
         decoder, picture = dgm.Decoder(module, 10), noisy_draw(module, case)
     else:
-        decoder, picture = dgm.Decoder(_dcgan(), 100), torch.tensor(digit(case)).float().view(28, 28)
+        decoder, picture = (
+            dgm.Decoder(_dcgan(), 100),
+            torch.tensor(digit(case)).float().view(28, 28),
+        )
     return dgm.condition(decoder, picture, mask=upper_half(picture), noise=NOISE), ("z",)
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import dgm_infer as dgm
-from dgm_infer.models.pretrained import MNIST
 
 SHIFT, SHIFTED = 8, 20
 DIRECTIONS = {"left": (0, -1), "right": (0, 1), "up": (-1, 0), "down": (1, 0)}

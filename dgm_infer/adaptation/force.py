@@ -84,7 +84,10 @@ class ForceAdapter(MetricAdapter):
         rates, tuning.rates = tuning.rates, []
         force = state.parameters["force"]
         if force != EXACT and rates and not self._holds_up(tuning, state, rates):
+            scale = state.parameters["scale"]
             state = self.kernel.on_fallback(state)
+            if window.later:  # There is time to tune the step to the newer metric.
+                state = state.with_parameters(scale=scale)
             state = _declining(state.with_parameters(surrogate=[]), force)
             for step_size, value in zip(tuning.step_sizes, state.step_sizes, strict=True):
                 step_size.value, step_size.target = value, self.target_rate

@@ -1,5 +1,6 @@
 """`ess` and `seconds`: what a run aims at, the size that suits that, and each phase's time."""
 
+import importlib
 import math
 import time
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from dgm_infer.targets.base import Target
 QUICKEST_CHAINS, ESS_OF_A_CHAIN = 16, 64
 MORE_DRAWS, MORE_DRAWS_IN_TIME = 20, 200  # The bound, in default runs: with `ess`, and without.
 MOST_DRAW_BYTES = 2**30  # What the draws may take when the user has not bounded them.
-HURRY, START = 0.25, 0.5  # The shares of `seconds` by which the start hurries, and ends.
+HURRY, START = 0.25, 0.5  # The shares of the time left by which the start hurries, and ends.
 WARM_UP = 0.4  # The share of what is then left that the warm-up may take.
 
 
@@ -29,23 +30,29 @@ class Goal(NamedTuple):
         """The user's goal, from now."""
         for name, value in (("ess", ess), ("seconds", seconds)):
             positive_or_none(name, str(value) if isinstance(value, bool) else value)
-        return cls(ess and float(ess), seconds and float(seconds), time.monotonic())
+        goal = cls(ess and float(ess), seconds and float(seconds), time.monotonic())
+        if seconds is not None:  # The slow import that diagnostics need, before time is shared out.
+            importlib.import_module("arviz_stats.base")
+        return goal
 
     @property
     def is_set(self) -> bool:
         return self.ess is not None or self.seconds is not None
 
-    def moment(self, share: float) -> float:
-        """When this `share` of the seconds will have passed. Without a limit, never."""
-        return math.inf if self.seconds is None else self.began + share * self.seconds
+    def seconds_left(self) -> float:
+        """The time until the run should end, which is infinite if it has no limit."""
+        if self.seconds is None:
+            return math.inf
+        return max(self.began + self.seconds - time.monotonic(), 0.0)
 
-    @property
     def start_deadlines(self) -> Deadlines:
-        return Deadlines(self.moment(HURRY), self.moment(START))
+        """The deadlines of a start that begins now."""
+        now, left = time.monotonic(), self.seconds_left()
+        return Deadlines(now + HURRY * left, now + START * left)
 
     def warm_up_seconds(self) -> float:
         """How long a warm-up that begins now may take."""
-        return WARM_UP * max(self.moment(1.0) - time.monotonic(), 0.0)
+        return WARM_UP * self.seconds_left()
 
     def size(
         self,

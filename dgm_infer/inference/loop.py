@@ -106,7 +106,7 @@ class Run:
         plan, share = self._plan, self._share
         sampler, target = plan.sampler, plan.target
         parts = parts or sampler.groups(target, share.indices)
-        deadlines = deadlines or plan.request.goal.start_deadlines
+        deadlines = deadlines or plan.request.goal.start_deadlines()
         with tqdm(desc="start", unit=" stages", disable=not self._progress) as bar:
             for number, part in enumerate(parts):
                 inputs = None if init is None else init[part.indices].flatten(0, 1)

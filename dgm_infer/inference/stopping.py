@@ -51,7 +51,7 @@ class Stopping:
         """Whether only the time to make the result is left. A few draws are always made."""
         if self._goal.seconds is None or (made := len(self._traces[-1])) < FEWEST_DRAWS:
             return False
-        return time.monotonic() + made * self._finishing >= self._goal.moment(1.0)
+        return made * self._finishing >= self._goal.seconds_left()
 
     def counts(self, bound: int, thin: int, bar: tqdm) -> Iterator[int]:
         """The draws that each chain should have next, up to `bound`. It may end up with fewer."""
@@ -115,7 +115,7 @@ class Stopping:
         """Show the ESS so far, and set the total from which the bar gives the time left."""
         goal = self._goal
         if goal.seconds is not None and (rate := bar.format_dict["rate"]):
-            total = min(total, bar.n + rate * (goal.moment(1.0) - time.monotonic()))
+            total = min(total, bar.n + rate * goal.seconds_left())
         bar.total = max(bar.n + 1, math.ceil(total))
         wanted = f" of {goal.ess:,.0f}" if goal.ess else ""
         bar.set_postfix_str(f"ESS {worst.ess:,.0f}{wanted}, R-hat {worst.r_hat:.3f}")

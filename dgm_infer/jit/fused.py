@@ -44,7 +44,11 @@ class Fused(Replayed[Output]):
     """
 
     def __init__(
-        self, function: Callable[..., Output], name: str | None = None, carried: int = 0, at_once: bool = False
+        self,
+        function: Callable[..., Output],
+        name: str | None = None,
+        carried: int = 0,
+        at_once: bool = False,
     ) -> None:
         super().__init__(function, name)
         self._carried = carried

@@ -149,7 +149,9 @@ class _Tracer(OperationWatcher):
         if is_in_place(func):
             self.mutates = True
             written = args[0] if args and isinstance(args[0], Tensor) and not kwargs else None
-            self._writes_to_constant |= written is None or self.nodes.get(written) not in self._varying
+            self._writes_to_constant |= (
+                written is None or self.nodes.get(written) not in self._varying
+            )
         return self.record(func, args, kwargs)
 
     def _as_integers(self, index: Tensor | None) -> list[Tensor | None]:

@@ -81,7 +81,9 @@ class _ThriftyKernel(EuclideanKernel):
 def hamiltonian_population(target: TemperedTarget, particles: Tensor) -> Population:
     """Particles that take a few short trajectories a stage, under a metric fitted to them all."""
     is_costly = target.cost.work >= COSTLY
-    kernel = (_ThriftyKernel if is_costly else EuclideanKernel)(target, Trajectory("fixed", steps=STEPS))
+    kernel = (_ThriftyKernel if is_costly else EuclideanKernel)(
+        target, Trajectory("fixed", steps=STEPS)
+    )
     state = kernel.state_at(Unevaluated(particles), 0.5, scale=kernel.leapfrog.scale)
     adapter = _PopulationMetricAdapter(kernel, largest=2.0, rate=0.75)
     return Population(adapter, state, MOVES - 1 if is_costly else MOVES)

@@ -67,7 +67,9 @@ def test_it_watches_only_the_variables_that_are_kept():
 
 
 def test_draws_bound_it_and_the_warning_names_the_problems():
-    with pytest.warns(dgm.ConvergenceWarning, match="Problems 0, 1, 2.*goal of 9,000.*`draws` is 90"):
+    with pytest.warns(
+        dgm.ConvergenceWarning, match="Problems 0, 1, 2.*goal of 9,000.*`draws` is 90"
+    ):
         result = sample(linear(MANY, batch=True), chains=16, ess=9000, draws=90)
     assert result["z"].shape[:3] == (3, 16, 90)
 

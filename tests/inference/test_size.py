@@ -72,8 +72,8 @@ def test_too_many_images_are_not_decoded_at_once(monkeypatch):
 @pytest.mark.parametrize("sampler", ["hmc", "constrained"])
 def test_a_dcgan_samples_in_under_4_gb(sampler):
     root = Path(__file__).resolve().parents[2]
-    module = "benchmarks.inference.dcgan_memory"
-    command = [sys.executable, "-m", module, sampler, "--chains", "2", "--skip-start"]
+    script = root / "tests" / "support" / "dcgan_memory.py"
+    command = [sys.executable, script, sampler, "--chains", "2", "--skip-start"]
     printed = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
     print(printed)
     found = re.search(r"(\d+)% accepted.*off by (\S+); peak (\d+)", printed, re.DOTALL)

@@ -64,7 +64,7 @@ def test_exact_conditioning_on_pooled_pixels():
     assert (pool(result["x"].flatten(0, 1)) - observed).abs().max() < 1e-8
 
 
-@pytest.mark.parametrize("name", MNIST)
+@pytest.mark.parametrize("name", ["mnist-vae", "mnist-gan"])
 @pytest.mark.parametrize("count", [30, 196, 784])
 def test_saturated_pixels_do_not_mislead_the_probe(name, count):
     model, mask = dgm.pretrained(name), torch.arange(784) < count

@@ -10,7 +10,6 @@ import torch
 from torch import nn
 
 import dgm_infer as dgm
-from benchmarks.measurement import DEVICE
 
 SAMPLERS: dict[str, dgm.HMC | dgm.ConstrainedHMC] = {
     "hmc": dgm.HMC(step_size=0.005, steps=4),
@@ -43,10 +42,9 @@ def main() -> None:
     truth = decoder.simulate(seed=1)
     image, init = truth["x"][0], truth["z"] if options.skip_start else None
     problem = dgm.condition(decoder, image, mask=torch.arange(64)[:, None] < 32)
-    dgm.check(problem, sampler, chains=options.chains, draws=3, warmup=3)
     begin = time.perf_counter()
     result = dgm.sample(
-        problem, sampler, chains=options.chains, draws=3, warmup=3, seed=0, init=init, device=DEVICE
+        problem, sampler, chains=options.chains, draws=3, warmup=3, seed=0, init=init
     )
     seconds, error = time.perf_counter() - begin, (result["x"] - image)[..., :32, :].std()
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
