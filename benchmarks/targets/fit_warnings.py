@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 import dgm_infer as dgm
 
+MNIST = ("mnist-vae", "mnist-gan")
 SHIFT, SHIFTED = 8, 20
 DIRECTIONS = {"left": (0, -1), "right": (0, 1), "up": (-1, 0), "down": (1, 0)}
 REGIONS = {"top half": 14, "whole": 28}  # The rows that are observed.

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from dgm_infer.adaptation.adapter import Window
-from dgm_infer.adaptation.hamiltonian import HamiltonianTuning, MetricAdapter
 from dgm_infer.adaptation.step_size import update_all, values_of
+from dgm_infer.adaptation.thrifty import ThriftyAdapter, ThriftyTuning
 from dgm_infer.batch import by_problem
 from dgm_infer.generators.cost import CALL_BYTES
 from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
 from dgm_infer.jit.state import current_jit_state
-from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT, ForceKernel, noting_points
+from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT
 from dgm_infer.mcmc.hamiltonian import HamiltonianState
 from dgm_infer.mcmc.surrogate import fit_surrogate
 
@@ -22,7 +22,7 @@ from dgm_infer.mcmc.surrogate import fit_surrogate
 LEFT_AT_BFLOAT16, LEFT_AT_LEARNING, NOTED_WINDOWS = 6, 4, 4
 TRIALS = 3  # Trajectories on which a force is tried.
 LEAST_GAIN = 1.15  # In accepted trajectories for the same work.
-BFLOAT16_RATE = 0.8  # Rounding costs some acceptance that no smaller step would bring back.
+ROUNDING_LOSS = 0.1  # The acceptance that bfloat16 may cost, which no smaller step brings back.
 # The least acceptance over a window at which a force is kept: of all chains, and of every problem.
 LEAST_RATE, LEAST_OF_A_PROBLEM = 0.5, 0.3
 LEAST_STEP = 0.5  # As a share of the step with which bfloat16 was taken up.
@@ -32,7 +32,7 @@ LEAST_SAVING = 4  # A true gradient must cost this many learnt ones.
 
 
 @dataclass
-class ForceTuning(HamiltonianTuning):
+class ForceTuning(ThriftyTuning):
     """Adds what is gathered to choose the force.
 
     Attributes:
@@ -46,10 +46,8 @@ class ForceTuning(HamiltonianTuning):
     first_step: float = 0.0
 
 
-class ForceAdapter(MetricAdapter):
+class ForceAdapter(ThriftyAdapter):
     """Tries bfloat16 and then a learnt force, and keeps each only while it does better."""
-
-    kernel: ForceKernel
 
     def init(self, state: HamiltonianState) -> ForceTuning:
         plain = super().init(state)
@@ -63,13 +61,13 @@ class ForceAdapter(MetricAdapter):
         is_noted = is_noted and force != LEARNT and self._may_learn(state)
         if force == EXACT and not is_noted:
             return super().step(tuning, state, window, rng)
-        integrator = self.kernel.integrator(state)
-        if is_noted:
-            integrator = noting_points(integrator, tuning.points)
-        state, info = self.kernel.integrate(integrator, state, rng, tuning.jumps.begin)
+        state, info, points = self.explore(tuning, state, rng, notes_all=is_noted)
         problems = len(state.steps)
-        del tuning.points[: -1 - MOST_POINTS * problems // len(info.accepted)]
-        self.gather(tuning.gathered, state)
+        if is_noted:
+            tuning.points += points
+            del tuning.points[: -1 - MOST_POINTS * problems // len(info.accepted)]
+        if force != EXACT:  # The error of an approximation is not that of the step.
+            tuning.losses = []
         acceptance = info.acceptance_rate
         tuning.rates.append(by_problem(acceptance, problems).mean(1).tolist())
         if force == LEARNT:  # The error of the fit does not shrink with the step.
@@ -90,7 +88,7 @@ class ForceAdapter(MetricAdapter):
                 state = state.with_parameters(scale=scale)
             state = _declining(state.with_parameters(surrogate=[]), force)
             for step_size, value in zip(tuning.step_sizes, state.step_sizes, strict=True):
-                step_size.value, step_size.target = value, self.target_rate
+                step_size.value, step_size.target = value, self.rate_to_aim_at(tuning)
         elif window.later == LEFT_AT_BFLOAT16 and self._may_approximate:
             state = self._try_bfloat16(tuning, state, rng)
         elif window.later == LEFT_AT_LEARNING and tuning.points:
@@ -156,11 +154,11 @@ class ForceAdapter(MetricAdapter):
             return state
         trial = self.kernel.with_force(state, BFLOAT16, fallback=_tuned(state))
         rate, exact = self._rate(trial, rng), self._rate(state, rng)
-        if rate * gain <= LEAST_GAIN * exact or rate < BFLOAT16_RATE / self.target_rate * exact:
+        if rate * gain <= LEAST_GAIN * exact or rate < exact - ROUNDING_LOSS:
             return _declining(state, BFLOAT16)
         tuning.first_step = mean(state.step_sizes)
         for step_size in tuning.step_sizes:
-            step_size.target = BFLOAT16_RATE
+            step_size.target -= ROUNDING_LOSS / 2
         return trial
 
     def _try_learning(

@@ -18,6 +18,7 @@ NEAR_BEST = 0.85
 # A curved valley or a pass between modes shows in no single input's jumps, only in their falling
 # short of a Gaussian's. Then longer trajectories do better than the jumps suggest.
 SLOW, MAX_STRETCH = 0.6, 3
+EARLY_STEPS = 4  # After so many, the error from a smooth energy's curvature has stopped growing.
 
 
 @dataclass
@@ -30,6 +31,7 @@ class JumpProfile:
         variance: The sum of the inputs' variances at their beginnings, `(problem, d)`.
         steps_taken: For each trajectory, the steps that each problem took.
         first_acceptance: The acceptance `(problem, chain)` after the last trajectory's first step.
+        early_acceptance: The same after `EARLY_STEPS`, or its last step if that is sooner.
         last_acceptance: The same after its last step.
     """
 
@@ -49,6 +51,7 @@ class JumpProfile:
         self.variance += self._origin[..., self._size :].mean(1)
         self.steps_taken.append(steps)
         self.first_acceptance = torch.empty_like(self._origin[..., 0])
+        self.early_acceptance = torch.empty_like(self.first_acceptance)
         self.last_acceptance = torch.empty_like(self.first_acceptance)
         return self._record
 
@@ -61,6 +64,8 @@ class JumpProfile:
         acceptance = by_problem(acceptance, len(jump))
         self.totals[step, some] += (acceptance[:, None] @ jump)[:, 0] / jump.shape[1]
         self.last_acceptance[some] = acceptance
+        if step < EARLY_STEPS:
+            self.early_acceptance[some] = acceptance
         if step == 0:
             self.first_acceptance[some] = acceptance
 

@@ -40,6 +40,11 @@ class Cost(NamedTuple):
         return max(1, CALL_BYTES * self.operations // self.work)
 
     @property
+    def is_costly(self) -> bool:
+        """Whether gradients are dear enough that the start and the warm-up should save on them."""
+        return self.work >= 2**16
+
+    @property
     def is_heavy(self) -> bool:
         """Whether even one draw's time goes to arithmetic, as in a convolutional network."""
         return self.flops > 2**24 or self.bytes > 2**20

@@ -14,7 +14,7 @@ from dgm_infer.results.summary import FEWEST_DRAWS
 from dgm_infer.results.trace import Trace
 
 FIRST_LOOK = 32  # The fewest draws of each chain that are diagnosed.
-LEAST_GROWTH, MOST_GROWTH = 1.08, 1.5  # Of the draws, from one look to the next.
+LEAST_GROWTH, MOST_GROWTH = 1.05, 1.25  # Of the draws, from one look to the next.
 HOPELESS, PATIENCE = 2.0, 0.05  # A goal past so many bounds is given up, after this share of one.
 FINISHING = 2.5  # The time to make the result, as a multiple of that to decode and diagnose once.
 

@@ -4,6 +4,7 @@ Leapfrog steps under any fixed function of position are reversible and keep volu
 stay exact as long as the accept step uses the true energy (Neal 2011, section 5.5).
 """
 
+import itertools
 from functools import cached_property
 from typing import Any
 
@@ -112,12 +113,14 @@ class ForceKernel(EuclideanKernel):
         return Report(remark)
 
 
-def noting_points(integrator: Leapfrog, notes: list[list[Tensor]]) -> Leapfrog:
-    """`integrator`, which adds to `notes` each point that it evaluates and that point's problem."""
+def noting_points(integrator: Leapfrog, notes: list[list[Tensor]], every: int) -> Leapfrog:
+    """`integrator`, which adds one in `every` of its points to `notes`, with each row's problem."""
+    calls = itertools.count(1)
 
     def evaluate(position: Tensor, tables: Tables) -> InputPoint:
         point = integrator.evaluate(position, tables[:-1])
-        notes.append([*point, tables[-1].repeat_interleave(len(position) // len(tables[-1]))])
+        if next(calls) % every == 0:
+            notes.append([*point, tables[-1].repeat_interleave(len(position) // len(tables[-1]))])
         return point
 
     places = torch.arange(len(integrator.scale), device=integrator.scale.device)

@@ -12,6 +12,8 @@ from dgm_infer.samplers.base import Defaults, Sampler, positive_or_none
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.problem import Capability, Metadata
 
+SHORT_WARM_UP_WORK = 2**19  # The `Cost.work` from which warm-up would be much of the wait.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Hamiltonian(Sampler):
@@ -52,7 +54,8 @@ class HMC(Hamiltonian):
         return Capability.GRADIENT
 
     def defaults(self, target: Target) -> Defaults:
-        return Defaults((128, 256, 32, 8), 70, 500)
+        warmup = 50 if target.cost.work >= SHORT_WARM_UP_WORK else 70
+        return Defaults((128, 256, 32, 8), warmup, 500)
 
     def build(self, target: Target) -> ForceKernel:
         return ForceKernel(target, self.trajectory_settings, "hmc")

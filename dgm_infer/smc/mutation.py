@@ -25,7 +25,6 @@ from dgm_infer.targets.base import Tables, Target
 from dgm_infer.targets.transformed import TemperedTarget
 
 MOVES, STEPS = 3, 6  # Trajectories in a stage, and leapfrog steps in each.
-COSTLY = 2**16  # The `Cost.work` from which a stage saves on its moves.
 CROSSING = 1.8  # The length of a trajectory that decorrelates, in widths of the population.
 SWEEPS = 4  # Of gradient-free updates in a stage.
 
@@ -80,7 +79,7 @@ class _ThriftyKernel(EuclideanKernel):
 
 def hamiltonian_population(target: TemperedTarget, particles: Tensor) -> Population:
     """Particles that take a few short trajectories a stage, under a metric fitted to them all."""
-    is_costly = target.cost.work >= COSTLY
+    is_costly = target.cost.is_costly
     kernel = (_ThriftyKernel if is_costly else EuclideanKernel)(
         target, Trajectory("fixed", steps=STEPS)
     )

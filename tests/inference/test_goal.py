@@ -1,6 +1,7 @@
 """`ess` and `seconds`, and the sizes that follow from a model's cost."""
 
 import itertools
+import re
 import time
 import warnings
 
@@ -97,7 +98,7 @@ def test_a_checkpoint_resumes_to_the_same_stop_and_extends_to_a_higher_goal(tmp_
 def test_the_bar_shows_the_ess_and_the_time_left(capsys):
     sample(linear(), chains=8, ess=2000, progress=True)
     last = capsys.readouterr().err.split("\r")[-1]
-    assert "100%" in last and "<00:00" in last and " of 2,000, R-hat 1.0" in last
+    assert re.search(r"100%.*<00:00.* of 2,000, R-hat 1\.0", last)
 
 
 @pytest.fixture
@@ -118,7 +119,8 @@ def test_too_few_seconds_give_what_there_is_and_say_so(clock):
     with pytest.warns(dgm.ConvergenceWarning) as caught:
         result = sample(linear(noise=0.001), dgm.HMC(), seconds=0.2, ess=1000)
     text = " ".join(str(each.message) for each in caught)
-    assert "cut short" in text and "seconds ran out" in text
+    assert "cut short" in text
+    assert "seconds ran out" in text
     assert result["z"].isfinite().all()
     assert time.monotonic() < 1
 
@@ -151,7 +153,7 @@ def test_a_bad_goal_is_refused(name, value):
 
 
 def test_independent_draws_take_no_goal():
-    with pytest.raises(dgm.ModelError, match="Markov chains.*`draws`"):
+    with pytest.raises(dgm.ModelError, match=r"Markov chains.*`draws`"):
         sample(linear(), dgm.ABCRejection(), ess=100)
 
 
@@ -159,7 +161,8 @@ def test_costly_models_get_fewer_chains_and_particles():
     picture = dgm.pretrained("mnist-dcgan")
     costly = dgm.condition(picture, picture.simulate(1, seed=0)["x"][0], noise=0.1)
     dear, cheap = (make_plan(x, Request(goal=Goal(1000))) for x in (costly, linear()))
-    assert dear.size.chains <= 16 and dear.target.particle_count(16) <= 64
+    assert dear.size.chains <= 16
+    assert dear.target.particle_count(16) <= 64
     assert (cheap.size.chains, cheap.target.particle_count(128)) == (128, 4096)
 
 
