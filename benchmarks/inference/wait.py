@@ -21,6 +21,7 @@ from benchmarks.repository import ROOT
 
 RELEASE, SINGLE_RUN = "3c43732", "benchmarks.inference.wait_run"
 MOST_MEGABYTES = 2000
+PATIENCE, LEAST_PATIENCE = 1.1, 300.0  # The release is stopped so far past the target, or seconds.
 # For each problem: the target ratio, its cases, and the release's draws, which are ample.
 PROBLEMS = {
     "faces": (10, (0,), 200),
@@ -68,7 +69,9 @@ def compared(problem: str, name: str, theirs: Run, ours: Run) -> float:
     """Print the row of `theirs`. Returns its wait over ours, or 0 if the posteriors differ."""
     stopped, gap = stopped_in_hindsight(theirs), posterior_gap(ours, theirs)
     ratio = stopped.seconds / ours.seconds
-    row(problem, name, stopped, f"{ratio:.1f} | {gap:.1f} |")
+    row(
+        problem, name, stopped, f"{'' if meets_goal(stopped) else 'over '}{ratio:.1f} | {gap:.1f} |"
+    )
     return ratio * (gap < MAX_GAP and meets_goal(ours) and ours.megabytes < MOST_MEGABYTES)
 
 
@@ -90,7 +93,14 @@ def main() -> int:
                 given = {"case": case, "zoo": options.zoo}
                 ours = run_dgm_infer(SINGLE_RUN, name, **given)
                 row(label, "`ess=1000`", ours)
-                released = run_dgm_infer(SINGLE_RUN, name, release=folder, draws=draws, **given)
+                released = run_dgm_infer(
+                    SINGLE_RUN,
+                    name,
+                    release=folder,
+                    draws=draws,
+                    seconds=max(PATIENCE * target * ours.seconds, LEAST_PATIENCE),
+                    **given,
+                )
                 ratios.append(compared(label, "The release", released, ours))
                 for peer, run in PEERS.items() if name == ZOO[0] else ():
                     np.savez(start := f"{folder}/start.npz", draws=ours.draws[:, -1])

@@ -1,6 +1,7 @@
 """One run for `wait`: of this checkout with `ess=1000`, or of a release with its defaults."""
 
 import argparse
+import math
 import os
 import sys
 import time
@@ -16,18 +17,20 @@ from tqdm.std import tqdm
 
 from benchmarks.measurement import DEVICE, time_and_save
 
-ESS = 1000
+ESS, FEWEST_DRAWS = 1000, 50
 
 
 @contextmanager
-def moments_of_draws() -> Iterator[list[float]]:
-    """The moments at which the progress bar counts each draw. The bar itself is hidden."""
+def moments_of_draws(seconds: float) -> Iterator[list[float]]:
+    """The moments at which the hidden progress bar counts each draw. Ctrl-C follows `seconds`."""
     moments: list[float] = []
-    update = tqdm.update
+    update, end = tqdm.update, time.perf_counter() + seconds
 
     def noting(bar: Any, count: int = 1) -> None:
         if bar.desc.startswith("sampling"):
             moments.append(time.perf_counter())
+            if moments[-1] > end and len(moments) >= FEWEST_DRAWS:
+                raise KeyboardInterrupt
         update(bar, count)
 
     with patch.object(tqdm, "update", noting), open(os.devnull, "w") as hidden:  # noqa: SIM117
@@ -43,6 +46,7 @@ def main() -> None:
     parser.add_argument("--zoo", type=Path)
     parser.add_argument("--release", help="a folder that holds the release's `dgm_infer`")
     parser.add_argument("--draws", type=int)
+    parser.add_argument("--seconds", type=float, default=math.inf, help="when to stop the release")
     options = parser.parse_args()
     if options.release:
         sys.path.insert(0, options.release)
@@ -58,7 +62,7 @@ def main() -> None:
     if not options.release:
         time_and_save(options.out, lambda: run(ess=ESS, progress=False))
         return
-    with moments_of_draws() as moments:
+    with moments_of_draws(options.seconds) as moments:
         time_and_save(options.out, lambda: run(draws=options.draws), moments)
 
 

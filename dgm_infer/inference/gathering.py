@@ -8,7 +8,7 @@ from torch import Tensor
 from dgm_infer.batch import by_problem
 from dgm_infer.distributed import ProcessGroup
 from dgm_infer.errors import listed
-from dgm_infer.inference.loop import Run
+from dgm_infer.inference.loop import START_CUT, Run
 from dgm_infer.inference.plan import Plan
 from dgm_infer.probing.faults import look_for_failed_factorisations
 from dgm_infer.results.result import Result
@@ -52,7 +52,9 @@ def gathered(plan: Plan, run: Run, ranks: ProcessGroup) -> tuple[Result, list[st
     criticism: list[str] = []
     if draws := _draws_to_criticise(target, result, groups):
         look_for_failed_factorisations(target, draws)
-        result._fits, criticism = target.criticise(draws)
+        fits, criticism = target.criticise(draws)
+        if START_CUT not in messages:  # Otherwise a poor fit need not be the model's fault.
+            result._fits = fits
     return result, list(dict.fromkeys(messages + target.warning_messages() + criticism))
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 
 from dgm_infer.distributed import ALONE
-from dgm_infer.inference.goal import Goal
 from dgm_infer.inference.loop import Run
 from dgm_infer.inference.plan import Plan
 from dgm_infer.randomness import make_rng
@@ -56,7 +55,10 @@ def estimate(plan: Plan, run: Run, start: float, is_rough: bool) -> Estimate:
         done = run.groups[0].adapter.catching_up(done + 1, due, iterations)
     warm_up = (time.monotonic() - begin) * iterations / max(taken, 1)
     traces, each = _drawn(run, rng)
-    draws = _draws_for(plan.request.goal, plan, traces) or plan.size.draws
+    draws = plan.size.draws
+    if (ess := plan.request.goal.ess) is not None:
+        draws, watching = _draws_for(ess, plan, traces)
+        each += watching
     is_rough = is_rough or taken < iterations / 2
     is_rough = is_rough or (plan.request.goal.is_set and draws > 10 * len(traces[0]))
     return Estimate(start, warm_up, draws * each, draws, is_rough)
@@ -78,10 +80,10 @@ def _drawn(run: Run, rng: torch.Generator) -> tuple[list[Trace], float]:
     return traces, (later[-1] - later[0]) / (len(later) - 1)
 
 
-def _draws_for(goal: Goal, plan: Plan, traces: list[Trace]) -> int | None:
-    """About how many draws of each chain would meet a goal of `ess`, if there is one."""
-    if goal.ess is None:
-        return None
+def _draws_for(ess: float, plan: Plan, traces: list[Trace]) -> tuple[int, float]:
+    """About how many draws of each chain would reach `ess`, and the seconds to decode each."""
     monitor, made = Monitor(plan.target, traces, ALONE), len(traces[0])
+    begin = time.monotonic()
     monitor.extend(made)
-    return round(min(made * monitor.first_to_fail(goal.ess).shortfall, plan.size.draws))
+    decoding = 2 * (time.monotonic() - begin) / made  # The final diagnostics decode them again.
+    return round(min(made * monitor.first_to_fail(ess).shortfall, plan.size.draws)), decoding

@@ -103,7 +103,8 @@ class Result:
         """Whether the model explains the data: `ok`, `residual`, `inputs` and `message`.
 
         For a batch it is a list, with `None` for a refused problem. It is `None` for a `Density`,
-        for a tempered run that kept no inputs, and for a result from a file of format 1.
+        for a tempered run that kept no inputs, for a run whose start ran out of `seconds`, and for
+        a result from a file of format 1.
         """
         if not self._metadata.batch or not self._fits:
             return self._fits.get(0)

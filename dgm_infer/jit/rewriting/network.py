@@ -140,6 +140,8 @@ def _standardise(network: Network, node: fx.Node) -> None:
         node.target = RESHAPE
     elif node.target is operator.getitem and name_of(args[0]) == "native_group_norm":
         source, weight, bias, *_, groups, epsilon = args[0].args
+        if not network.example.is_cpu:  # Only the CPU's kernel takes channels last.
+            source = network.add(node, Tensor.contiguous, source)
         network.replace(node, functional.group_norm, source, groups, weight, bias, epsilon)
     elif name_of(node) == "native_batch_norm" and args[5]:
         # An instance norm. Torch gives it a wrong gradient on one row with its channels last.

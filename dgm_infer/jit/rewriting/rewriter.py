@@ -71,7 +71,7 @@ class Rewriter:
         except Exception as error:  # A pass can meet a graph that it was not made for.
             fault = first_line(error)
         if fault:
-            return before._replace(faults=(*before.faults, f"not {name}: {fault}"))
+            return before._replace(faults=(*before.faults, f"the pass '{name}' failed: {fault}"))
         return Rewritten(network, (*before.passes, name), before.faults)
 
     def _fault(self, network: Network, wanted: Tensor) -> str | None:

@@ -138,7 +138,7 @@ class ConditionedTarget(Posterior):
         self.crops = crops
         self._tabulate(self.indices)
         for fault in crops.shared.faults:
-            jit_state.fall_back(REWRITES, f"it was {fault}")
+            jit_state.fall_back(REWRITES, fault)
 
     def in_bfloat16(self) -> Self | None:
         if self.crops is None or self.placement.dtype != torch.float32:
