@@ -24,7 +24,8 @@ def test_the_readme_example():
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     names = {"image": inpaint.example_digit(), "known": inpaint.region_mask("top-quarter", 0)}
     exec(code.replace("sample(problem", "sample(problem, seed=0"), names)
-    assert names["result"].completed().shape == (256, 500, 28, 28)
+    assert names["result"].completed().shape[2:] == (28, 28)
+    assert names["result"].summary("z")["ess_bulk"].min() >= 1000
 
 
 @pytest.mark.slow
