@@ -23,6 +23,7 @@ from benchmarks.problems.inpainting import LATENTS, NOISE, OBSERVED, digit
 from dgm_infer.generators.cost import measure
 from dgm_infer.inference.loop import Run
 from dgm_infer.inference.plan import Request, make_plan
+from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
 from dgm_infer.mcmc.leapfrog import differentiated
 from dgm_infer.randomness import make_rng
 from dgm_infer.samplers.chains import Chains
@@ -102,11 +103,9 @@ def report_convolutional_rates(peak: float) -> None:
     mask = np.arange(784) < 392
     problem = dgm.condition(dgm.pretrained("mnist-dcgan"), digit(3), mask=mask, noise=0.1)
     target: Any = make_plan(problem, Request(device=DEVICE)).target
-    forms = {
-        "As written": target.predicting_by(target.predict),
-        "Rewritten": target,
-        "In bfloat16": target.in_bfloat16(),
-    }
+    forms = {"As written": target.predicting_by(target.predict), "Rewritten": target}
+    if has_fast_bfloat16(target.placement.device):
+        forms["In bfloat16"] = target.in_bfloat16()
     inputs = torch.randn(16, target.input_dim, device=DEVICE)
     for name, form in forms.items():
         seconds = gradient_seconds(form, inputs)
