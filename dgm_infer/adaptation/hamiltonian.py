@@ -112,6 +112,11 @@ class MetricAdapter(HamiltonianAdapter):
     target_rate, largest_step = 0.87, 2.0
     slow_length = 7.5
 
+    @property
+    def widens(self) -> bool:
+        """Whether the metric is widened along directions that are far from Gaussian."""
+        return False
+
     def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
         position = state.point.position
         size = position.shape[1]
@@ -131,5 +136,5 @@ class MetricAdapter(HamiltonianAdapter):
         # Earlier draws fade, in case the chains were still on their way in.
         for history in tuning.gathered.values():
             del history[: len(history) // (2 if window < 3 else 4)]
-        scale = fit_scale(positions, gradients, state.parameters["scale"], self.ranks)
+        scale = fit_scale(positions, gradients, state.parameters["scale"], self.ranks, self.widens)
         return state.with_parameters(scale=scale)

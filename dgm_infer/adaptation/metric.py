@@ -6,11 +6,18 @@ from torch import Tensor
 from dgm_infer.distributed import ALONE, ProcessGroup
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
+# The ratios of variance to inverse metric between which a direction is widened. Sampling error can
+# explain less, and more suggests separate modes.
+WIDE, WIDEST = 2.0, 16.0
 UNEVEN = 4.0  # The ratio of the largest scale to the smallest from which a mass repays its cost.
 
 
 def fit_scale(
-    positions: Tensor, gradients: Tensor, previous: Tensor, ranks: ProcessGroup = ALONE
+    positions: Tensor,
+    gradients: Tensor,
+    previous: Tensor,
+    ranks: ProcessGroup = ALONE,
+    widens: bool = False,
 ) -> Tensor:
     """A symmetric root of each inverse metric, from draws and gradients `(problem, n, d)`.
 
@@ -19,6 +26,9 @@ def fit_scale(
     errors cancel. Otherwise it lies between the posterior's width and its curvature. The result
     is `(problem, d, d)`, or `(problem, d)` with too few draws or too many dimensions. A problem
     whose draws are degenerate keeps `previous`.
+
+    Along a curved valley the draws are far wider than that mean, and set the length of every
+    trajectory. If it `widens`, a dense metric goes about halfway on to their covariance there.
     """
     count = int(ranks.total(torch.tensor(positions.shape[1], device="cpu")))
     size = positions.shape[2]
@@ -39,6 +49,10 @@ def fit_scale(
         root, inverse_root = _powers(_moment(g * scale, ranks), 0.5, -0.5)
         (middle,) = _powers(root @ _moment(x / scale, ranks) @ root, 0.5)
         (scale,) = _powers(scale.mT * (inverse_root @ middle @ inverse_root) * scale, 0.5)
+        if widens:  # Under this metric the gradients and the draws have the same covariance.
+            variances, axes = torch.linalg.eigh(_moment(g @ scale, ranks) / count)
+            factor = scale @ axes * (variances[:, None].clamp(WIDE, WIDEST) / WIDE) ** 0.25
+            (scale,) = _powers(factor @ factor.mT, 0.5)
     fitted[usable.to(fitted.device)] = (scale if dense else scale[:, 0]).to(fitted)
     return fitted
 

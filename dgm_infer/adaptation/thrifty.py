@@ -79,6 +79,10 @@ class ThriftyAdapter(MetricAdapter):
         return state, info, points
 
     @property
+    def widens(self) -> bool:
+        return self._saves
+
+    @property
     def _saves(self) -> bool:
         return self.kernel.target.cost.is_costly and self.kernel.trajectory.kind == "jittered"
 
