@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from dgm_infer.devices import sent
+
 Record = TypeVar("Record")
 MOST_PADDED = 1024  # The largest number of chains to which `padded` rounds up.
 
@@ -74,7 +76,7 @@ def for_each_chain(values: Sequence[float], like: Tensor) -> Tensor:
     if len(values) == 1:
         return like.new_full(like.shape[:1], values[0])
     on_host = torch.tensor(values, dtype=like.dtype, device="cpu")
-    return on_host.to(like.device, non_blocking=True).repeat_interleave(len(like) // len(values))
+    return sent(on_host, like.device).repeat_interleave(len(like) // len(values))
 
 
 def tables_for(tables: Record, chains: Tensor, total: int) -> Record:

@@ -76,7 +76,7 @@ FLAGS = {
 }
 LAYERS = [
     {"errors"},
-    {"storage", "arrays"},
+    {"storage", "arrays", "devices", "order_statistics"},
     {"distributed", "batch", "randomness"},
     {"jit"},
     {"priors"},

@@ -105,7 +105,7 @@ def report_convolutional_rates(peak: float) -> None:
     target: Any = make_plan(problem, Request(device=DEVICE)).target
     forms = {"As written": target.predicting_by(target.predict), "Rewritten": target}
     if has_fast_bfloat16(target.placement.device):
-        forms["In bfloat16"] = target.in_bfloat16()
+        forms["In bfloat16"] = target.approximated(in_bfloat16=True)
     inputs = torch.randn(16, target.input_dim, device=DEVICE)
     for name, form in forms.items():
         seconds = gradient_seconds(form, inputs)

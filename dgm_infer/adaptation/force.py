@@ -1,5 +1,6 @@
 """The choice of HMC's force in warm-up, by counted work and measured acceptance."""
 
+import math
 from dataclasses import dataclass, field
 from statistics import mean
 from typing import Any
@@ -7,25 +8,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dgm_infer.mcmc.transition import draw_momentum
 from dgm_infer.adaptation.adapter import Window
 from dgm_infer.adaptation.step_size import update_all, values_of
-from dgm_infer.adaptation.thrifty import ThriftyAdapter, ThriftyTuning
-from dgm_infer.batch import by_problem
+from dgm_infer.adaptation.thrifty import LEAST_GROWTH, ThriftyAdapter, ThriftyTuning
+from dgm_infer.batch import by_problem, take
 from dgm_infer.generators.cost import CALL_BYTES
 from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
 from dgm_infer.jit.state import current_jit_state
-from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT
+from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT, SMOOTHED
 from dgm_infer.mcmc.hamiltonian import HamiltonianState
 from dgm_infer.mcmc.surrogate import fit_surrogate
 
 # The windows that must remain when each force is tried, so that it can be tuned and watched.
-LEFT_AT_BFLOAT16, LEFT_AT_LEARNING, NOTED_WINDOWS = 6, 4, 4
+LEFT_AT_APPROXIMATING, LEFT_AT_LEARNING, NOTED_WINDOWS = 6, 4, 4
 TRIALS = 3  # Trajectories on which a force is tried.
 LEAST_GAIN = 1.15  # In accepted trajectories for the same work.
+SMOOTHING_GAIN = 0.04  # In acceptance, which repays the extra passes of smoothed ReLUs.
+SMOOTHED_RATE = 0.78  # The acceptance to aim at with them. Part of the error is not the step's.
+MEASURED_CHAINS = 32  # On which their widths are found.
 ROUNDING_LOSS = 0.1  # The acceptance that bfloat16 may cost, which no smaller step brings back.
 # The least acceptance over a window at which a force is kept: of all chains, and of every problem.
 LEAST_RATE, LEAST_OF_A_PROBLEM = 0.5, 0.3
-LEAST_STEP = 0.5  # As a share of the step with which bfloat16 was taken up.
+LEAST_STEP = 0.5  # As a share of the step with which an approximate gradient was taken up.
 MOST_LEARNT_INPUTS, MOST_POINTS, MOST_FEATURES = 32, 8192, 1024
 SURROGATE_OPERATIONS = 24  # Calls to torch in a step on a learnt force.
 LEAST_SAVING = 4  # A true gradient must cost this many learnt ones.
@@ -38,7 +43,7 @@ class ForceTuning(ThriftyTuning):
     Attributes:
         points: From `noting_points`, along recent trajectories.
         rates: Each problem's true acceptance, in each iteration of this window.
-        first_step: The mean step size when bfloat16 was taken up.
+        first_step: The mean step size when an approximate gradient was taken up.
     """
 
     points: list[list[Tensor]] = field(default_factory=list)
@@ -47,7 +52,7 @@ class ForceTuning(ThriftyTuning):
 
 
 class ForceAdapter(ThriftyAdapter):
-    """Tries bfloat16 and then a learnt force, and keeps each only while it does better."""
+    """Tries smoothed ReLUs, bfloat16 and a learnt force, and keeps each while it does better."""
 
     def init(self, state: HamiltonianState) -> ForceTuning:
         plain = super().init(state)
@@ -86,10 +91,11 @@ class ForceAdapter(ThriftyAdapter):
             state = self.kernel.on_fallback(state)
             if window.later:  # There is time to tune the step to the newer metric.
                 state = state.with_parameters(scale=scale)
-            state = _declining(state.with_parameters(surrogate=[]), force)
+            state = _declining(state.with_parameters(surrogate=[], widths=[]), force)
             for step_size, value in zip(tuning.step_sizes, state.step_sizes, strict=True):
                 step_size.value, step_size.target = value, self.rate_to_aim_at(tuning)
-        elif window.later == LEFT_AT_BFLOAT16 and self._may_approximate:
+        elif window.later == LEFT_AT_APPROXIMATING and self._may_approximate:
+            state = self._try_smoothing(tuning, state, rng)
             state = self._try_bfloat16(tuning, state, rng)
         elif window.later == LEFT_AT_LEARNING and tuning.points:
             state = self._try_learning(tuning, state, rng)
@@ -130,7 +136,7 @@ class ForceAdapter(ThriftyAdapter):
     ) -> bool:
         each = self.ranks.averages([mean(column) for column in zip(*rates, strict=True)])
         has_shrunk = mean(state.step_sizes) < LEAST_STEP * tuning.first_step
-        if state.parameters["force"] == BFLOAT16 and has_shrunk:
+        if state.parameters["force"] != LEARNT and has_shrunk:
             return False
         return mean(each) >= LEAST_RATE and min(each) >= LEAST_OF_A_PROBLEM
 
@@ -143,6 +149,29 @@ class ForceAdapter(ThriftyAdapter):
         rng.set_state(stream)
         return self.ranks.averages([float(torch.stack(rates).mean())])[0]
 
+    def _try_smoothing(
+        self, tuning: ForceTuning, state: HamiltonianState, rng: torch.Generator
+    ) -> HamiltonianState:
+        """Where kinks limit the step, smooth each ReLU over the distance that one step takes it."""
+        if tuning.growth < LEAST_GROWTH or self._may_learn(state):
+            return state
+        stream, leapfrog = rng.get_state(), self.kernel.integrator(state)
+        phase, size = draw_momentum(leapfrog, state.point, self.kernel.step_sizes(state), rng)
+        rng.set_state(stream)
+        ends = state.point.position, leapfrog.step(phase, size).point.position
+        some = slice(None, None, math.ceil(len(size) / MEASURED_CHAINS))
+        widths = self.kernel.target.travel_at_kinks(*take(ends, some))
+        if not min(self.ranks.exchange(len(widths))):
+            return state
+        widths = self.ranks.averages(widths)
+        trial = self.kernel.with_force(state, SMOOTHED, widths=widths, fallback=_tuned(state))
+        if self._rate(trial, rng) < self._rate(state, rng) + SMOOTHING_GAIN:
+            return _declining(state, SMOOTHED)
+        tuning.first_step = mean(state.step_sizes)
+        for step_size in tuning.step_sizes:
+            step_size.target = SMOOTHED_RATE
+        return trial
+
     def _try_bfloat16(
         self, tuning: ForceTuning, state: HamiltonianState, rng: torch.Generator
     ) -> HamiltonianState:
@@ -150,7 +179,7 @@ class ForceAdapter(ThriftyAdapter):
         share = 1 - target.cost.flops / 32 / target.cost.work  # Products take half the time.
         gain = steps / (share * steps + 0.5)  # The accept step takes another forward pass.
         is_possible = gain > LEAST_GAIN and has_fast_bfloat16(target.placement.device)
-        if not all(self.ranks.exchange(is_possible and target.in_bfloat16() is not None)):
+        if not all(self.ranks.exchange(is_possible and bool(target.approximated((), True)))):
             return state
         trial = self.kernel.with_force(state, BFLOAT16, fallback=_tuned(state))
         rate, exact = self._rate(trial, rng), self._rate(state, rng)

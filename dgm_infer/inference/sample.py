@@ -125,6 +125,7 @@ def sample(
         plan, run = _run_own_part(plan, inputs, seed, progress, keeping, ranks)
         result, messages = gathered(plan, run, ranks)
     if not ranks.rank:
+        plan.jit_state.mention_a_missing_compiler()
         if poor := {index: fit.message for index, fit in result._fits.items() if not fit.ok}:
             warnings.warn(listed(poor, result._metadata.batch), FitWarning, stacklevel=2)
         for message in messages + convergence_warnings(result):

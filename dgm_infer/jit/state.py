@@ -1,5 +1,7 @@
 """A run's count of each function's calls, and the reasons why some were not compiled."""
 
+import functools
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,6 +9,7 @@ from contextvars import ContextVar
 import torch
 
 from dgm_infer.errors import first_line
+from dgm_infer.jit.native.compiler import NoCompiler
 from dgm_infer.jit.torch_internals import MISSING
 
 # The faster forms in which a function may run, as messages name them.
@@ -42,6 +45,7 @@ class JitState:
         self.in_force: set[str] = set()
         self.raised: set[str] = set()
         self.call_counts: dict[str, dict[str, int]] = {}
+        self._why_no_compiler = ""
         if MISSING and compiles is not False:
             self.compiles = False
             for form in (RECORDINGS, FUSED_STEPS):
@@ -55,6 +59,8 @@ class JitState:
         """Keep the reason why a function does without `form`, such as `FUSED_STEPS`."""
         reason = cause if isinstance(cause, str) else first_line(cause)
         self.fallbacks.setdefault(form, reason)
+        if isinstance(cause, NoCompiler):
+            self._why_no_compiler = reason
         if was_in_use:
             self.faults.setdefault(form, reason)
 
@@ -84,6 +90,16 @@ class JitState:
             for form, reason in sorted(self.faults.items())
         ]
 
+    def mention_a_missing_compiler(self) -> None:
+        """If the run wanted a C compiler and had none, warn of the cost, once in a process."""
+        if self._why_no_compiler:
+            _warn_once(
+                f"The run was slower than it could be, because {self._why_no_compiler}. The "
+                "answers are the same, but small models take about twice as long and SDEs several "
+                "times. Install GCC or clang (on a Mac, `xcode-select --install`), or name one in "
+                "the environment variable `CC`."
+            )
+
     def restore(self, call_counts: dict[str, dict[str, int]]) -> None:
         """Take a checkpoint's counts, in place, since functions already hold their own."""
         for name in [*self.call_counts, *call_counts]:
@@ -99,6 +115,11 @@ class JitState:
             yield
         finally:
             _JIT_STATE.reset(token)
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 _JIT_STATE: ContextVar[JitState | None] = ContextVar("jit_state", default=None)

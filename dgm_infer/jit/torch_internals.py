@@ -3,10 +3,11 @@
 If one that recording needs is absent, it is listed in `MISSING`, and runs use plain eager torch.
 """
 
+import ctypes
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -95,6 +96,27 @@ def flop_formulas() -> dict[Any, Callable[..., int]]:
         return pkgutil.resolve_name("torch.utils.flop_counter:flop_registry")
     except (ImportError, AttributeError):
         return {}
+
+
+def openmp_entry() -> int | None:
+    """The address of `GOMP_parallel` in torch's OpenMP runtime. GCC's and LLVM's both have it."""
+    try:
+        extension = ctypes.CDLL(pkgutil.resolve_name("torch._C:__file__"))
+        return ctypes.cast(extension.GOMP_parallel, ctypes.c_void_p).value
+    except (ImportError, AttributeError, OSError):
+        return None
+
+
+@contextmanager
+def reporting_no_cudnn_tf32() -> Iterator[None]:
+    """While this lasts, `cudnn.allow_tf32` and `cudnn.flags` read the old switch as off."""
+    switch = vars(type(torch.backends.cudnn)).get("allow_tf32")
+    with ExitStack() as stack:
+        for owner, name in ((torch._C, "_get_cudnn_allow_tf32"), (switch, "getter")):
+            if hasattr(owner, name):
+                stack.callback(setattr, owner, name, getattr(owner, name))
+                setattr(owner, name, lambda: False)
+        yield
 
 
 def may_have_compiled_code() -> bool:

@@ -5,7 +5,8 @@ stay exact as long as the accept step uses the true energy (Neal 2011, section 5
 """
 
 import itertools
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -18,8 +19,13 @@ from dgm_infer.mcmc.surrogate import surrogate_point
 from dgm_infer.mcmc.transition import accept, draw_momentum, integrated
 from dgm_infer.targets.base import Tables
 
-EXACT, BFLOAT16, LEARNT = "exact", "bfloat16", "learnt"
-NAMES = {EXACT: "the true gradient", BFLOAT16: "a gradient in bfloat16", LEARNT: "a learnt force"}
+EXACT, SMOOTHED, BFLOAT16, LEARNT = "exact", "smoothed", "bfloat16", "learnt"
+NAMES = {
+    EXACT: "the true gradient",
+    SMOOTHED: "a gradient with smoothed ReLUs",
+    BFLOAT16: "a gradient in bfloat16",
+    LEARNT: "a learnt force",
+}
 # Between trajectories on the true gradient: the fewest learnt ones, and how many for each step.
 FEWEST_BETWEEN, BETWEEN_FOR_A_STEP = 8, 3
 
@@ -32,22 +38,27 @@ class ForceKernel(EuclideanKernel):
 
     Its parameters are `scale`, and these:
 
-    - `force`: `EXACT`, `BFLOAT16` or `LEARNT`.
+    - `force`: `EXACT`, `SMOOTHED`, `BFLOAT16` or `LEARNT`.
+    - `widths`: over which each ReLU is smoothed, if any is, also in bfloat16.
     - `surrogate`: the tables of a learnt force.
-    - `fallback`: the `step_sizes`, `steps` and `scale` that were tuned before the force was learnt.
+    - `fallback`: the `step_sizes`, `steps` and `scale` that were tuned on the true gradient.
     - `declined`: the forces that warm-up tried and dropped.
     """
 
     def init(self, position: Tensor) -> HamiltonianState:
         state = super().init(position)
-        return state.with_parameters(force=EXACT, surrogate=[], fallback={}, declined=[])
+        return state.with_parameters(force=EXACT, widths=[], surrogate=[], fallback={}, declined=[])
 
     @cached_property
-    def _in_bfloat16(self) -> Leapfrog:
-        # A run that is resumed where the model cannot be rewritten goes on with the true gradient.
-        target = self.target.in_bfloat16() or self.target
-        energy, name = target.energy_given, target.qualified("hmc in bfloat16")
-        return Leapfrog.of(energy, target.data, self.leapfrog.scale, target.chunk, name)
+    def _approximate(self) -> Callable[[str, tuple[float, ...]], Leapfrog]:
+        @cache
+        def integrator(force: str, widths: tuple[float, ...]) -> Leapfrog:
+            # A run that is resumed where the model cannot be rewritten takes the true gradient.
+            target = self.target.approximated(widths, force == BFLOAT16) or self.target
+            energy, name = target.energy_given, target.qualified(f"hmc in {force}")
+            return Leapfrog.of(energy, target.data, self.leapfrog.scale, target.chunk, name)
+
+        return integrator
 
     @cached_property
     def _energy(self) -> Any:
@@ -57,7 +68,9 @@ class ForceKernel(EuclideanKernel):
         force, scale = state.parameters["force"], state.parameters["scale"]
         if force == LEARNT:
             return Leapfrog(surrogate_point, tuple(state.parameters["surrogate"]), scale)
-        return (self._in_bfloat16 if force == BFLOAT16 else self.leapfrog)._replace(scale=scale)
+        if force == EXACT:
+            return self.leapfrog._replace(scale=scale)
+        return self._approximate(force, tuple(state.parameters["widths"]))._replace(scale=scale)
 
     def with_force(self, state: HamiltonianState, force: str, **more: Any) -> HamiltonianState:
         """`state` under another `force`, with any `more` parameters that it needs."""
@@ -66,7 +79,7 @@ class ForceKernel(EuclideanKernel):
         return state._replace(point=state.point._replace(gradient=gradient))
 
     def on_fallback(self, state: HamiltonianState) -> HamiltonianState:
-        """`state` on the true gradient, tuned as it was before it took a learnt force."""
+        """`state` on the true gradient, tuned as it was before it took another force."""
         tuned = state.parameters["fallback"]
         state = state._replace(step_sizes=tuned["step_sizes"], steps=tuned["steps"])
         return self.with_force(state, EXACT, scale=tuned["scale"])
@@ -106,6 +119,8 @@ class ForceKernel(EuclideanKernel):
         if force == EXACT and not declined:
             return Report()
         remark = f"; trajectories follow {NAMES[force]}"
+        if force == BFLOAT16 and state.parameters["widths"]:
+            remark += " with smoothed ReLUs"
         if force != EXACT:
             remark += ", and the model itself accepts them"
         if declined:

@@ -8,6 +8,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from dgm_infer.devices import sent
 from dgm_infer.batch import chains_of, for_each_chain, join, select, take
 from dgm_infer.mcmc.kernel import Failure, Info, flag
 from dgm_infer.randomness import normal, uniform
@@ -140,7 +141,7 @@ def _staggered(
     count = len(size) // running
     ordered = sorted(steps, reverse=True)
     ranks = torch.tensor(steps, device="cpu").argsort(descending=True, stable=True)
-    problems = ranks.to(size.device, non_blocking=True)
+    problems = sent(ranks, size.device)
     chains = chains_of(problems, count)
     phase, size = take((phase, size), chains)
     initial = phase.hamiltonian

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from dgm_infer.order_statistics import median
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.placement import CPU
 from dgm_infer.generators.cost import working_memory
@@ -71,7 +72,7 @@ class Slice:
         posterior = posterior.only(posterior.indices[:1])
         # Typical outputs stand in for the data, which might be large enough to swamp a change.
         data = posterior.data._replace(
-            values=probes.predicted.median(0).values[posterior.data.columns]
+            values=median(probes.predicted, 0)[posterior.data.columns]
         )
         self._posterior = posterior.given(*data)
         self._origins = probes.inputs[: min(8, max(2, posterior.chunk // 8))]

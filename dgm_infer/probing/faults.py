@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dgm_infer.order_statistics import median
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.guard import reporting_factorisations
 from dgm_infer.generators.copies.placed import Placed
@@ -46,7 +47,7 @@ def is_random(function: Callable[[Tensor], Tensor], inputs: Tensor) -> bool:
     first = function(inputs).reshape(len(inputs), -1)
     is_suspect = before != _global_states()
     size = first.abs().nan_to_num(0.0, 0.0)
-    allowed = ROUNDINGS * torch.finfo(size.dtype).eps * (size + size.median(1, True).values)
+    allowed = ROUNDINGS * torch.finfo(size.dtype).eps * (size + median(size, 1, keepdim=True))
     if is_suspect and inputs.is_cpu:
         allowed = torch.zeros_like(allowed)
     # An accelerator may add in any order, and a chaotic model magnifies that in a few rows.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dgm_infer.order_statistics import median
 from dgm_infer.batch import take
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
@@ -71,7 +72,7 @@ def probe(posterior: Posterior, probes: Probes, finite_inputs: Tensor | None) ->
 def prior_spread(values: Tensor) -> Tensor:
     """A typical deviation `(..., m)` of `values` `(..., n, m)`, robust to overflow."""
     values = values.detach().nan_to_num()
-    deviation = (values - values.median(-2, keepdim=True).values).abs()
+    deviation = (values - median(values, -2, keepdim=True)).abs()
     spread = deviation.kthvalue(math.ceil(0.68 * values.shape[-2]), dim=-2).values
     spread = torch.where(spread > 0, spread, deviation.amax(-2))
     return torch.where(spread > 0, spread, 1.0)
@@ -109,7 +110,7 @@ def _check_deterministic_and_independent(
     refuse_randomness("The model", lambda x: posterior.predict(x)["mean"], inputs)
     # A thousandth of what the inputs do to the outputs, but more than rounding.
     size = mean.abs().amax(-1, keepdim=True) + mean.abs().median()
-    spread = (mean - mean.median(0).values).abs().amax(-1, keepdim=True)
+    spread = (mean - median(mean, 0)).abs().amax(-1, keepdim=True)
     allowed = 1e-3 * spread.clamp(0.02 * size, size)
     first = slice(1 + len(inputs) // 16)
 

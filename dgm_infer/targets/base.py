@@ -204,8 +204,15 @@ class Target:
 
         return SharedGradient(energy, fused)
 
-    def in_bfloat16(self) -> Self | None:
-        """An approximation of this target that does most of its arithmetic in bfloat16, if any."""
+    def travel_at_kinks(self, inputs: Tensor, moved: Tensor) -> list[float]:
+        """For each ReLU that can be smoothed, its arguments' change from `inputs` to `moved`."""
+        return []
+
+    def approximated(self, widths: Sequence[float] = (), in_bfloat16: bool = False) -> Self | None:
+        """A target whose gradient may serve as a force for this one, if there is any.
+
+        Its ReLUs are smoothed over `widths`, and most of its arithmetic may be `in_bfloat16`.
+        """
         return None
 
     def qualified(self, name: str | None) -> str | None:

@@ -12,6 +12,8 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
+from dgm_infer.order_statistics import median
+
 SIGNIFICANCE = 1e-6  # The p-value below which a departure is beyond chance.
 MOST_RESIDUAL, MOST_INPUTS = 2.0, 2.25  # The largest root mean squares of a good fit.
 FURTHEST_INPUT = 8.0  # The largest single input of a good fit.
@@ -103,7 +105,7 @@ def _distance_in_tail(inputs: Tensor, tests: int) -> float:
 
 def _outliers(residuals: Tensor, prior_residuals: Callable[[], Tensor]) -> int:
     """How many values are outliers, or 0 if together they count for too little."""
-    distances = residuals.abs().median(0).values
+    distances = median(residuals.abs(), 0)
     limit = max(LEAST_LIMIT, LIMIT_PER_VALUE * len(distances))
 
     def total(distances: Tensor) -> float:

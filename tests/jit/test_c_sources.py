@@ -4,12 +4,12 @@ import pytest
 import torch
 from c_compiler import has_compiler
 
-from dgm_infer.jit.native.compiler import PLAIN, THREADED, VECTORISED, build
+from dgm_infer.jit.native.compiler import GLIBC_VECTORS, PLAIN, X86, build
 from dgm_infer.jit.native.loop import loop_source
 from dgm_infer.jit.native.lowering import lower
 from dgm_infer.jit.native.machine import machine_source
 
-MODES = {"plain": PLAIN, "threaded": THREADED, "vectorised": VECTORISED}
+MODES = {"plain": PLAIN, "x86": X86, "glibc": GLIBC_VECTORS}
 
 
 def step(x, fixed, shocks):

@@ -15,11 +15,10 @@ from dgm_infer.jit import replay as record
 from dgm_infer.jit.agreement import disagreement
 from dgm_infer.jit.loop import Loop
 from dgm_infer.jit.native import loop as native
-from dgm_infer.jit.native.compiler import VECTORISED
 from dgm_infer.jit.native.machine import Machine
 from dgm_infer.jit.state import C_LOOPS, ENTRYWISE_LOOPS, RECORDINGS, JitState
 
-pytestmark = pytest.mark.skipif(not has_compiler(VECTORISED), reason="needs a C compiler")
+pytestmark = pytest.mark.skipif(not has_compiler(), reason="needs a C compiler")
 POSTERIOR = linear_posterior(MATRIX, DATA, 0.4)
 
 

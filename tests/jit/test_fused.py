@@ -14,13 +14,12 @@ from torch.testing import assert_close
 
 import dgm_infer as dgm
 from dgm_infer.jit import fused
-from dgm_infer.jit.native.compiler import VECTORISED
 from dgm_infer.jit.native.machine import Machine
 from dgm_infer.jit.state import JitState
 from dgm_infer.mcmc.leapfrog import Leapfrog, differentiated
 from dgm_infer.mcmc.transition import Phase, transition
 
-pytestmark = pytest.mark.skipif(not has_compiler(VECTORISED), reason="needs a C compiler")
+pytestmark = pytest.mark.skipif(not has_compiler(), reason="needs a C compiler")
 
 
 def draws(*shape, seed=0, dtype=torch.float64):

@@ -118,7 +118,7 @@ def test_each_architecture_is_rewritten_and_agrees(name, mask):
     assert set(plan.target.crops.shared.passes) >= NETWORKS[name][1] | {"convolutions rearranged"}
     assert_same_energy(plan.target)
     inputs = torch.randn(8, 6, generator=torch.Generator())
-    rough, exact = plan.target.in_bfloat16().energy(inputs), plan.target.energy(inputs)
+    rough, exact = plan.target.approximated(in_bfloat16=True).energy(inputs), plan.target.energy(inputs)
     assert_close(rough, exact, rtol=0.05, atol=0)
     assert not torch.equal(rough, exact)
 
@@ -128,7 +128,7 @@ def test_float64_is_rewritten_to_its_own_precision():
     inputs = torch.randn(4, 6, dtype=torch.float64, generator=torch.Generator())
     expected = target.predicting_by(target.predict).energy(inputs)
     assert_close(target.energy(inputs), expected, rtol=1e-12, atol=0)
-    assert target.in_bfloat16() is None
+    assert target.approximated(in_bfloat16=True) is None
 
 
 @pytest.mark.parametrize(

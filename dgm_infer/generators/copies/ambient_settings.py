@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import torch
 
+from dgm_infer.generators.copies.float32_precision import full_float32_precision
 from dgm_infer.jit.torch_internals import may_have_compiled_code
+
+AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 @contextmanager
@@ -15,7 +17,7 @@ def plain_execution() -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.jit.optimized_execution(False))
-        for device in ("cpu", "cuda", "mps"):
+        for device in AUTOCAST_DEVICES:
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         if may_have_compiled_code():  # Setting the stance would load it, which is slow.
@@ -24,11 +26,7 @@ def plain_execution() -> Iterator[None]:
         attention = torch.backends.mha
         stack.callback(attention.set_fastpath_enabled, attention.get_fastpath_enabled())
         attention.set_fastpath_enabled(False)
-        # cuDNN's default keeps ten bits of each number, too few for a projection to converge.
-        cudnn: Any = torch.backends.cudnn
-        for backend in (cudnn.conv, cudnn.rnn):
-            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-            backend.fp32_precision = "ieee"
+        stack.enter_context(full_float32_precision())
         yield
 
 

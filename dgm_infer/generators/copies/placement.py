@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
+from dgm_infer.devices import has_float64
 from dgm_infer.errors import ModelError
 from dgm_infer.jit.torch_internals import MODULE_REGISTRIES, uncompiled
 
@@ -33,15 +34,15 @@ class Placement(NamedTuple):
         """`tensor` on this device, in the dtype that `dtype_for` gives."""
         dtype = self.dtype_for(tensor.dtype)
         # Under `vmap` even an idle `to` makes a new tensor, which no output would depend on.
-        return (
-            tensor
-            if (tensor.device, tensor.dtype) == (self.device, dtype)
-            else tensor.to(self.device, dtype)
-        )
+        if (tensor.device, tensor.dtype) == (self.device, dtype):
+            return tensor
+        if tensor.dtype in WIDE:  # Narrowed where it is, as the other device may lack float64.
+            return tensor.to(dtype).to(self.device)
+        return tensor.to(self.device).to(dtype)
 
     def widest(self) -> "Placement":
         """The same device in float64, or in float32 if it has no float64."""
-        return Placement(self.device, torch.float32 if self.device.type == "mps" else torch.float64)
+        return Placement(self.device, torch.float64 if has_float64(self.device) else torch.float32)
 
     def in_other_precision(self) -> "Placement | None":
         """float32 for float64 and the reverse, or `None` where the device has only float32."""
@@ -58,10 +59,10 @@ class Freezable(nn.Module):
 
 
 def placement_of(tensors: list[Tensor]) -> Placement:
-    """The first accelerator among `tensors`, in float64 if any of them is, else in float32."""
+    """The first accelerator among `tensors`, in its widest dtype if any of them is float64."""
     device = next((t.device for t in tensors if t.device.type != "cpu"), CPU)
-    wide = any(t.dtype in WIDE for t in tensors)
-    return Placement(device, torch.float64 if wide else torch.float32)
+    placement = Placement(device, torch.float32)
+    return placement.widest() if any(t.dtype in WIDE for t in tensors) else placement
 
 
 def tensors_of(module: nn.Module) -> list[Tensor]:

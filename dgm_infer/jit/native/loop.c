@@ -4,11 +4,12 @@
  *   STEP_COST        the operations in one step
  *   IS_REVERSED      whether the last step comes first
  *   BEFORE_LOOP, LOOP_BODY, AFTER_LOOP   the statements */
+#define REAL double
 #include "primitives.h"
+#include "threads.h"
 
 /* Only static functions take `Lanes`, so how they are passed without AVX-512 does not matter. */
 #pragma GCC diagnostic ignored "-Wpsabi"
-#define INLINE static inline __attribute__((always_inline, unused))
 enum { LANES = 8, WORTH_THREADS = 50000 };
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
 typedef struct { STORED *data; int64_t outer_stride, inner_stride, step_stride; } Array;
@@ -38,24 +39,29 @@ INLINE void store(STORED **p, int64_t k, Lanes a) {
 FOR_EACH_PRIMITIVE(LANEWISE_FUNCTION)
 
 /* The batch is `(outer, inner)`. `arrays` has the inputs, then the outputs. */
+typedef struct { int64_t count, inner, steps; const Array *arrays; } Call;
+
+static void run_lanes(const void *context, int64_t first, __attribute__((unused)) int thread) {
+  const Call *call = context;
+  const Array *arrays = call->arrays;
+  STORED *rows[ARRAYS][LANES];
+  for (int lane = 0; lane < LANES; lane++) {
+    /* Spare lanes repeat the last member, so a result never depends on its place in the batch. */
+    int64_t member = first + lane < call->count ? first + lane : call->count - 1;
+    int64_t i = member / call->inner, j = member % call->inner;
+    for (int a = 0; a < ARRAYS; a++)
+      rows[a][lane] = arrays[a].data + i * arrays[a].outer_stride + j * arrays[a].inner_stride;
+  }
+  BEFORE_LOOP
+  for (int64_t taken = 0, steps = call->steps; taken < steps; taken++) {
+    __attribute__((unused)) int64_t step = IS_REVERSED ? steps - 1 - taken : taken;
+    LOOP_BODY
+  }
+  AFTER_LOOP
+}
+
 void run(int64_t outer, int64_t inner, int64_t steps, int64_t threads, const Array *arrays) {
   int64_t count = outer * inner;
-  (void)threads; /* Unused without OpenMP. */
-  OPENMP(omp parallel for num_threads(threads) if(count * steps * STEP_COST > WORTH_THREADS))
-  for (int64_t first = 0; first < count; first += LANES) {
-    STORED *rows[ARRAYS][LANES];
-    for (int lane = 0; lane < LANES; lane++) {
-      /* Spare lanes repeat the last member, so a result never depends on its place in the batch. */
-      int64_t member = first + lane < count ? first + lane : count - 1;
-      int64_t i = member / inner, j = member % inner;
-      for (int a = 0; a < ARRAYS; a++)
-        rows[a][lane] = arrays[a].data + i * arrays[a].outer_stride + j * arrays[a].inner_stride;
-    }
-    BEFORE_LOOP
-    for (int64_t taken = 0; taken < steps; taken++) {
-      __attribute__((unused)) int64_t step = IS_REVERSED ? steps - 1 - taken : taken;
-      LOOP_BODY
-    }
-    AFTER_LOOP
-  }
+  if (count * steps * STEP_COST <= WORTH_THREADS) threads = 1;
+  share_out(run_lanes, &(Call){count, inner, steps, arrays}, count, LANES, threads);
 }

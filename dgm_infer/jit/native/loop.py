@@ -23,10 +23,10 @@ def native_loop(
 ) -> Function:
     """Compile `body` to a loop that is called as a `Loop` is. Raises `Unsupported`."""
     like = examples[0]
-    compiler.build(compiler.EMPTY, compiler.PLAIN)  # Without a compiler, lowering would be wasted.
+    compiler.require_compiler()
     lowered = lower(body, examples, MAX_OPERATIONS)
     source = loop_source(lowered, carried, fixed, reverse, like.dtype)
-    library = compiler.build(source, compiler.VECTORISED, compiler.THREADED, compiler.PLAIN)
+    library = compiler.build(source)
     axes = [2 + (k >= carried + fixed) for k in range(len(examples))]
     strides = [example.stride() for example in examples]
 

@@ -1,19 +1,17 @@
 /* Runs the bytecode of instructions.py on a cache line of chains at a time, one in each lane.
  * machine.py defines REAL, LINE_BYTES and OPCODES, and then includes this file. */
 #include "primitives.h"
-#ifdef VECTOR_MATH
-#if __GLIBC_PREREQ(2, 35)
-VECTOR_1(tanh) VECTOR_1(expm1) VECTOR_1(log1p) VECTOR_1(erf) VECTOR_1(erfc) VECTOR_1(sinh)
-VECTOR_1(cosh) VECTOR_1(tan) VECTOR_1(atan) VECTOR_1(asinh) VECTOR_2(atan2)
-#endif
-#endif
-#include <tgmath.h>
+#include "threads.h"
 
-/* The sums for one block of a matrix's columns stay in twelve registers. */
-#ifdef __AVX512F__
+/* The sums for one block of a matrix's columns stay in registers: 12 of them, or 24 of NEON's. */
+#if defined(__AVX512F__)
 enum { REGISTER_BYTES = 64, COLUMNS = 12 };
-#else
+#elif defined(__AVX__)
 enum { REGISTER_BYTES = 32, COLUMNS = 6 };
+#elif defined(__aarch64__)
+enum { REGISTER_BYTES = 16, COLUMNS = 6 };
+#else
+enum { REGISTER_BYTES = 16, COLUMNS = 3 };
 #endif
 enum { LANES = LINE_BYTES / sizeof(REAL), REGISTERS = LINE_BYTES / REGISTER_BYTES };
 enum { LOAD_INPUTS, COMPUTE, CARRY_OUTPUTS, STORE_OUTPUTS, SECTIONS };
@@ -30,8 +28,7 @@ typedef struct {
 } Job;
 
 #define FOR_LANES(count) for (int lane = 0; lane < (count); lane++)
-#define IN_ALL_LANES OPENMP(omp simd) FOR_LANES(LANES)
-#define UNROLLED(i, count) _Pragma("GCC unroll 12") for (int i = 0; i < (count); i++)
+#define IN_ALL_LANES _Pragma("omp simd") FOR_LANES(LANES)
 
 int columns(void) { return COLUMNS; }
 
@@ -120,18 +117,22 @@ static void execute(const Job *job, int section, Slot *slots, Slot *scratch, int
   }
 }
 
-void run(int64_t chains, int64_t repeats, int64_t threads, int64_t scratch_slots, const Job *job) {
-  (void)threads; /* Unused without OpenMP. */
-  OPENMP(omp parallel for num_threads(threads) schedule(dynamic) if(threads > 1))
-  for (int64_t first = 0; first < chains; first += LANES) {
-    Slot *slots = job->memory + omp_get_thread_num() * (job->slots + scratch_slots);
-    Slot *scratch = slots + job->slots;
-    int count = chains - first < LANES ? chains - first : LANES;
-    execute(job, LOAD_INPUTS, slots, scratch, first, count);
-    for (int64_t done = 0; done < repeats; done++) {
-      if (done) execute(job, CARRY_OUTPUTS, slots, scratch, first, count);
-      execute(job, COMPUTE, slots, scratch, first, count);
-    }
-    execute(job, STORE_OUTPUTS, slots, scratch, first, count);
+typedef struct { const Job *job; int64_t chains, repeats, scratch_slots; } Call;
+
+static void run_line(const void *context, int64_t first, int thread) {
+  const Call *call = context;
+  const Job *job = call->job;
+  Slot *slots = job->memory + thread * (job->slots + call->scratch_slots);
+  Slot *scratch = slots + job->slots;
+  int count = call->chains - first < LANES ? call->chains - first : LANES;
+  execute(job, LOAD_INPUTS, slots, scratch, first, count);
+  for (int64_t done = 0; done < call->repeats; done++) {
+    if (done) execute(job, CARRY_OUTPUTS, slots, scratch, first, count);
+    execute(job, COMPUTE, slots, scratch, first, count);
   }
+  execute(job, STORE_OUTPUTS, slots, scratch, first, count);
+}
+
+void run(int64_t chains, int64_t repeats, int64_t threads, int64_t scratch_slots, const Job *job) {
+  share_out(run_line, &(Call){job, chains, repeats, scratch_slots}, chains, LANES, threads);
 }

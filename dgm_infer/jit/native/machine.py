@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dgm_infer.jit.native.compiler import TYPES, VECTORISED, build, with_macros
+from dgm_infer.jit.native.compiler import TYPES, build, require_compiler, with_macros
 from dgm_infer.jit.native.instructions import OPCODES, Bytecode
 from dgm_infer.jit.native.lowering import Function, lower
 from dgm_infer.jit.native.program import Unsupported
@@ -40,10 +40,11 @@ class Machine:
         self._dtype = dtype = examples[0].dtype
         if dtype not in TYPES or not all(x.is_cpu for x in examples):
             raise Unsupported("it is not in float32 or float64 on the CPU")
+        require_compiler()
         lowered = lower(function, examples, MAX_OPERATIONS, dtype)
         if any(x.shape[:1] != (1,) for x in lowered.outputs):
             raise Unsupported("an output has no row for each chain")
-        self._library = build(machine_source(dtype), VECTORISED)
+        self._library = build(machine_source(dtype))
         self._bytecode = Bytecode(lowered, carried, self._library.columns(), dtype)
         if self._bytecode.weights > MAX_WEIGHTS:
             raise Unsupported(f"its products read over {MAX_WEIGHTS:,} weights")

@@ -1,5 +1,5 @@
 /* The operations on single numbers that machine.c and loop.c share. program.py has the same ones
- * as torch functions. Truth values are the numbers 0 and 1. */
+ * as torch functions. They work on numbers of type REAL. Truth values are 0 and 1. */
 #include <math.h>
 #include <stdint.h>
 
@@ -22,18 +22,25 @@
 #define OPERANDS_3(X) X(a, 1), X(b, 2), X(c, 3)
 #define IN_THIS_LANE(name, position) name = name##_lanes[lane]
 
+#define INLINE static inline __attribute__((always_inline, unused))
+#define UNROLLED(i, count) _Pragma("GCC unroll 12") for (int i = 0; i < (count); i++)
+#ifdef __clang__
+#pragma clang diagnostic ignored "-Wpass-failed" /* A loop that calls libm cannot be vectorised. */
+#endif
+
 /* glibc declares its vector functions only under -ffast-math, which would mishandle NaN. */
-#ifdef VECTOR_MATH
+#ifdef GLIBC_VECTORS
+#if defined(__clang__) || !__GLIBC_PREREQ(2, 35)
+#error "glibc's vector functions need GCC, and glibc 2.35"
+#endif
 #define SIMD __attribute__((simd("notinbranch"), const))
 #define VECTOR_1(name) SIMD double name(double); SIMD float name##f(float);
 #define VECTOR_2(name) SIMD double name(double, double); SIMD float name##f(float, float);
-VECTOR_1(exp) VECTOR_1(log) VECTOR_1(sin) VECTOR_1(cos) VECTOR_2(pow)
+VECTOR_1(exp) VECTOR_1(expm1) VECTOR_1(log) VECTOR_1(log1p) VECTOR_1(sin) VECTOR_1(cos)
+VECTOR_1(tan) VECTOR_1(atan) VECTOR_1(sinh) VECTOR_1(cosh) VECTOR_1(tanh) VECTOR_1(asinh)
+VECTOR_1(erf) VECTOR_1(erfc) VECTOR_2(pow) VECTOR_2(atan2)
 #endif
-
-#ifdef _OPENMP
-#define OPENMP(directive) _Pragma(#directive)
-int omp_get_thread_num(void);
-#else
-#define OPENMP(directive)
-#define omp_get_thread_num() 0
+#include <tgmath.h>
+#ifndef GLIBC_VECTORS
+#include "elementary.h"
 #endif

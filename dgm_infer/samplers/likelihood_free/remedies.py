@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dgm_infer.order_statistics import nanmedian
 from dgm_infer.batch import select
 from dgm_infer.mcmc.sweep import ChainState
 from dgm_infer.randomness import normal, uniform
@@ -173,7 +174,7 @@ class Remedies:
         noise = ((gaps - other_gaps).square().nanmean(0) / 2).sqrt()
         lengths = slopes.norm(dim=2, keepdim=True)
         directions = (slopes / lengths).nan_to_num(0.0, 0.0, 0.0)
-        is_narrow = (noise > NOISY) | (lengths[..., 0].nanmedian(0).values > STEEP)
+        is_narrow = (noise > NOISY) | (nanmedian(lengths[..., 0], 0) > STEEP)
         self.statistics = []
         for row in noise.argsort(descending=True).tolist():
             if is_narrow[row] and len(self.statistics) < axes.shape[1]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from dgm_infer.order_statistics import median
 from dgm_infer.batch import by_problem, select, take
 from dgm_infer.geometry.base import Geometry, solve
 from dgm_infer.manifolds.projection import project_by_gauss_newton
@@ -139,7 +140,7 @@ def _fit(cuts: list[Partition], path: PathState, bar: tqdm) -> tuple[PathState, 
         energy = by_problem(energy.nan_to_num(torch.inf, torch.inf), problems)
         leading = energy.argsort(dim=1)[:, : energy.shape[1] // 2]
         gain = (before - energy).gather(1, leading).nan_to_num(0.0).abs()
-        if (gain.median(1).values < LEAST_GAIN).all():
+        if (median(gain, 1) < LEAST_GAIN).all():
             break
         before = energy
     return path, energy

@@ -3,11 +3,11 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from dgm_infer.jit.rewriting.smoothing import smooth, travel_at_kinks
 from dgm_infer.generators.base import Variables
 from dgm_infer.jit.rewriting.convolution import Box
 from dgm_infer.jit.rewriting.dependence import bounding_box
@@ -37,15 +37,22 @@ class Crop:
     def __call__(self, inputs: Tensor) -> Variables:
         return dict(zip(self._names, self._network(inputs), strict=True))
 
-    @cached_property
-    def in_bfloat16(self) -> Predict | None:
-        """An approximation whose convolutions work in bfloat16, if there are any and they can."""
-        network = self._cropped.network.copy()
+    def travel_at_kinks(self, inputs: Tensor, moved: Tensor) -> list[float]:
+        """For each ReLU, how far its arguments typically go when `inputs` change to `moved`."""
+        return travel_at_kinks(self._network, inputs, moved)
+
+    def approximated(self, widths: Sequence[float], in_bfloat16: bool) -> Predict | None:
+        """As `Target.approximated`."""
+        network = (self._cropped.network if in_bfloat16 else self._network).copy()
         try:
-            if not choose_forms(network, torch.bfloat16):
+            if in_bfloat16 and not choose_forms(network, torch.bfloat16):
                 return None
+            if widths:
+                smooth(network, widths)
             network.tidy()
         except RuntimeError:  # Not every operation has a kernel in bfloat16.
+            return None
+        except ValueError:  # A checkpoint's widths are for another recording of the model.
             return None
         return lambda inputs: dict(zip(self._names, network(inputs), strict=True))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -140,10 +141,13 @@ class ConditionedTarget(Posterior):
         for fault in crops.shared.faults:
             jit_state.fall_back(REWRITES, fault)
 
-    def in_bfloat16(self) -> Self | None:
-        if self.crops is None or self.placement.dtype != torch.float32:
+    def travel_at_kinks(self, inputs: Tensor, moved: Tensor) -> list[float]:
+        return self.crops.serving(self.indices).travel_at_kinks(inputs, moved) if self.crops else []
+
+    def approximated(self, widths: Sequence[float] = (), in_bfloat16: bool = False) -> Self | None:
+        if self.crops is None or (in_bfloat16 and self.placement.dtype != torch.float32):
             return None
-        predict = self.crops.serving(self.indices).in_bfloat16
+        predict = self.crops.serving(self.indices).approximated(widths, in_bfloat16)
         return None if predict is None else self.predicting_by(predict)
 
     def without_structure(self) -> Self:
