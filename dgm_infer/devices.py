@@ -31,7 +31,7 @@ def call_bytes(device: torch.device) -> int:
     """The bytes that `device` processes in the time that it takes to call one operation."""
     if device.type == "cpu":
         return CPU_CALL_BYTES
-    count = getattr(_properties(device), "multi_processor_count", USUAL_MULTIPROCESSORS)
+    count = getattr(device_properties(device), "multi_processor_count", USUAL_MULTIPROCESSORS)
     return MULTIPROCESSOR_CALL_BYTES * count
 
 
@@ -39,7 +39,7 @@ def total_memory(device: torch.device) -> int | None:
     """The bytes of a GPU's memory. `None` for the CPU, and for a device that does not say."""
     if device.type == "mps":
         return torch.mps.recommended_max_memory()
-    return getattr(_properties(device), "total_memory", None)
+    return getattr(device_properties(device), "total_memory", None)
 
 
 def sent(on_host: Tensor, device: torch.device) -> Tensor:
@@ -55,6 +55,7 @@ def device_module(device: torch.device) -> Any:
     return getattr(torch, device.type, None)
 
 
-def _properties(device: torch.device) -> Any:
+def device_properties(device: torch.device) -> Any:
+    """What torch knows of a GPU, such as its `total_memory`, or `None`."""
     read = getattr(device_module(device), "get_device_properties", None)
     return read(device) if read else None

@@ -38,7 +38,7 @@ SIGNATURES = {
     "ABCRejection": "(*, budget=None)",
     "ABCImportance": "(*, budget=None)",
     "evidence": "(problem, method=None, *, chains=None, draws=None, warmup=None, seed=None, "
-    "simulated_from=None, device=None, dtype=None, progress=True, compile=None)",
+    "simulated_from=None, device=None, dtype=None, progress=True, compile=None, distributed=None)",
     "Evidence": "(log_z, stderr, lower=None, upper=None)",
     "AIS": "(*, base='fitted', temperatures=None)",
     "SimulatedTempering": "(*, base='fitted', temperatures=100)",

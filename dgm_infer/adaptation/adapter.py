@@ -4,7 +4,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 
-from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.mcmc.kernel import Kernel, State
 from dgm_infer.targets.base import Start
 

@@ -2,23 +2,24 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from statistics import mean
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dgm_infer.mcmc.transition import draw_momentum
 from dgm_infer.adaptation.adapter import Window
 from dgm_infer.adaptation.step_size import update_all, values_of
 from dgm_infer.adaptation.thrifty import LEAST_GROWTH, ThriftyAdapter, ThriftyTuning
 from dgm_infer.batch import by_problem, take
-from dgm_infer.generators.cost import CALL_BYTES
+from dgm_infer.devices import call_bytes
 from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
 from dgm_infer.jit.state import current_jit_state
 from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT, SMOOTHED
 from dgm_infer.mcmc.hamiltonian import HamiltonianState
 from dgm_infer.mcmc.surrogate import fit_surrogate
+from dgm_infer.mcmc.transition import draw_momentum
 
 # The windows that must remain when each force is tried, so that it can be tuned and watched.
 LEFT_AT_APPROXIMATING, LEFT_AT_LEARNING, NOTED_WINDOWS = 6, 4, 4
@@ -118,6 +119,11 @@ class ForceAdapter(ThriftyAdapter):
             return False
         return self._gradient_work(state) >= LEAST_SAVING * self._learnt_work(state)
 
+    @cached_property
+    def _call_bytes(self) -> float:
+        """The mean over the ranks, whose GPUs may differ and whose choices must not."""
+        return self.ranks.averages([call_bytes(self.kernel.target.placement.device)])[0]
+
     def _rows(self, state: HamiltonianState) -> float:
         """The chains of an average rank, so that all ranks make the same choices."""
         return round(len(state.point.position) / self.ranks.share) / self.ranks.size
@@ -125,11 +131,11 @@ class ForceAdapter(ThriftyAdapter):
     def _gradient_work(self, state: HamiltonianState) -> float:
         cost = self.kernel.target.cost
         (unfused,) = self.ranks.averages([float(self.kernel.is_unfused)])
-        return self._rows(state) * cost.work + unfused * CALL_BYTES * cost.operations
+        return self._rows(state) * cost.work + unfused * self._call_bytes * cost.operations
 
     def _learnt_work(self, state: HamiltonianState) -> float:
         each = MOST_FEATURES * (8 + self.kernel.target.input_dim // 8)
-        return self._rows(state) * each + CALL_BYTES * SURROGATE_OPERATIONS
+        return self._rows(state) * each + self._call_bytes * SURROGATE_OPERATIONS
 
     def _holds_up(
         self, tuning: ForceTuning, state: HamiltonianState, rates: list[list[float]]

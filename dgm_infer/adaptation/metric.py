@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
 # The ratios of variance to inverse metric between which a direction is widened. Sampling error can

@@ -8,7 +8,7 @@ from torch import Tensor
 from dgm_infer.adaptation.adapter import Adapter, Window
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.batch import by_problem
-from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.mcmc.sweep import Proposal, SweepKernel, SweepState, Update
 from dgm_infer.targets.base import Start
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
-from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 
 SMALLEST = 1e-12  # The lower limit of a step size.
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem, take
-from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.mcmc.transition import MEAN_STEP, Observer
 
 MAX_STEPS = 512  # In a tuned trajectory.

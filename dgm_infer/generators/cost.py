@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 from torch.func import debug_unwrap
 
+from dgm_infer.devices import call_bytes, total_memory
 from dgm_infer.jit.torch_internals import OperationWatcher, flop_formulas
 from dgm_infer.jit.trees import tree_leaves
 
 MAX_BYTES = 8 * 2**30  # The most that a run, or any one result, may take.
 CPU_BUDGET = 2**28  # Bytes for a chunk of draws. Larger chunks are no faster on a CPU.
-CALL_BYTES = 8192  # What a core processes in the time of one call's overhead.
+GPU_BUDGET = 2**30  # The same on a GPU that does not say how much memory it has.
 CPU_CACHE = 2**23
 ENOUGH_ROWS = 1024
 
@@ -34,10 +35,9 @@ class Cost(NamedTuple):
         """The arithmetic of one draw, as the bytes that a core would process in the same time."""
         return self.bytes + self.flops // 16
 
-    @property
-    def free_rows(self) -> int:
+    def free_rows(self, device: torch.device) -> int:
         """About how many draws take as long in arithmetic as the calls do in overhead."""
-        return max(1, CALL_BYTES * self.operations // self.work)
+        return max(1, call_bytes(device) * self.operations // self.work)
 
     @property
     def is_costly(self) -> bool:
@@ -83,9 +83,9 @@ def as_size(count: float) -> str:
 
 def working_memory(device: torch.device) -> int:
     """The bytes that one chunk of chains, or of a Jacobian, may take."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory // 8
-    return CPU_BUDGET
+    if device.type == "cpu":
+        return CPU_BUDGET
+    return (total_memory(device) or 8 * GPU_BUDGET) // 8
 
 
 class _Count(OperationWatcher):

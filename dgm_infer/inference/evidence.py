@@ -2,20 +2,32 @@
 
 import math
 import warnings
+from collections import ChainMap
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.arrays import as_numbers
+from dgm_infer.distributed.group import ALONE, ProcessGroup, job_size, join_process_group
+from dgm_infer.distributed.meeting import MEETINGS
 from dgm_infer.errors import ConvergenceWarning, ModelError, listed, whole_number
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
+from dgm_infer.inference.identity import difference, identity_of
 from dgm_infer.inference.loop import Keeping, Run
 from dgm_infer.inference.plan import Plan, Request, make_plan
+from dgm_infer.inference.sharing import (
+    Share,
+    own_seed,
+    plan_on_own_gpu,
+    require_one_call,
+    share_of,
+    warn_of_shared_gpus,
+)
 from dgm_infer.randomness import make_rng
-from dgm_infer.results.trace import gather
 from dgm_infer.results.weights import Weights
 from dgm_infer.samplers.tempering.ais import annealed_evidence, standard_error
 from dgm_infer.samplers.tempering.bridge import likelihood_evaluator
@@ -27,6 +39,7 @@ from dgm_infer.targets.problem import Capability, Problem, require_a_survivor
 
 DEGENERATE = 2.0  # The variance of the log weights from which the estimate is not trusted.
 FEWEST_CHAINS = 16  # By default, since the error bar comes from their spread.
+FEWEST_SHARED = 2  # Chains for each rank, whose schedule comes from their spread.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +59,14 @@ class Evidence:
     upper: Any = None
 
 
+class _Estimates(NamedTuple):
+    """By the index of each problem: `Evidence`'s fields, why it has none, and its warning."""
+
+    rows: dict[int, Tensor]
+    refused: dict[int, str]
+    messages: dict[int, str]
+
+
 def evidence(
     problem: Problem,
     method: Tempering | None = None,
@@ -59,6 +80,7 @@ def evidence(
     dtype: torch.dtype | None = None,
     progress: bool = True,
     compile: bool | None = None,
+    distributed: bool | None = None,
 ) -> Evidence:
     """Estimate the marginal likelihood of the observations.
 
@@ -70,6 +92,8 @@ def evidence(
         simulated_from: The inputs from which `observed` was simulated, `(input_dim,)` or
             `(problem, input_dim)`. `AIS` then also runs backwards (Grosse et al. 2015).
         seed, device, dtype, progress, compile: As for `sample`.
+        distributed: Whether the ranks of a `torchrun` job share the work, and all get the whole
+            estimate. By default they do if all make this same call within 15 seconds.
 
     >>> from dgm_infer import Density
     >>> found = evidence(Density(lambda x: -x * x / 2, ()), seed=0, progress=False)
@@ -81,28 +105,73 @@ def evidence(
     chains = None if chains is None else whole_number("chains", chains, 2)
     request = Request(method, chains, draws, warmup, device, dtype, compile=compile)
     request = request._replace(keeps_inputs=not isinstance(method, AIS))
-    with derivatives_enabled():
-        plan = make_plan(problem, request._replace(also_needs=Capability.EVIDENCE))
+    request = request._replace(also_needs=Capability.EVIDENCE)
+    seed = None if seed is None else whole_number("seed", seed, 0)
+    with derivatives_enabled(), ExitStack() as stack:
+        if distributed is not False and job_size() > 1:
+            plan = plan_on_own_gpu(problem, request, stack)
+        else:
+            plan = make_plan(problem, request)
         size = plan.size._replace(chains=chains or max(plan.size.chains, FEWEST_CHAINS))
         plan = plan._replace(size=size)
-        metadata = plan.target.metadata
-        rng = make_rng(seed, plan.target.placement.device)
-        table = torch.full((metadata.problems, 4), torch.nan, dtype=torch.float64, device="cpu")
-        with plan.jit_state.in_use():
-            if isinstance(method, AIS):
-                exact = None if simulated_from is None else _read_exact(simulated_from, plan.target)
-                with tqdm(desc="annealing", unit=" stages", disable=not progress) as bar:
-                    refused, messages = _by_annealing(plan, method, exact, table, rng, bar)
-            else:
-                refused, messages = _by_chains(plan, table, rng, progress)
-    for message in plan.target.warning_messages() + plan.jit_state.warnings:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    if refused:
-        warnings.warn(f"Not estimated. {listed(refused, True)}", ConvergenceWarning, stacklevel=2)
-    if messages:
-        warnings.warn(listed(messages, metadata.batch), ConvergenceWarning, stacklevel=2)
+        stack.enter_context(plan.jit_state.in_use())
+        metadata, device = plan.target.metadata, plan.target.placement.device
+        exact = None if simulated_from is None else _read_exact(simulated_from, plan.target)
+        ranks = _ranks(plan, exact, seed, distributed)
+        warn_of_shared_gpus(device, ranks)
+        share = share_of(plan, ranks)
+        rng = make_rng(None if seed is None else own_seed(seed, ranks), device)
+        progress = progress and not ranks.rank
+        if isinstance(method, AIS):
+            with tqdm(desc="annealing", unit=" stages", disable=not progress) as bar:
+                own = _by_annealing(plan, method, exact, share, rng, bar)
+        else:
+            own = _by_chains(plan, share, rng, progress)
+        found = _joined(own, ranks)
+        faults = ranks.exchange(plan.target.warning_messages() + plan.jit_state.warnings)
+    require_a_survivor(found.refused, metadata.problems, metadata.batch)
+    messages = list(dict.fromkeys(message for each in faults for message in each))
+    if found.refused:
+        messages.append(f"Not estimated. {listed(found.refused, True)}")
+    if found.messages:
+        messages.append(listed(found.messages, metadata.batch))
+    if not ranks.rank:
+        plan.jit_state.mention_a_missing_compiler()
+        for message in messages:
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    table = torch.full((metadata.problems, 4), torch.nan, dtype=torch.float64, device="cpu")
+    for index, row in found.rows.items():
+        table[index, : len(row)] = row
     columns = table.T[: 2 if simulated_from is None else 4]
     return Evidence(*(each.clone() if metadata.batch else float(each) for each in columns))
+
+
+def _ranks(
+    plan: Plan, exact: Tensor | None, seed: int | None, distributed: bool | None
+) -> ProcessGroup:
+    """The processes that share this call."""
+
+    def identity() -> dict[str, Any]:
+        return identity_of(plan, exact, seed=seed, draws=plan.size.draws)
+
+    if distributed is None:
+        if not plan.target.metadata.batch and plan.size.chains < FEWEST_SHARED * job_size():
+            return ALONE
+        return MEETINGS.group_for(identity, lambda ours, theirs: not difference(ours, theirs))
+    ranks = join_process_group() if distributed else ALONE
+    if ranks.size > 1:
+        require_one_call(identity(), ranks)
+        if not plan.target.metadata.batch and plan.size.chains < FEWEST_SHARED * ranks.size:
+            raise ModelError(
+                f"There are {ranks.size} ranks. Ask for at least {FEWEST_SHARED} `chains` for each."
+            )
+    return ranks
+
+
+def _joined(own: _Estimates, ranks: ProcessGroup) -> _Estimates:
+    """The estimates of all ranks."""
+    by_field = zip(*ranks.exchange(list(own)), strict=True)
+    return _Estimates(*(dict(sorted(ChainMap(*parts).items())) for parts in by_field))
 
 
 def _check(method: object, draws: object, warmup: object, exact: object) -> None:
@@ -129,54 +198,59 @@ def _read_exact(given: Any, target: Target) -> Tensor:
 
 
 def _by_annealing(
-    plan: Plan, method: AIS, exact: Tensor | None, table: Tensor, rng: torch.Generator, bar: tqdm
-) -> tuple[dict[int, str], dict[int, str]]:
-    """Put `Evidence`'s fields in `table` `(problem, 4)`. Gives refusals and warnings by index."""
-    metadata, chains = plan.target.metadata, plan.size.chains
-    refused = dict(metadata.refused)
-    messages = {}
-    options = StartOptions(chains, plan.size.draws, None, 1.0, bar)
-    for target in plan.target.groups(plan.target.indices):
+    plan: Plan, method: AIS, exact: Tensor | None, share: Share, rng: torch.Generator, bar: tqdm
+) -> _Estimates:
+    """The estimates of this rank's problems, by annealed importance sampling."""
+    found = _Estimates({}, dict(plan.target.metadata.refused), {})
+    sharers = share.sharers
+    options = StartOptions(share.chains, plan.size.draws, None, sharers.share, bar)
+    for target in plan.target.groups(share.indices):
         evaluate = likelihood_evaluator(target)
         bridge, reasons = fit_bridge(target, evaluate, method.base, options, rng)
-        refused |= {target.indices[k]: why for k, why in reasons.items()}
-        if bridge is None:
+        reasons = dict(ChainMap(*sharers.exchange(reasons)))
+        found.refused.update({target.indices[k]: why for k, why in reasons.items()})
+        if bridge is None or len(reasons) == len(target.indices):
             continue
         indices = bridge.target.indices
         known = None if exact is None else exact[indices]
-        rows, variances = annealed_evidence(bridge, method.temperatures, chains, known, rng, bar)
-        table[indices] = rows
+        rows, variances = annealed_evidence(
+            bridge, method.temperatures, share.chains, known, rng, bar, sharers
+        )
+        found.rows.update(zip(indices, rows, strict=True))
         for index, variance in zip(indices, variances.tolist(), strict=True):
             if not variance < DEGENERATE:
-                messages[index] = (
+                found.messages[index] = (
                     f"The weights are degenerate: their logarithms have variance {variance:.3g}. "
                     "The estimate is probably too low, by more than its `stderr`. Try more "
                     "`temperatures`, or a `base` that is closer to the posterior."
                 )
-    require_a_survivor(refused, metadata.problems, metadata.batch)
-    return refused, messages
+    return found
 
 
-def _by_chains(
-    plan: Plan, table: Tensor, rng: torch.Generator, progress: bool
-) -> tuple[dict[int, str], dict[int, str]]:
-    """Fill in `table` from tempered chains. Returns the refusals and the warnings, by index."""
+def _by_chains(plan: Plan, share: Share, rng: torch.Generator, progress: bool) -> _Estimates:
+    """The estimates of this rank's problems, from tempered chains."""
     only_weights = Keeping(columns=lambda draw: {})
-    run = Run(plan, rng, progress, only_weights).run(None)
-    stats = gather(run.parts(), len(table))
-    messages = {}
-    for group in run.groups:
+    run = Run(plan, rng, progress, only_weights, share).run(None)
+    found, sharers = _Estimates({}, run.refused, {}), share.sharers
+    for group, (indices, stats) in zip(run.groups, run.parts(), strict=True):
         kernel: Any = group.kernel
-        factor, variance = kernel.log_factor(group.state, plan.size.chains, rng)
-        target, base = (stats[k][group.indices].double().logsumexp(-1) for k in Weights._fields)
+        factor, variance = kernel.log_factor(group.state, share.chains, rng)
+        variance = sharers.total(sharers.share**2 * variance)
+        # Each rank has a base of its own, and so a factor of its own for its chains.
+        factors = torch.cat(sharers.exchange(factor[:, None].repeat(1, share.chains)), dim=1)
+        made = min(sharers.exchange(stats["energy"].shape[-1]))
+        weights = Weights(
+            *(torch.cat(sharers.exchange(stats[k][..., :made]), dim=1) for k in Weights._fields)
+        )
+        target, base = (each.double().logsumexp(-1) for each in weights)
+        target = target + factors
         error = standard_error(target.shape[1] * (target.softmax(1) - base.softmax(1)))
-        table[group.indices, 0] = factor + target.logsumexp(1) - base.logsumexp(1)
-        table[group.indices, 1] = (error**2 + variance).sqrt()
-        for index in group.indices:
-            lines = Weights(*(stats[name][index] for name in Weights._fields)).warning_messages()
-            if run.is_interrupted:
-                made = stats["energy"].shape[-1]
+        columns = target.logsumexp(1) - base.logsumexp(1), (error**2 + variance).sqrt()
+        found.rows.update(zip(indices, torch.stack(columns, dim=1), strict=True))
+        for place, index in enumerate(indices):
+            lines = Weights(*(each[place] for each in weights)).warning_messages()
+            if made < run.draws:
                 lines.insert(0, f"Interrupted: this rests on {made} of {run.draws} draws.")
             if lines:
-                messages[index] = " ".join(lines)
-    return run.refused, messages
+                found.messages[index] = " ".join(lines)
+    return found

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import listed
 from dgm_infer.inference.loop import START_CUT, Run
 from dgm_infer.inference.plan import Plan

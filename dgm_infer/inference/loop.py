@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.distributed import ALONE, ProcessGroup
 from dgm_infer.errors import ModelError
 from dgm_infer.inference.plan import Plan
+from dgm_infer.inference.sharing import Share
 from dgm_infer.inference.stopping import Stopping
 from dgm_infer.results.checkpoints.file import VERSION, Checkpoint
 from dgm_infer.results.checkpoints.migration import NO_START, migrated
@@ -36,21 +36,6 @@ class Keeping(NamedTuple):
     thin: int = 1
     columns: Callable[[Tensor], Columns] = lambda draw: {"inputs": draw}
     checkpoint: Checkpoint | None = None
-
-
-class Share(NamedTuple):
-    """The part of a run that falls to this rank.
-
-    Attributes:
-        indices, chains: Its problems, and its chains of each.
-        sharers: The processes that hold those problems' other chains, and so share their warm-up.
-        ranks: All processes of the run.
-    """
-
-    indices: Sequence[int]
-    chains: int
-    sharers: ProcessGroup = ALONE
-    ranks: ProcessGroup = ALONE
 
 
 class Run:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from dgm_infer.distributed import ALONE
+from dgm_infer.distributed.group import ALONE
 from dgm_infer.inference.loop import Run
 from dgm_infer.inference.plan import Plan
 from dgm_infer.randomness import make_rng

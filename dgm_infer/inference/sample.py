@@ -9,21 +9,27 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.arrays import as_numbers
-from dgm_infer.distributed import ALONE, ProcessGroup, join_process_group, own_gpu
+from dgm_infer.distributed.group import ALONE, ProcessGroup, join_process_group
 from dgm_infer.errors import ConvergenceWarning, FitWarning, ModelError, listed, whole_number
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.inference.gathering import gathered
 from dgm_infer.inference.goal import Goal
 from dgm_infer.inference.identity import difference, identity_of
-from dgm_infer.inference.loop import Keeping, Run, Share
+from dgm_infer.inference.loop import Keeping, Run
 from dgm_infer.inference.plan import BROKEN, Plan, Request, make_plan
+from dgm_infer.inference.sharing import (
+    own_seed,
+    plan_on_own_gpu,
+    require_one_call,
+    share_of,
+    warn_of_shared_gpus,
+)
 from dgm_infer.randomness import make_rng
 from dgm_infer.results.checkpoints.file import Checkpoint, sole_writer
 from dgm_infer.results.diagnostics import convergence_warnings
@@ -62,12 +68,13 @@ def sample(
     Args:
         problem: What `condition` returned, a `Density` or a `BlackBox`.
         sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
-        chains: For each problem. The default suits the sampler and the model's size, and is
+        chains: For each problem. The default suits the sampler, the model and the device, and is
             shared out over a batch, down to 4 each.
         draws: Draws kept from each chain. The default suits the sampler: 500 for `HMC`.
             With `ess` or `seconds` it is a bound, which by default is far higher.
         warmup: Tuning iterations. The default suits the sampler, and is more with under 16 chains.
-        seed: The same seed gives the same draws on the same machine. `None` takes a fresh one.
+        seed: The same seed gives the same draws on the same machine; on a GPU, only under
+            `torch.use_deterministic_algorithms(True)`. `None` takes a fresh one.
         init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
             `(problem, chains, input_dim)`, to start from in place of annealing from the prior.
             For a `Density` or a `BlackBox`, one value of its variable or one for each chain.
@@ -109,7 +116,7 @@ def sample(
             stack.enter_context(sole_writer(own))
             keeping = keeping._replace(checkpoint=Checkpoint(own))
         stack.enter_context(derivatives_enabled())
-        plan = _plan(problem, request, keeping.checkpoint, ranks)
+        plan = _plan(problem, request, keeping.checkpoint, ranks, stack)
         stack.enter_context(plan.jit_state.in_use())
         if thin > 1 and not plan.sampler.is_markov_chain:
             raise ModelError(
@@ -120,6 +127,7 @@ def sample(
             keeping = keeping._replace(columns=columns)
         inputs = None if init is None else _read_init(init, plan.size.chains, plan.target)
         seed = _agreed_seed(plan, inputs, seed, names, keeping, ranks)
+        warn_of_shared_gpus(plan.target.placement.device, ranks)
         if progress and sampler is None:
             tqdm.write(f"Using {type(plan.sampler).__name__}: {plan.reason}.", file=sys.stderr)
         plan, run = _run_own_part(plan, inputs, seed, progress, keeping, ranks)
@@ -134,7 +142,11 @@ def sample(
 
 
 def _plan(
-    problem: Problem, request: Request, checkpoint: Checkpoint | None, ranks: ProcessGroup
+    problem: Problem,
+    request: Request,
+    checkpoint: Checkpoint | None,
+    ranks: ProcessGroup,
+    stack: ExitStack,
 ) -> Plan:
     """The plan, with a checkpoint's choices where the call left them open.
 
@@ -142,9 +154,11 @@ def _plan(
     """
     stored: Any = checkpoint.header["identity"] if checkpoint and checkpoint.header else {}
     left_open = [k for k in ("chains", "warmup", "draws") if getattr(request, k) is None]
-    plan = make_plan(problem, request._replace(**{name: stored.get(name) for name in left_open}))
-    if ranks.size > 1 and request.device is None and plan.target.placement.device.type == "cuda":
-        plan = make_plan(problem, plan.request._replace(device=own_gpu()))
+    request = request._replace(**{name: stored.get(name) for name in left_open})
+    if ranks.size > 1:
+        plan = plan_on_own_gpu(problem, request, stack)
+    else:
+        plan = make_plan(problem, request)
     changes: dict[str, Any] = {}
     if stored and request.sampler is None and stored["sampler"] != plan.sampler.serialised():
         changes["sampler"] = deserialised(stored["sampler"])
@@ -193,12 +207,7 @@ def _agreed_seed(
     identity = identity_of(
         plan, init, seed=seed, thin=keeping.thin, variables=names, ranks=ranks.size
     )
-    for rank, theirs in enumerate(ranks.exchange(identity)):
-        if cause := difference(identity, theirs):
-            raise ModelError(
-                f"Rank {rank} has {cause}. Make the same call on every rank, with seeded models "
-                "and data, or pass `distributed=False` for separate runs."
-            )
+    require_one_call(identity, ranks)
     if len({str(each) for each in ranks.exchange(list(plan.request.goal[:2]))}) > 1:
         raise ModelError(
             "The ranks differ in `ess` or `seconds`. Make the same call on every rank."
@@ -221,34 +230,22 @@ def _run_own_part(
     keeping: Keeping,
     ranks: ProcessGroup,
 ) -> tuple[Plan, Run]:
-    """Ranks split a batch by its problems, and a lone problem by its chains.
-
-    Also returns the plan that was followed, since a false noise structure changes it.
-    """
-    indices, chains, sharers = plan.target.indices, plan.size.chains, ALONE
-    if ranks.size > 1:
-        seed = int(np.random.SeedSequence(seed).generate_state(1)[0]) + ranks.rank
-        if plan.target.metadata.batch:
-            indices = [indices[k] for k in ranks.part(len(indices))]
-        elif chains < ranks.size:
-            raise ModelError(f"There are {ranks.size} ranks. Ask for at least as many `chains`.")
-        else:
-            part = ranks.part(chains)
-            sharers = ranks._replace(share=len(part) / chains)
-            chains = len(part)
-            init = None if init is None else init[:, part.start : part.stop]
+    """This rank's run, and the plan that it followed, since a false noise structure changes it."""
+    share = share_of(plan, ranks)
+    if init is not None:
+        part = share.sharers.part(plan.size.chains)
+        init = init[:, part.start : part.stop]
 
     def run(plan: Plan) -> tuple[Plan, Run]:
-        rng = make_rng(seed, plan.target.placement.device)
-        own = Run(plan, rng, progress, keeping, Share(indices, chains, sharers, ranks))
-        return plan, own.run(init)
+        rng = make_rng(own_seed(seed, ranks), plan.target.placement.device)
+        return plan, Run(plan, rng, progress, keeping, share).run(init)
 
     checkpoint = keeping.checkpoint
     if not (checkpoint and checkpoint.header["dense"]):
         try:
             return run(plan)
         except StructureBroken as error:
-            if sharers.size > 1 or (ranks.size > 1 and plan.request.goal.is_set):
+            if share.sharers.size > 1 or (ranks.size > 1 and plan.request.goal.is_set):
                 raise ModelError(f"On one rank {BROKEN}. Pass `distributed=False`.") from error
         if progress:
             tqdm.write(f"Starting again: {BROKEN}.", file=sys.stderr)

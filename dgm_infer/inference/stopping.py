@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from tqdm.auto import tqdm
 
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import listed
 from dgm_infer.inference.plan import Plan
 from dgm_infer.results.monitor import GOAL_R_HAT, Monitor, Worst

@@ -7,7 +7,7 @@ import ctypes
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -28,7 +28,7 @@ def _find(name: str, otherwise: Any = None) -> Any:
 
 _DispatchMode = _find("torch.utils._python_dispatch:TorchDispatchMode")
 _pop_mode = _find("torch.utils._python_dispatch:_pop_mode_temporarily")
-_without_function_modes = _find("torch:_C.DisableTorchFunction")
+without_function_modes = _find("torch:_C.DisableTorchFunction", nullcontext)
 current_mode = _find("torch.utils._python_dispatch:_get_current_dispatch_mode", lambda: None)
 # Callers are right, though slower, if they assume that `vmap` or `grad` is active.
 may_be_in_transform = _find("torch:_C._are_functorch_transforms_active", lambda: True)
@@ -76,7 +76,7 @@ class OperationWatcher(_DispatchMode or TorchFunctionMode):  # type: ignore[misc
 @contextmanager
 def unwatched() -> Iterator[None]:
     """Suspend the innermost `OperationWatcher`, and every `TorchFunctionMode`."""
-    with _pop_mode(), _without_function_modes():
+    with _pop_mode(), without_function_modes():
         yield
 
 

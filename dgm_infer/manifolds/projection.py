@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select, take
+from dgm_infer.devices import syncs_are_dear
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.manifolds.system import ConstrainedSystem, Equations
 
@@ -20,6 +21,8 @@ ITERATIONS = {QUASI_NEWTON: 30, NEWTON: 12}
 # The whole batch waits for a chain that will not converge, so it is given up early: when a move is
 # longer than the one this many iterations before. Even Newton's may grow at first.
 PATIENCE = 3
+# Where host syncs are dear, the iterations between two looks at whether any chain is still going.
+BETWEEN_SYNCS = {QUASI_NEWTON: 4, NEWTON: 2}
 FEW_CHAINS = 8  # A batch this small keeps its finished chains.
 MOST_SHARED = 2**14  # On the CPU, targets with more numbers than this are projected apart.
 # Tolerances: for a solver's move to be negligible, and for a reverse step to have returned.
@@ -125,11 +128,17 @@ class Projector:
     ) -> Projection:
         result = Projection(target.clone(), torch.zeros_like(wanted), ~target.isfinite().all(-1))
         wanted = wanted & ~result.non_finite
+        unsolved = len(wanted)
         for method in dict.fromkeys([self.method, NEWTON]):
-            chains = (wanted & ~result.converged).nonzero()[:, 0]
-            if len(chains):
-                normals = geometry if len(chains) == len(target) else take(geometry, chains)
-                self._solve(method, manifold, target[chains], normals, chains, result)
+            active = wanted & ~result.converged
+            if method == self.method and syncs_are_dear(wanted.device):  # The rest ride along.
+                chains = torch.arange(unsolved, device=wanted.device)
+            elif not unsolved or not len(chains := active.nonzero()[:, 0]):
+                break
+            normals = geometry if len(chains) == len(target) else take(geometry, chains)
+            unsolved = self._solve(
+                method, manifold, target[chains], normals, chains, active, result
+            )
         return result
 
     def _solve(
@@ -139,13 +148,19 @@ class Projector:
         position: Tensor,
         geometry: Geometry,
         chains: Tensor,
+        wanted: Tensor,
         result: Projection,
-    ) -> None:
-        """Iterate from `position`, and write the outcome into the rows `chains` of `result`."""
+    ) -> int:
+        """Iterate from `position`, and write the outcome into the rows `chains` of `result`.
+
+        Returns how many of those that are `wanted` did not converge.
+        """
         solver = _Newton(geometry) if method == NEWTON else _Broyden.begin(geometry, position)
         manifold = whole.for_chains(chains, len(result.position))
-        active = torch.ones_like(chains, dtype=torch.bool)
-        done = ~active
+        active = wanted[chains]
+        done = torch.zeros_like(active)
+        unsolved = active.sum()  # Less those that are `done` in the present batch.
+        period = BETWEEN_SYNCS[method] if syncs_are_dear(chains.device) else 1
         remaining = len(chains)
         recent = deque([torch.full_like(position[:, 0], torch.inf)], PATIENCE)
         for iteration in range(ITERATIONS[method]):
@@ -153,23 +168,28 @@ class Projector:
             self.work[method] += remaining
             residual, move, solver = solver.move(manifold, position, iteration)
             if iteration == 0:
-                result.non_finite[chains] = ~residual.isfinite().all(-1)
+                result.non_finite[chains] |= active & ~residual.isfinite().all(-1)
             distance = move.abs().amax(-1)
             done |= active & has_converged(manifold, residual, distance)
             active &= ~done & (distance < recent[0])
             recent.append(distance.clamp(min=POSITION[distance.dtype]))
             position = torch.where(active[:, None], position - move, position)
+            if (iteration + 1) % period and iteration + 1 < ITERATIONS[method]:
+                continue
             # The loop's one host sync. Finished chains are dropped once they are most of the batch.
-            if not (remaining := int(active.sum())):
+            remaining, failed = torch.stack([active.sum(), unsolved - done.sum()]).tolist()
+            if not remaining:
                 break
             if 3 * remaining <= len(chains) > FEW_CHAINS:
                 result.position[chains], result.converged[chains] = position, done
-                kept = active.nonzero()[:, 0]
+                unsolved = unsolved - done.sum()
+                kept = active.logical_not().argsort(stable=True)[:remaining]
                 chains, position, active, done = (x[kept] for x in (chains, position, active, done))
                 solver = take(solver, kept)
                 recent = deque((x[kept] for x in recent), recent.maxlen)
                 manifold = whole.for_chains(chains, len(result.position))
         result.position[chains], result.converged[chains] = position, done
+        return failed
 
 
 def project_by_gauss_newton(manifold: Equations, position: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.special import ndtr, ndtri
 
 from dgm_infer.batch import scaled, take
 from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState
+from dgm_infer.priors.formulas import cdf
+from dgm_infer.priors.special import ndtri
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.targets.base import half_square
 
@@ -96,7 +97,7 @@ def linear(
 def _reflected(inputs: Tensor, move: Tensor) -> Tensor:
     # From the nearer wall, so that a tail probability keeps its digits.
     side = torch.where(inputs > 0, -1.0, 1.0).to(inputs)
-    folded = (ndtr(side * inputs) + side * move).abs() % 2
+    folded = (cdf(side * inputs) + side * move).abs() % 2
     return side * ndtri(torch.minimum(folded, 2 - folded))
 
 

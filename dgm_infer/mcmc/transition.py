@@ -8,8 +8,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from dgm_infer.devices import sent
 from dgm_infer.batch import chains_of, for_each_chain, join, select, take
+from dgm_infer.devices import sent
 from dgm_infer.mcmc.kernel import Failure, Info, flag
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.targets.base import half_square

@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.special import erfcx, ndtri
 
+from dgm_infer.priors.special import erfc, erfcx, ndtri
 from dgm_infer.priors.tails import Scaled, sign, widened_gap
 
 ROOT_TWO = math.sqrt(2)
@@ -18,7 +18,7 @@ ROOT_TWO = math.sqrt(2)
 
 def cdf(u: Tensor) -> Tensor:
     """Φ(u)."""
-    return torch.erfc(-u / ROOT_TWO) / 2
+    return erfc(-u / ROOT_TWO) / 2
 
 
 def log_cdf(u: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from dgm_infer.order_statistics import median
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.placement import CPU
 from dgm_infer.generators.cost import working_memory
@@ -25,6 +24,7 @@ from dgm_infer.geometry.jacobian import (
     gradient_of,
 )
 from dgm_infer.geometry.structure import Structure
+from dgm_infer.order_statistics import median
 from dgm_infer.probing.sparsity import find_structure, is_monotone, may_have_structure
 from dgm_infer.randomness import make_rng, normal
 from dgm_infer.targets.conditioned.posterior import Posterior
@@ -71,9 +71,7 @@ class Slice:
         probes = posterior.probes
         posterior = posterior.only(posterior.indices[:1])
         # Typical outputs stand in for the data, which might be large enough to swamp a change.
-        data = posterior.data._replace(
-            values=median(probes.predicted, 0)[posterior.data.columns]
-        )
+        data = posterior.data._replace(values=median(probes.predicted, 0)[posterior.data.columns])
         self._posterior = posterior.given(*data)
         self._origins = probes.inputs[: min(8, max(2, posterior.chunk // 8))]
         rng = make_rng(1, CPU)

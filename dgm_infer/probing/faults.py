@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dgm_infer.order_statistics import median
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.guard import reporting_factorisations
 from dgm_infer.generators.copies.placed import Placed
+from dgm_infer.order_statistics import median
 from dgm_infer.targets.base import Target
 
 ROUNDINGS = 256  # Machine epsilons by which sums in another order may differ.

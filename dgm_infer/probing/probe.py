@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.order_statistics import median
 from dgm_infer.batch import take
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import probe_inputs
+from dgm_infer.order_statistics import median
 from dgm_infer.probing.faults import mend_nan_gradients, refuse_randomness
 from dgm_infer.targets.conditioned.likelihood import explaining_failure
 from dgm_infer.targets.conditioned.posterior import Posterior
@@ -73,7 +73,7 @@ def prior_spread(values: Tensor) -> Tensor:
     """A typical deviation `(..., m)` of `values` `(..., n, m)`, robust to overflow."""
     values = values.detach().nan_to_num()
     deviation = (values - median(values, -2, keepdim=True)).abs()
-    spread = deviation.kthvalue(math.ceil(0.68 * values.shape[-2]), dim=-2).values
+    spread = deviation.sort(-2).values[..., math.ceil(0.68 * values.shape[-2]) - 1, :]
     spread = torch.where(spread > 0, spread, deviation.amax(-2))
     return torch.where(spread > 0, spread, 1.0)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.mcmc.hamiltonian import GOLDEN
 from dgm_infer.results.diagnostics import suspects
 from dgm_infer.results.summary import as_real, diagnose, label_of

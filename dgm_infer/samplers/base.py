@@ -8,8 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 
 from dgm_infer.adaptation.adapter import Adapter
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError
+from dgm_infer.generators.cost import working_memory
 from dgm_infer.mcmc.kernel import Kernel
 from dgm_infer.mcmc.leapfrog import differentiated
 from dgm_infer.samplers.serialisation import serialised_setting
@@ -25,6 +26,8 @@ from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.problem import Capability, Metadata
 
 FEWEST_CHAINS = 4  # For each problem, by default.
+# The limits on filling a GPU with chains. The CPU has to hold and diagnose all of their draws.
+MOST_GPU_CHAINS, MOST_GPU_DRAW_BYTES = 1024, 2**28
 ENOUGH_TO_TUNE = 16  # With fewer chains than this, the default warm-up is longer.
 
 
@@ -43,11 +46,25 @@ class Defaults(NamedTuple):
     warmup: int
     draws: int
 
-    def chains_for(self, target: Target) -> int:
-        """The default chains of each problem. The problems of a batch divide the usual number."""
+    def chains_for(self, target: Target, draws: int, entries: int = 0) -> int:
+        """The default chains of each problem. The problems of a batch divide the usual number.
+
+        On a GPU they are doubled while that takes no more time, and little of the memory. Each
+        keeps `draws`, and has `entries` as in `Target.memory`.
+        """
         size = 0 if target.is_small else 1 if target.size <= 2**16 else 2
         total = self.chains[3 if target.cost.is_heavy else size]
-        return max(FEWEST_CHAINS, total // target.metadata.problems)
+        problems = target.metadata.problems
+        chains = max(FEWEST_CHAINS, total // problems)
+        while 2 * chains * problems <= min(target.rows_to_fill, MOST_GPU_CHAINS):
+            parts = target.memory(2 * chains, draws, entries)
+            held = sum(parts.values()) - parts["the model"]
+            if parts["draws"] > MOST_GPU_DRAW_BYTES or held > working_memory(
+                target.placement.device
+            ):
+                break
+            chains *= 2
+        return chains
 
     def warmup_for(self, chains: int) -> int:
         """The warm-up, which is longer with few chains, since they tell less in each iteration."""
@@ -103,9 +120,10 @@ class Sampler:
     ) -> RunSize:
         """The run that was asked for, with the defaults in place of `None`."""
         defaults = self.defaults(target)
-        chains = chains or defaults.chains_for(target)
+        draws = draws or defaults.draws
+        chains = chains or defaults.chains_for(target, draws, self.state_entries(target))
         warmup = defaults.warmup_for(chains) if warmup is None else warmup
-        return RunSize(chains, draws or defaults.draws, warmup)
+        return RunSize(chains, draws, warmup)
 
     def state_entries(self, target: Target) -> int:
         """The numbers that a chain holds beyond what the target knows of, for its memory."""

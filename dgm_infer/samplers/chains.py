@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.mcmc.kernel import Info, Kernel
 from dgm_infer.samplers.base import Sampler
 from dgm_infer.smc.start import StartOptions

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dgm_infer.adaptation.proposal import SweepAdapter
 from dgm_infer.batch import by_problem
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.mcmc import slice as slices
 from dgm_infer.mcmc.leapfrog import Leapfrog
@@ -55,7 +55,7 @@ class Sweeping(Sampler):
             return ChainState(inputs, target.given(*data).neg_log_likelihood(inputs), inputs[:, :0])
 
         function = target.jit(evaluate, "likelihood")
-        likelihood = BatchedLikelihood(function, target.data, target.cost.free_rows)
+        likelihood = BatchedLikelihood(function, target.data, target.free_rows)
         return SweepKernel(target, likelihood, self.updates(target))
 
     def adapter(self, kernel: SweepKernel, ranks: ProcessGroup) -> SweepAdapter:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from dgm_infer.adaptation.force import ForceAdapter
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import one_of, whole_number
 from dgm_infer.mcmc.force import ForceKernel
 from dgm_infer.mcmc.hamiltonian import Trajectory

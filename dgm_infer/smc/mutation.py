@@ -12,7 +12,7 @@ from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.adaptation.proposal import SweepAdapter, SweepTuning
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.batch import by_problem, take
-from dgm_infer.distributed import ALONE
+from dgm_infer.distributed.group import ALONE
 from dgm_infer.mcmc.hamiltonian import (
     EuclideanKernel,
     HamiltonianKernel,

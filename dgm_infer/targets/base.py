@@ -180,7 +180,7 @@ class Target:
 
         chunk = chunk or self.chunk
         if self.cost.operations > MANY_OPERATIONS and not self.cost.is_heavy:
-            return in_chunks(padded(call, min(64, self.cost.free_rows // passes, chunk)), chunk)
+            return in_chunks(padded(call, min(64, self.free_rows // passes, chunk)), chunk)
         return in_chunks(call, chunk)
 
     def shared_gradient(self) -> SharedGradient | None:
@@ -270,15 +270,32 @@ class Target:
         return self.size <= 2048 and not self.cost.is_heavy
 
     @property
+    def free_rows(self) -> int:
+        """About how many draws the model takes on its device for little more than one."""
+        return self.cost.free_rows(self.placement.device)
+
+    @property
+    def rows_to_fill(self) -> int:
+        """On a GPU, the most chains that cost no more time than a few do. On a CPU, 0."""
+        if self.placement.device.type == "cpu":
+            return 0
+        return max(1, min(self.free_rows, self.chunk) // self.passes)
+
+    @property
+    def passes(self) -> int:
+        """The passes through the model for one chain's derivatives: more for a Jacobian."""
+        return 1
+
+    @property
     def free_chains(self) -> int:
         """How many chains take as long in arithmetic as a step takes in overhead.
 
         A model's own operations count only so far, since fusing removes their overhead.
         """
-        if self.placement.device.type != "cpu":
-            return self.chunk
+        if self.rows_to_fill:
+            return self.rows_to_fill
         operations = LOOP_OPERATIONS + min(self.cost.operations, LOOP_OPERATIONS)
-        return self.cost._replace(operations=operations).free_rows
+        return self.cost._replace(operations=operations).free_rows(self.placement.device)
 
     @property
     def probe_count(self) -> int:
@@ -287,14 +304,15 @@ class Target:
 
     def particle_count(self, chains: int, share: float = 1.0) -> int:
         """How many particles each problem anneals, on a rank with this `share` of its chains."""
+        filling = min(self.rows_to_fill // self.metadata.problems, MOST_PARTICLES)
         if self.cost.is_heavy:
-            return max(chains, FEWEST_PARTICLES // 2)
+            return max(chains, FEWEST_PARTICLES // 2, filling)
         alone = min(max(2**23 // self.size, 256), MOST_PARTICLES)
         alone = min(alone, max(PARTICLE_WORK // self.cost.work, 2 * FEWEST_PARTICLES))
         in_batch = min(alone, 8 * alone // self.metadata.problems)
         # Several for each chain, so that the modes' weights err less than the chains' count does.
         least = 4 * chains if self.is_small else chains
-        return max(least, int(share * in_batch), FEWEST_PARTICLES)
+        return max(least, int(share * in_batch), FEWEST_PARTICLES, filling)
 
     def initial_states(self, chains: int, rng: torch.Generator, bar: tqdm) -> Start | None:
         """Inputs for a sampler with gradients to start at, or `None` to anneal from the prior."""

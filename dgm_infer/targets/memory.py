@@ -1,7 +1,6 @@
 """The limit on what a run may hold in memory."""
 
-import torch
-
+from dgm_infer.devices import total_memory
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.cost import MAX_BYTES, as_size
 from dgm_infer.targets.base import Target
@@ -16,9 +15,8 @@ REMEDIES = {
 
 def require_memory(target: Target, parts: dict[str, int]) -> None:
     """Refuse a run whose `parts`, in bytes, pass `MAX_BYTES`, or on a GPU most of its memory."""
-    limit, device = MAX_BYTES, target.placement.device
-    if device.type == "cuda":
-        limit = int(0.8 * torch.cuda.get_device_properties(device).total_memory)
+    memory = total_memory(target.placement.device)
+    limit = int(0.8 * memory) if memory else MAX_BYTES
     if (total := sum(parts.values())) > limit:
         largest = max(parts, key=parts.__getitem__)
         split = " Or split the batch." if target.metadata.batch else ""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from dgm_infer.devices import has_float64
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.placement import CPU, Placement
 from dgm_infer.targets.observation import Observation
@@ -60,7 +61,7 @@ class TargetOptions(NamedTuple):
     compile: bool | None = None
 
     def placement(self, home: Placement = Placement(CPU, torch.float64)) -> Placement:  # noqa: B008
-        """The device and dtype that the user chose, and otherwise those of `home`."""
+        """The device and dtype that the user chose, and otherwise those of `home`, if it can."""
         if self.dtype not in (None, torch.float32, torch.float64):
             raise ModelError(f"`dtype` is {self.dtype!r}. Pass torch.float32 or torch.float64.")
         device = home.device
@@ -73,7 +74,13 @@ class TargetOptions(NamedTuple):
                     f"Cannot use `device={self.device!r}` ({error}). Leave it out to follow the "
                     "model."
                 ) from error
-        return Placement(device, self.dtype or home.dtype)
+        if has_float64(device):
+            return Placement(device, self.dtype or home.dtype)
+        if self.dtype == torch.float64:
+            raise ModelError(
+                f'The device {device} has no float64. Leave `dtype` out, or pass `device="cpu"`.'
+            )
+        return Placement(device, torch.float32)
 
 
 class Problem:

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from runs import wait_for
 
 import dgm_infer as dgm
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 
 
 def torchrun(job, folder):

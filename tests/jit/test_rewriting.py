@@ -118,7 +118,10 @@ def test_each_architecture_is_rewritten_and_agrees(name, mask):
     assert set(plan.target.crops.shared.passes) >= NETWORKS[name][1] | {"convolutions rearranged"}
     assert_same_energy(plan.target)
     inputs = torch.randn(8, 6, generator=torch.Generator())
-    rough, exact = plan.target.approximated(in_bfloat16=True).energy(inputs), plan.target.energy(inputs)
+    rough, exact = (
+        plan.target.approximated(in_bfloat16=True).energy(inputs),
+        plan.target.energy(inputs),
+    )
     assert_close(rough, exact, rtol=0.05, atol=0)
     assert not torch.equal(rough, exact)
 

@@ -12,6 +12,11 @@ from dgm_infer.generators.copies.captured_modules import CapturedModules
 from dgm_infer.generators.copies.conversion import Conversion
 from dgm_infer.generators.copies.guard import guards_in
 from dgm_infer.generators.copies.placement import Freezable, Placement, tensors_of
+from dgm_infer.generators.copies.recurrence import (
+    PlainRecurrence,
+    has_scripted_recurrence,
+    without_fused_recurrence,
+)
 from dgm_infer.generators.copies.unused_branches import FiniteDerivatives
 from dgm_infer.jit.trees import tree_leaves
 
@@ -35,6 +40,7 @@ class Placed(Generic[Output]):
         foreign: The tensors that it closes over and that may have another device or dtype.
         convert: Whether each operation is converted.
         masks_derivatives: Whether it runs under `FiniteDerivatives`.
+        is_recurrent: Whether it has recurrent layers, which then run as plain products.
     """
 
     example_output: Output
@@ -54,6 +60,7 @@ class Placed(Generic[Output]):
         self.captured = CapturedModules(module)
         self.guards = guards_in(module)
         self.convert = self.masks_derivatives = False
+        self.is_recurrent = False
         self.keeps_float64 = keeps_float64 and placement.widest() != placement
         self._narrowed: list[Tensor] = []
         with torch.no_grad():
@@ -69,7 +76,9 @@ class Placed(Generic[Output]):
         self.convert = conversion.saw_inference or hidden or not is_same
 
     def __call__(self, inputs: Tensor) -> Output:
-        if not (self.convert or self.masks_derivatives or self.captured.modules):
+        if not (
+            self.convert or self.masks_derivatives or self.is_recurrent or self.captured.modules
+        ):
             return self._function(inputs)
         return self.running(self._function)(inputs)
 
@@ -82,6 +91,8 @@ class Placed(Generic[Output]):
                     modes.enter_context(FiniteDerivatives())
                 if self.convert:
                     modes.enter_context(Conversion(self.placement, self.keeps_float64))
+                if self.is_recurrent:
+                    modes.enter_context(without_fused_recurrence())
                 return function(*arguments)
 
         return call
@@ -149,8 +160,10 @@ class Placed(Generic[Output]):
         self._freeze()
         conversion = Conversion(self.placement, self.keeps_float64)
         try:
-            with self.captured.substituted(), conversion:
+            with self.captured.substituted(), conversion, PlainRecurrence() as recurrence:
                 self.example_output = self.module(example.clone())
+            modules = self.module, *self.captured.modules
+            self.is_recurrent = recurrence.was_needed or any(map(has_scripted_recurrence, modules))
         except Exception:
             if not self._has_narrowed(conversion):
                 raise

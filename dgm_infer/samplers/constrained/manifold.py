@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, HamiltonianTuning
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.geometry.independent import Independent
 from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
 from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
@@ -97,7 +97,7 @@ class ManifoldAdapter(HamiltonianAdapter):
 def _work(manifold: Manifold, projector: Projector) -> float:
     """What `projector` has done so far, in evaluations of one chain."""
     target, structure = manifold.posterior, manifold.structure
-    overhead = max(SMALL_OVERHEAD if target.is_small else LARGE_OVERHEAD, target.cost.free_rows)
+    overhead = max(SMALL_OVERHEAD if target.is_small else LARGE_OVERHEAD, target.free_rows)
     passes = min(manifold.input_dim, manifold.constraints)
     if structure is not None and structure.seeds is not None:
         passes = len(structure.seeds)

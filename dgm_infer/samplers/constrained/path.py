@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, HamiltonianTuning
 from dgm_infer.batch import select
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.manifolds.projection import NEWTON
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder
 from dgm_infer.mcmc.kernel import Info, Report

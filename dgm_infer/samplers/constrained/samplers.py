@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.manifolds.projection import Projector

@@ -8,7 +8,7 @@ from torch import Tensor
 from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, HamiltonianTuning
 from dgm_infer.adaptation.metric import uneven_scale
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
-from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.errors import ModelError
 from dgm_infer.manifolds.projection import NEWTON, Projector
 from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog, StormerVerlet, Unforced

@@ -11,7 +11,7 @@ from torch import Tensor
 from dgm_infer.adaptation.adapter import Adapter, Window
 from dgm_infer.adaptation.proposal import ProposalTuning
 from dgm_infer.batch import select
-from dgm_infer.distributed import ALONE, ProcessGroup
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.mcmc.kernel import Failure, Info, Kernel, Report
 from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState, Update
 from dgm_infer.randomness import make_rng, normal, uniform

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dgm_infer.order_statistics import nanmedian
 from dgm_infer.batch import select
 from dgm_infer.mcmc.sweep import ChainState
+from dgm_infer.order_statistics import nanmedian
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.likelihood_free.reseeding import linearised, reseeded, reseeding_cost
 from dgm_infer.samplers.likelihood_free.stochastic import evaluated

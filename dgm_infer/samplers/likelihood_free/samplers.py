@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select, take
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState, Update, tuned_random_walk
 from dgm_infer.randomness import normal, uniform

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 
 from dgm_infer.adaptation.adapter import Adapter
 from dgm_infer.batch import by_problem, take
+from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Trajectory
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
@@ -154,17 +155,23 @@ def annealed_evidence(
     exact: Tensor | None,
     rng: torch.Generator,
     bar: tqdm,
+    ranks: ProcessGroup = ALONE,
 ) -> tuple[Tensor, Tensor]:
     """Each problem's log evidence, error, and lower and upper bound; and its weights' variance.
 
     Unless the `temperatures` are given, problems whose weights are uneven go again with more.
     `exact` `(problem, d)` are posterior draws, from which to run backwards for the upper bound.
+    The `ranks` pool their weights, which are unbiased whatever each one's base and schedule.
     """
+
+    def pooled(log_weights: Tensor) -> Tensor:
+        return torch.cat(ranks.exchange(log_weights), dim=1)
+
     schedule = first_schedule(whole, chains, rng, bar)
-    count = min(schedule.first_count, temperatures or MOST_TUNED)
+    count = min(max(ranks.exchange(schedule.first_count)), temperatures or MOST_TUNED)
     run = importance_sample(whole, whole.base_draws(chains, rng), schedule.spaced(count), rng, bar)
     schedule = run.schedule
-    variances = spread(run.log_weights) ** 2
+    variances = spread(pooled(run.log_weights + whole.log_constant[:, None])) ** 2
     rows = variances.new_empty(len(variances), 4)
     places = torch.arange(len(variances), device="cpu")
     for _ in range(1 if temperatures else ROUNDS):
@@ -173,20 +180,22 @@ def annealed_evidence(
         bridge = whole.for_problems(places.tolist())
         betas = schedule.spaced(count)
         run = importance_sample(bridge, bridge.base_draws(chains, rng), betas, rng, bar)
-        log_weights = run.log_weights
-        offset = bridge.log_constant
-        inside = log_weights.isfinite()
-        shifted = offset + inside.double().mean(1).log()
+        offset = bridge.log_constant[:, None]
+        log_weights = pooled(offset + run.log_weights)
+        # The bounds are for a base that is cut to the posterior's support.
+        inside = run.log_weights.isfinite()
+        shifted = offset + inside.double().mean(1, keepdim=True).log()
+        forwards = pooled(shifted + run.log_weights.where(inside, torch.nan))
         variances[places] = gap = spread(log_weights) ** 2
-        lower = upper = log_weights.where(inside, torch.nan).nanmean(1)
+        lower = upper = forwards.nanmean(1)
         if exact is not None:
             y = bridge.base.y(exact[places.to(exact.device)]).repeat_interleave(chains, 0)
             backwards = importance_sample(bridge, y, betas.flip(1), rng, bar)
-            upper = -backwards.log_weights.mean(1)
+            upper = pooled(shifted - backwards.log_weights).mean(1)
             gap = gap.maximum(upper - lower)
-        error = standard_error(chains * log_weights.softmax(1))
-        log_z = offset + run.log_means[:, -1]
-        rows[places] = torch.stack([log_z, error, shifted + lower, shifted + upper], 1)
+        error = standard_error(log_weights.shape[1] * log_weights.softmax(1))
+        log_z = log_weights.logsumexp(1) - math.log(log_weights.shape[1])
+        rows[places] = torch.stack([log_z, error, lower, upper], 1)
         again = (gap > ENOUGH).nonzero()[:, 0]
         if not len(again) or count == MOST_TUNED:
             break

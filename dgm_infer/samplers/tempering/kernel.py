@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, HamiltonianTuning
 from dgm_infer.batch import by_problem, take
-from dgm_infer.distributed import ProcessGroup
+from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder, Trajectory
 from dgm_infer.mcmc.kernel import Info

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.order_statistics import median
 from dgm_infer.batch import by_problem, select, take
 from dgm_infer.geometry.base import Geometry, solve
 from dgm_infer.manifolds.projection import project_by_gauss_newton
 from dgm_infer.manifolds.system import tolerance
+from dgm_infer.order_statistics import median, quantile
 from dgm_infer.randomness import normal
 from dgm_infer.sde.blocks.blocking import Blocking, find_blocking, pinned_entries, shows_every_state
 from dgm_infer.sde.blocks.bridges import Bridges, PathState
@@ -122,7 +122,7 @@ def _units(model: ConditionedSDE, path: PathState) -> Tensor:
     states = path.states.cpu().double()
     observed = _spread(model.series.values, model.series.known)
     each = by_problem(_spread(states, states.isfinite()), model.problems).nan_to_num(1.0)
-    return torch.cat([observed, each.quantile(0.25, dim=1)], dim=1)
+    return torch.cat([observed, quantile(each, 0.25, 1)], dim=1)
 
 
 def _fit(cuts: list[Partition], path: PathState, bar: tqdm) -> tuple[PathState, Tensor]:

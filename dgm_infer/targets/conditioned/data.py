@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.generators.copies.placement import Placement
+from dgm_infer.order_statistics import quantile
 from dgm_infer.targets.observation import Observation
 
 DECADES = 2  # The range, in distance from a bound, that calls for a logarithm.
@@ -66,7 +67,7 @@ def fit_warp(data: Data, exact_count: int, predicted: Tensor) -> Data:
     exact = torch.arange(data.values.shape[1], device=predicted.device) < exact_count
 
     def crowds(gaps: Tensor, observed_gap: Tensor) -> Tensor:
-        near, far, least = (gaps.quantile(q, dim=0)[data.columns] for q in (0.1, 0.9, 0.0))
+        near, far, least = (quantile(gaps, q, 0)[data.columns] for q in (0.1, 0.9, 0.0))
         wide = far > 10**DECADES * torch.minimum(near, observed_gap)
         return exact & (least >= 0) & (near > 0) & (observed_gap > 0) & wide
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from dgm_infer.jit.rewriting.smoothing import smooth, travel_at_kinks
 from dgm_infer.generators.base import Variables
 from dgm_infer.jit.rewriting.convolution import Box
 from dgm_infer.jit.rewriting.dependence import bounding_box
 from dgm_infer.jit.rewriting.forms import choose_forms
 from dgm_infer.jit.rewriting.rewriter import CHECKED_ROWS, Rewriter, agree
+from dgm_infer.jit.rewriting.smoothing import smooth, travel_at_kinks
 from dgm_infer.targets.conditioned.predictor import Predictor
 from dgm_infer.targets.observation import Observation
 

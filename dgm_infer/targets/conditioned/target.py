@@ -155,6 +155,15 @@ class ConditionedTarget(Posterior):
         dense.derivatives = choose_derivatives(self, structured=False)
         return dense
 
+    @property
+    def passes(self) -> int:
+        if Capability.CONSTRAINT not in self.needs:
+            return 1
+        structure = self.derivatives.structure if self.derivatives else None
+        if structure is not None and structure.seeds is not None:
+            return len(structure.seeds)
+        return min(self.input_dim, self.observed_count)
+
     def _jacobian_width(self) -> int:
         """The numbers that a geometry holds for each observation, or 0 if there may be none."""
         if Capability.CONSTRAINT not in self.needs:
@@ -208,6 +217,8 @@ class ConditionedTarget(Posterior):
             notes.append("with its own float64 left as it is")
         if model.masks_derivatives:
             notes.append("with the NaN of unused branches kept out of its derivatives")
+        if model.is_recurrent:
+            notes.append("with its recurrent layers as plain products")
         device, dtype = self.placement
         lines = {
             "Model": f"{', '.join(notes)}; {str(dtype).removeprefix('torch.')} on {device}",

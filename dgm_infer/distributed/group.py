@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from dgm_infer.distributed.gpus import own_gpu
 from dgm_infer.storage import packed, unpacked
 
 TIMEOUT = timedelta(hours=24)  # Ranks sample without meeting, and one may finish long before.
@@ -19,11 +20,13 @@ class ProcessGroup(NamedTuple):
 
     Attributes:
         share: The fraction of each problem's chains that this rank holds.
+        gloo: The connection to the others, or `None` for torch's default process group.
     """
 
     rank: int = 0
     size: int = 1
     share: float = 1.0
+    gloo: Any = None
 
     def part(self, count: int) -> range:
         """The indices, out of `count`, that fall to this rank."""
@@ -38,8 +41,8 @@ class ProcessGroup(NamedTuple):
         lengths[self.rank] = len(own)
         trees = []
         for rank, length in enumerate(self.total(lengths).tolist()):
-            data = (own if rank == self.rank else own.new_empty(length)).to(_backend_device())
-            dist.broadcast(data, rank)
+            data = (own if rank == self.rank else own.new_empty(length)).to(self._device)
+            self._connection.broadcast(data, rank).wait()
             trees.append(tree if rank == self.rank else unpacked(data.cpu().numpy().tobytes()))
         return trees
 
@@ -47,8 +50,8 @@ class ProcessGroup(NamedTuple):
         """The sum over all ranks' chains, from the sum over this rank's."""
         if self.size == 1:
             return values
-        total = values.to(_backend_device(), copy=True).contiguous()
-        dist.all_reduce(total)
+        total = values.to(self._device, copy=True).contiguous()
+        self._connection.allreduce([total]).wait()
         return total.to(values.device)
 
     def average(self, values: Tensor) -> Tensor:
@@ -61,28 +64,37 @@ class ProcessGroup(NamedTuple):
             return values
         return self.average(torch.tensor(values, dtype=torch.float64, device="cpu")).tolist()
 
+    @property
+    def _connection(self) -> Any:
+        return self.gloo or dist.group.WORLD
+
+    @property
+    def _device(self) -> torch.device:
+        """Where messages must be: on the CPU, unless the user's group has no backend for it."""
+        if self.gloo:
+            return torch.device("cpu")
+        kinds = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+        return torch.device("cpu") if "cpu" in kinds else own_gpu(kinds[0])
+
 
 ALONE = ProcessGroup()
 
 
+def job_size() -> int:
+    """The ranks of this process's job, by its process group or else by what `torchrun` says."""
+    if not dist.is_available():
+        return 1
+    if dist.is_initialized():
+        return dist.get_world_size()
+    return int(os.environ.get("WORLD_SIZE", 1)) if "TORCHELASTIC_RUN_ID" in os.environ else 1
+
+
 def join_process_group() -> ProcessGroup:
     """Torch's default process group, which is made here if `torchrun` started the process."""
-    if not dist.is_available():
+    if job_size() == 1:
         return ALONE
     if not dist.is_initialized():
-        if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "TORCHELASTIC_RUN_ID" not in os.environ:
-            return ALONE
-        has_gpus = torch.cuda.is_available() and dist.is_nccl_available()
-        dist.init_process_group("nccl" if has_gpus else "gloo", timeout=TIMEOUT)
+        # Messages are small and begin on the CPU. NCCL would also refuse two ranks on one GPU.
+        dist.init_process_group("gloo", timeout=TIMEOUT)
         atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
     return ProcessGroup(dist.get_rank(), dist.get_world_size())
-
-
-def own_gpu() -> torch.device:
-    """The GPU that belongs to this rank, on its machine."""
-    index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
-    return torch.device("cuda", index % torch.cuda.device_count())
-
-
-def _backend_device() -> torch.device:
-    return torch.device("cpu") if "gloo" in dist.get_backend() else own_gpu()
