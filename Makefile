@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The test suite's models are small, so a process on each core beats threads.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-slow benchmark
+.PHONY: demo test test-slow test-oldest-torch test-arviz-1 pytest-only benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/dgm-infer inpaint --out inpainting.png
@@ -15,9 +15,23 @@ test: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(PYTEST)
+	$(PYTEST) tests/stand_in
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m slow
+
+# The same tests under the oldest torch that setup.cfg allows.
+test-oldest-torch:
+	$(MAKE) pytest-only VENV=$(VENV)-oldest-torch PINS="torch==2.9.0"
+
+# ArviZ 1 needs Python 3.12 or later, as in `make test-arviz-1 PYTHON=python3.12`.
+test-arviz-1:
+	$(MAKE) $(VENV)-arviz-1/.installed-test VENV=$(VENV)-arviz-1 PINS="'arviz>=1'"
+	$(VENV)-arviz-1/bin/python -m pytest tests/results tests/test_manual.py
+
+pytest-only: $(VENV)/.installed-test
+	$(PYTEST)
+	$(PYTEST) tests/stand_in
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks --device $(DEVICE)
@@ -30,5 +44,5 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --editable ".[$*]"
+	$(BIN)/python -m pip install --editable ".[$*]" $(PINS)
 	touch $@

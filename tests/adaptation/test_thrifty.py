@@ -6,6 +6,7 @@ from exact import assert_moments, grid_moments, quietly
 from runs import assert_same, with_copies
 
 import dgm_infer as dgm
+from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.generators.cost import Cost
 
 
@@ -50,3 +51,14 @@ def test_the_tuning_is_kept_in_checkpoints(tmp_path):
     whole, copies = with_copies(sample, tmp_path, (7, 20))
     for copy in copies:
         assert_same(sample(copy), whole)
+
+
+def test_the_metric_is_widened_along_a_curved_valley_and_not_for_a_gaussian():
+    u = torch.randn(1, 20_000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    along, across = u.unbind(-1)
+    for bend, least, most in [(0.0, 0.999, 1.001), (2.0, 1.1, 1.7)]:
+        positions = torch.stack([along, across + bend * along**2], -1)
+        gradients = torch.stack([along - 2 * bend * along * across, across], -1)
+        plain, wide = (fit_scale(positions, gradients, u[:, 0], widens=x) for x in (False, True))
+        ratios = torch.linalg.svdvals(wide @ plain.inverse())
+        assert least < ratios.min() <= ratios.max() < most

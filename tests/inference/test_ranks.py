@@ -1,41 +1,22 @@
 """Real `torchrun` jobs, on loopback."""
 
+import json
 import os
 import signal
-import socket
-import subprocess
-import sys
 
+import numpy as np
 import pytest
 import runs
 import torch
 from exact import assert_gaussian, linear_posterior
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jobs import finished, torchrun
 from runs import wait_for
+from scipy.stats import multivariate_normal
 
 import dgm_infer as dgm
 from dgm_infer.distributed.group import ProcessGroup
-
-
-def torchrun(job, folder):
-    with socket.socket() as spare:
-        spare.bind(("127.0.0.1", 0))
-        port = spare.getsockname()[1]
-    place = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    command = [sys.executable, "-m", "torch.distributed.run", *place, runs.__file__, job, folder]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    with (folder / "log").open("w") as log:
-        return subprocess.Popen(command, stderr=log, env=os.environ | loopback)
-
-
-def finished(job, folder):
-    process = torchrun(job, folder)
-    try:
-        assert process.wait(300) == 0, (folder / "log").read_text()[-5000:]
-    finally:
-        process.terminate()
-    return folder
 
 
 def test_two_ranks_share_chains_and_problems(tmp_path):
@@ -68,6 +49,32 @@ def test_two_ranks_share_chains_and_problems(tmp_path):
     assert (folder / "log").read_text().count("Using HMC") == 1
     assert (folder / "log").read_text().count("sampling:   0%") == 1
     assert "Rank 1 has other data" in (folder / "error0").read_text()
+
+
+def assert_evidence(estimate, data):
+    log_z, stderr, _ = map(np.array, estimate)
+    exact = multivariate_normal(cov=runs.MATRIX @ runs.MATRIX.T + 0.16 * np.eye(2)).logpdf(data)
+    assert (abs(log_z - exact) < 4 * stderr).all()
+    assert (stderr < 0.1).all()
+
+
+def test_two_ranks_share_an_estimate_if_they_make_the_same_call(tmp_path):
+    folder = finished("evidence", tmp_path)
+    first, second = (json.loads((folder / f"estimates{rank}").read_text()) for rank in (0, 1))
+    for name in ("shared", "bounded", "tempered", "batch", "separate"):
+        assert first[name][:2] == second[name][:2]
+        assert_evidence(first[name], runs.MANY if name == "batch" else runs.DATA)
+    runs_made = {name: (first[name][2], second[name][2]) for name in first}
+    assert runs_made["shared"] == (32, 32)
+    assert runs_made["batch"] == (128, 64)
+    assert runs_made["separate"] == runs_made["own data"] == (64, 64)
+    assert_evidence(first["own data"], runs.MANY[0])
+    assert_evidence(second["own data"], runs.MANY[1])
+
+
+def test_an_estimate_on_one_rank_does_not_wait_for_ever(tmp_path):
+    folder = finished("evidence on one rank", tmp_path)
+    assert_evidence(json.loads((folder / "estimates0").read_text())["alone"], runs.DATA)
 
 
 @pytest.mark.slow

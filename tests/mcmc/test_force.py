@@ -8,6 +8,8 @@ from torch import nn
 
 import dgm_infer as dgm
 from dgm_infer.adaptation import force as choice
+from dgm_infer.generators.cost import Cost
+from dgm_infer.jit.rewriting.smoothing import _SmoothRelu
 from dgm_infer.mcmc.force import LEARNT, ForceKernel
 from dgm_infer.mcmc.hamiltonian import Trajectory
 from dgm_infer.mcmc.surrogate import fit_surrogate, surrogate_point
@@ -153,3 +155,55 @@ def test_bfloat16_is_not_tried_without_the_hardware(monkeypatch):
     monkeypatch.setattr(choice, "has_fast_bfloat16", lambda device: False)
     result = quietly(convolutional(), dgm.HMC(steps=8), chains=4, draws=4, warmup=40)
     assert "bfloat16" not in result.reason
+
+
+def kinked(activation):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        module = nn.Sequential(
+            nn.Linear(4, 256), nn.Unflatten(1, (16, 4, 4)), activation, nn.Conv2d(16, 16, 3, 1, 1),
+            activation, nn.Conv2d(16, 2, 3),
+        )  # fmt: skip
+    model = dgm.Decoder(module, 4, noise=0.15)
+    return dgm.condition(model, model.simulate(1, seed=0)["x"][0])
+
+
+@pytest.fixture
+def smoothing_is_tried(monkeypatch):
+    monkeypatch.setattr(Cost, "is_costly", True)
+    monkeypatch.setattr(choice, "MOST_LEARNT_INPUTS", 0)
+    monkeypatch.setattr(choice, "LEAST_GROWTH", 0)
+    monkeypatch.setattr(choice, "has_fast_bfloat16", lambda device: False)
+
+
+def test_smoothed_relus_give_the_same_posterior_and_resume(
+    smoothing_is_tried, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(choice, "SMOOTHING_GAIN", -1.0)
+    problem = kinked(nn.ReLU())
+
+    def sample(path):
+        return quietly(problem, dgm.HMC(steps=6), chains=64, draws=100, checkpoint=path)
+
+    whole, (copy,) = with_copies(sample, tmp_path, (170,))
+    assert "follow a gradient with smoothed ReLUs" in whole.reason
+    assert_same(sample(copy), whole)
+    prior, target = torch.randn(400_000, 4, generator=rng()), problem.target(TargetOptions())
+    weights = (-target.evaluate(type(target).neg_log_likelihood, prior)).softmax(0)
+    assert 1 / weights.square().sum() > 20_000
+    assert_mean(whole["z"], weights @ prior)
+
+
+def test_smoothing_that_gains_nothing_is_dropped(smoothing_is_tried, monkeypatch):
+    monkeypatch.setattr(choice, "SMOOTHING_GAIN", 1.0)
+    result = quietly(kinked(nn.ReLU()), dgm.HMC(steps=3), chains=8, draws=4, warmup=50)
+    assert "tried and dropped a gradient with smoothed ReLUs" in result.reason
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.2])
+def test_a_smoothed_relu_has_its_own_gradient_and_is_the_relu_outside_its_width(slope):
+    x = torch.linspace(-1, 1, 200, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(_SmoothRelu.apply, (x, 0.3, slope))
+    gap = _SmoothRelu.apply(x, 0.3, slope) - nn.functional.leaky_relu(x, slope)
+    assert gap[x.abs() > 0.3].abs().max() < 1e-15
+    assert gap.max().item() == pytest.approx((1 - slope) * 0.3 / 4, rel=0.05)

@@ -1,5 +1,6 @@
 """A small run of every sampler. As a script, `runs.py JOB FOLDER` is a user's program."""
 
+import json
 import os
 import shutil
 import sqlite3
@@ -15,6 +16,7 @@ from torch.distributions import LogNormal, Normal, Poisson
 
 import dgm_infer as dgm
 from dgm_infer.adaptation.force import ForceAdapter
+from dgm_infer.distributed import meeting
 from dgm_infer.results.checkpoints import file
 
 MATRIX, DATA = np.array([[1.0, 0.5, -1.0], [0.0, 2.0, 1.0]]), np.array([1.0, -0.5])
@@ -133,6 +135,31 @@ def wait_for(path, iteration, process):
     raise TimeoutError
 
 
+def estimates(job, rank, folder):
+    """Saves each estimate, with the annealing runs that this rank made for it."""
+    module, found = sys.modules["dgm_infer.inference.evidence"], {}
+    meeting.PATIENCE = 3.0 if job == "evidence on one rank" else 60.0
+
+    def estimate(name, problem, method=None, **options):
+        with patch.object(module, "annealed_evidence", wraps=module.annealed_evidence) as annealing:
+            each = dgm.evidence(problem, method, chains=64, seed=0, progress=False, **options)
+        runs = sum(len(x.args[0].target.indices) * x.args[2] for x in annealing.call_args_list)
+        found[name] = [*(np.array(x).tolist() for x in (each.log_z, each.stderr)), runs]
+
+    if job == "evidence on one rank":
+        if rank == 0:
+            estimate("alone", linear())
+    else:
+        estimate("shared", linear())
+        estimate("bounded", linear(), simulated_from=torch.zeros(3))
+        estimate("batch", linear(MANY, batch=True))
+        torch.distributed.init_process_group()  # No backend is named.
+        estimate("tempered", linear(), dgm.SimulatedTempering(), draws=100, distributed=True)
+        estimate("separate", linear(), distributed=False)
+        estimate("own data", linear(MANY[rank]))
+    (folder / f"estimates{rank}").write_text(json.dumps(found))
+
+
 def main(job, folder):
     rank = os.environ.get("RANK", "0")
     (folder / f"pid{rank}").write_text(str(os.getpid()))
@@ -141,6 +168,9 @@ def main(job, folder):
         options = {"chains": 5, "draws": 300, "warmup": 200, "seed": 0, "progress": False}
         dgm.sample(linear(), checkpoint=folder / "run", **options).save(folder / f"long{rank}")
         dgm.sample(linear(), **options).save(folder / f"unbroken{rank}")
+        return
+    if job.startswith("evidence"):
+        estimates(job, int(rank), folder)
         return
     dgm.sample(linear(), chains=65, draws=100, seed=0).save(folder / f"chains{rank}")
     quiet = {"chains": 64, "draws": 60, "progress": False}

@@ -17,6 +17,8 @@ def plain_execution() -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.jit.optimized_execution(False))
+        # With a thread for each device, a graph that spans two would add gradients in any order.
+        stack.enter_context(torch.autograd.set_multithreading_enabled(False))
         for device in AUTOCAST_DEVICES:
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))

@@ -44,6 +44,7 @@ class Switches(NamedTuple):
 def full_float32_precision() -> Iterator[None]:
     """While this lasts, products keep all of float32's bits, by the old switches and the new."""
     with warnings.catch_warnings(action="ignore"):  # Some releases deprecate the old ones.
+        readings = [leaf.fp32_precision for leaf in CUDNN]
         before = _read_and_disturb()
         leaves = [each and "ieee" for each in before.leaves]
         has_unset = None in leaves
@@ -56,6 +57,9 @@ def full_float32_precision() -> Iterator[None]:
     finally:
         with warnings.catch_warnings(action="ignore"):
             _write(before)
+            for leaf, reading in zip(CUDNN, readings, strict=True):
+                if leaf.fp32_precision != reading:  # The model's `cudnn.flags` set an unset leaf.
+                    leaf.fp32_precision = reading
 
 
 def _read_and_disturb() -> Switches:

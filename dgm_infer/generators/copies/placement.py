@@ -96,6 +96,10 @@ def working_copy(module: Module, placement: Placement) -> Module:
         for tensor in tensors_of(duplicate):  # `Module.to` would drop the imaginary parts.
             tensor.data = placement.put(tensor)
         return duplicate.eval()
+    for part in duplicate.modules():
+        if isinstance(part, torch.jit.ScriptModule):  # `to` cannot take its copy to every device.
+            for name, tensor in part.named_parameters(recurse=False, remove_duplicate=False):
+                setattr(part, name, nn.Parameter(placement.put(tensor), requires_grad=False))
     return duplicate.to(placement.device, placement.dtype).eval()
 
 
