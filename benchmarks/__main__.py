@@ -10,6 +10,7 @@ BATCH = "inference.batched_inpainting"
 WITHOUT_DATA = (
     "inference.inpainting",
     "jit.step_cost",
+    "jit.compilers",
     "mcmc.nuts_against_jittered",
     BATCH,
     "geometry.structured_simulators",

@@ -15,6 +15,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dgm_infer as dgm
@@ -24,6 +25,7 @@ from dgm_infer.generators.cost import measure
 from dgm_infer.inference.loop import Run
 from dgm_infer.inference.plan import Request, make_plan
 from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
+from dgm_infer.manifolds import projection
 from dgm_infer.mcmc.leapfrog import differentiated
 from dgm_infer.randomness import make_rng
 from dgm_infer.samplers.chains import Chains
@@ -39,6 +41,18 @@ class OperationCounter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.seen.update(launches=not func.is_view, syncs=func in SYNCS)
+        return func(*args, **(kwargs or {}))
+
+
+class ListCounter(TorchFunctionMode):
+    """Counts `tolist` as a sync, since on a CPU it is not dispatched."""
+
+    def __init__(self, seen: Counter[str]) -> None:
+        super().__init__()
+        self._seen = seen
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self._seen.update(syncs=func is torch.Tensor.tolist)
         return func(*args, **(kwargs or {}))
 
 
@@ -74,10 +88,13 @@ def warmed_up_chains(sampler: Any, compiles: bool | None) -> tuple[Chains, torch
 
 
 def report_operation_counts(sampler: Any) -> None:
-    with patch.dict(os.environ, CC="false"):  # Replayed but not fused, as on a GPU.
+    with (
+        patch.dict(os.environ, CC="false"),  # Replayed but not fused, as on a GPU.
+        patch.object(projection, "syncs_are_dear", lambda device: True),
+    ):
         chains, rng = warmed_up_chains(sampler, None)
         chains.state = chains.state._replace(iteration=0)
-        with OperationCounter() as count:
+        with OperationCounter() as count, ListCounter(count.seen):
             taken = [chains.step(rng).n_steps for _ in range(4)]
     steps = sum(int(each[0]) for each in taken)
     name, launches, syncs = type(sampler).__name__, count.seen["launches"], count.seen["syncs"]

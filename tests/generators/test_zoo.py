@@ -11,7 +11,7 @@ import dgm_infer as dgm
 
 MANUAL = (Path(__file__).resolve().parents[2] / "docs" / "models.md").read_text()
 FIRST, *BLOCKS = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
-NAMES = ["kl", "tiny", "pythae", "zuko", "dcgan", "conditional", "transformer"]
+NAMES = ["kl", "tiny", "pythae", "zuko", "dcgan", "conditional", "transformer", "recurrent"]
 RECIPES = dict(zip(NAMES, BLOCKS, strict=True))
 
 
