@@ -16,6 +16,7 @@ WITHOUT_DATA = (
     "geometry.structured_simulators",
     "sde.speed",
     "mcmc.sphere",
+    "mcmc.modes",
     "inference.distributed_scaling",
 )
 NEED_MOCAP = ("pose.speed", "pose.error_against_time", "pose.accuracy")

@@ -24,3 +24,8 @@ def normal(shape: tuple[int, ...], dtype: torch.dtype, rng: torch.Generator) -> 
 def uniform(shape: tuple[int, ...], dtype: torch.dtype, rng: torch.Generator) -> Tensor:
     """Draws from [0, 1) on the generator's device."""
     return torch.rand(shape, dtype=dtype, device=rng.device, generator=rng)
+
+
+def passes_metropolis_test(log_ratio: Tensor, rng: torch.Generator) -> Tensor:
+    """Which proposals are accepted. One whose `log_ratio` is not finite never is."""
+    return (uniform(log_ratio.shape, log_ratio.dtype, rng).log() < log_ratio) & log_ratio.isfinite()

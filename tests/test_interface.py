@@ -87,6 +87,7 @@ LAYERS = [
     {"mcmc"},
     {"adaptation"},
     {"smc"},
+    {"modes", "funnels"},
     {"sde"},
     {"samplers"},
     {"results"},

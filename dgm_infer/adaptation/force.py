@@ -95,10 +95,10 @@ class ForceAdapter(ThriftyAdapter):
             state = _declining(state.with_parameters(surrogate=[], widths=[]), force)
             for step_size, value in zip(tuning.step_sizes, state.step_sizes, strict=True):
                 step_size.value, step_size.target = value, self.rate_to_aim_at(tuning)
-        elif window.later == LEFT_AT_APPROXIMATING and self._may_approximate:
+        elif window.later == LEFT_AT_APPROXIMATING and self._may_approximate(state):
             state = self._try_smoothing(tuning, state, rng)
             state = self._try_bfloat16(tuning, state, rng)
-        elif window.later == LEFT_AT_LEARNING and tuning.points:
+        elif window.later == LEFT_AT_LEARNING and tuning.points and self._may_approximate(state):
             state = self._try_learning(tuning, state, rng)
         if window.later <= LEFT_AT_LEARNING:
             tuning.points = []
@@ -109,13 +109,17 @@ class ForceAdapter(ThriftyAdapter):
             return 0.0
         return self._gradient_work(state) / (2 * self._learnt_work(state))
 
-    @property
-    def _may_approximate(self) -> bool:
-        """NUTS needs the true energy at each step, and `compile=False` asks for the plain model."""
+    def may_refine(self, state: HamiltonianState, window: Window) -> bool:
+        return state.parameters["force"] == EXACT and super().may_refine(state, window)
+
+    def _may_approximate(self, state: HamiltonianState) -> bool:
+        """NUTS and refinements need the true energy, and `compile=False` the plain model."""
+        if self.kernel.refinement(state):
+            return False
         return self.kernel.trajectory.kind != "nuts" and current_jit_state().compiles is not False
 
     def _may_learn(self, state: HamiltonianState) -> bool:
-        if not self._may_approximate or self.kernel.target.input_dim > MOST_LEARNT_INPUTS:
+        if not self._may_approximate(state) or self.kernel.target.input_dim > MOST_LEARNT_INPUTS:
             return False
         return self._gradient_work(state) >= LEAST_SAVING * self._learnt_work(state)
 

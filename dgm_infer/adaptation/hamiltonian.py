@@ -44,6 +44,18 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         sizes = [StepSize(each, self.largest_step, self.target_rate) for each in state.step_sizes]
         return HamiltonianTuning(sizes, JumpProfile(state.steps))
 
+    def advance(
+        self,
+        tuning: HamiltonianTuning,
+        state: HamiltonianState,
+        window: Window,
+        rng: torch.Generator,
+    ) -> tuple[HamiltonianState, float]:
+        if not window.number and not window.place:
+            for refinement in self.kernel.refinements:
+                state = refinement.agreed(self.kernel, state, self.ranks)
+        return super().advance(tuning, state, window, rng)
+
     def begin_window(self, tuning: HamiltonianTuning, state: HamiltonianState) -> HamiltonianState:
         tuning.jumps = JumpProfile(state.steps)
         return state
@@ -57,6 +69,9 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
     ) -> tuple[HamiltonianState, float]:
         state, info = self.kernel.step(state, rng, tuning.jumps.begin)
         self.gather(tuning.gathered, state)
+        if refinement := self.kernel.refinement(state):
+            tables = refinement.after_iteration(state, info, window.number)
+            state = state.with_parameters(**{refinement.name: tables})
         acceptance = info.acceptance_rate
         if self.tunes_on_first_step and self.kernel.trajectory.kind == "jittered":
             acceptance = tuning.jumps.first_acceptance.flatten()
@@ -82,10 +97,18 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
                 sizes, length, window.later > 1, self.ranks, self.overhead(state)
             )
             state = state._replace(steps=steps)
+        for each in self.kernel.refinements if self.may_refine(state, window) else ():
+            if self.kernel.refinement(state) in (None, each):
+                tables = each.after_window(self.kernel, state, tuning.gathered, self.ranks)
+                state = state.with_parameters(**{each.name: tables})
         state = self.retune(tuning, state, window.number, rng)
         for step_size in tuning.step_sizes:
             step_size.restart()
         return state
+
+    def may_refine(self, state: HamiltonianState, window: Window) -> bool:
+        """Whether refinements may be fitted now: with the chains settled, and time to tune them."""
+        return window.number > 0 and window.later > 1
 
     def time_scales(self, state: HamiltonianState) -> tuple[list[float], float]:
         """Each problem's step size, and `slow_length`, in units of the posterior's width."""
@@ -133,6 +156,8 @@ class MetricAdapter(HamiltonianAdapter):
             torch.cat([by_problem(each, len(state.steps)) for each in tuning.gathered[name]], dim=1)
             for name in ("positions", "gradients")
         )
+        if refinement := self.kernel.refinement(state):
+            positions, gradients = refinement.for_the_metric(state, positions, gradients)
         # Earlier draws fade, in case the chains were still on their way in.
         for history in tuning.gathered.values():
             del history[: len(history) // (2 if window < 3 else 4)]

@@ -54,7 +54,7 @@ class ThriftyAdapter(MetricAdapter):
     def step(
         self, tuning: Any, state: HamiltonianState, window: Window, rng: torch.Generator
     ) -> tuple[HamiltonianState, float]:
-        if not self._saves:
+        if not self._saves or self.kernel.refinement(state):
             return super().step(tuning, state, window, rng)
         state, info, _ = self.explore(tuning, state, rng, notes_all=False)
         rate = update_all(tuning.step_sizes, info.acceptance_rate, state.steps, self.ranks)

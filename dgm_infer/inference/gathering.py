@@ -1,5 +1,6 @@
 """Make one `Result` from the parts of a run that each rank holds."""
 
+from itertools import chain
 from typing import Any
 
 import torch
@@ -48,7 +49,11 @@ def gathered(plan: Plan, run: Run, ranks: ProcessGroup) -> tuple[Result, list[st
     messages += [message for _, faults in compiled for message in faults]
     reason = plan.reason + groups[0]["remark"] + compiled[0][0]
     metadata = metadata._replace(refused=refused)
-    result = Result(metadata, variables, stats, plan.sampler, reason, simulations, {})
+    errors = (zip(x["problems"], x["weight_errors"], strict=False) for x in groups)
+    weight_errors = dict(chain(*errors))
+    result = Result(
+        metadata, variables, stats, plan.sampler, reason, simulations, {}, weight_errors
+    )
     criticism: list[str] = []
     if draws := _draws_to_criticise(target, result, groups):
         look_for_failed_factorisations(target, draws)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError, first_line
+from dgm_infer.jit.state import current_jit_state
 from dgm_infer.jit.trace import is_watched
 from dgm_infer.jit.trees import tree_map
 
@@ -45,7 +46,7 @@ class Isolation(Generic[Output]):
 
     def recover(self, error: Exception, *arguments: Tensor) -> Output:
         """The output for a batch that raised `error`. Raises it again if no one row caused it."""
-        if isinstance(error, FATAL_ERRORS) or is_watched():
+        if isinstance(error, FATAL_ERRORS) or is_watched() or not current_jit_state().isolates:
             raise error
         # The examples take on the arguments' autograd state, in case that is what was refused.
         never = torch.zeros((), dtype=torch.bool, device=arguments[0].device)

@@ -34,6 +34,7 @@ class JitState:
         fallbacks: The first reason why each faster form could not be used by some function.
         faults: The faster forms that were in use, and then failed a comparison with torch.
         in_force: The faster forms that some function has taken.
+        isolates: Whether an `Isolation` looks for the chains that raised, or lets it propagate.
         raised: The exceptions that a `Loop` turned into NaN for one member of its batch.
     """
 
@@ -43,6 +44,7 @@ class JitState:
         self.fallbacks: dict[str, str] = {}
         self.faults: dict[str, str] = {}
         self.in_force: set[str] = set()
+        self.isolates = True
         self.raised: set[str] = set()
         self.call_counts: dict[str, dict[str, int]] = {}
         self._why_no_compiler = ""
@@ -107,6 +109,15 @@ class JitState:
             counts = self.counts_for(name)
             counts.clear()
             counts.update(stored)
+
+    @contextmanager
+    def without_isolation(self) -> Iterator[None]:
+        """While this lasts, an exception that one chain causes is raised for the whole batch."""
+        self.isolates = False
+        try:
+            yield
+        finally:
+            self.isolates = True
 
     @contextmanager
     def in_use(self) -> Iterator[None]:

@@ -116,8 +116,8 @@ class ForceKernel(EuclideanKernel):
 
     def report(self, state: HamiltonianState) -> Report:
         force, declined = state.parameters["force"], state.parameters["declined"]
-        if force == EXACT and not declined:
-            return Report()
+        if self.refinement(state) or (force == EXACT and not declined):
+            return super().report(state)
         remark = f"; trajectories follow {NAMES[force]}"
         if force == BFLOAT16 and state.parameters["widths"]:
             remark += " with smoothed ReLUs"

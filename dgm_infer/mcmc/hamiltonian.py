@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import in_chunks
-from dgm_infer.mcmc.kernel import Info, Kernel
+from dgm_infer.distributed.group import ProcessGroup
+from dgm_infer.mcmc.kernel import Info, Kernel, Report
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
 from dgm_infer.mcmc.nuts import MOST_STEPS, no_u_turn
 from dgm_infer.mcmc.transition import Integrator, Observer, transition
@@ -32,6 +33,11 @@ class Trajectory(NamedTuple):
     step_size: float | None = None
     steps: int | None = None
 
+    @property
+    def is_tuned_locally(self) -> bool:
+        """Whether a chain's step may depend on its place: not under NUTS, or if the user set it."""
+        return self.kind != "nuts" and self.step_size is None
+
 
 class HamiltonianState(NamedTuple):
     """The chains' `point`, as their integrator gives it, and each problem's tuned parameters.
@@ -51,8 +57,64 @@ class HamiltonianState(NamedTuple):
         return self._replace(parameters=self.parameters | changes)
 
 
+class Refinement:
+    """Moves for a shape of posterior that one step size and metric do not suit, such as a funnel.
+
+    Its tables are the state's parameter `name`. Once the start or warm-up has filled them, its
+    `step` takes the place of the kernel's, and the kernel's other refinements are left out.
+    """
+
+    name: str
+
+    def step(
+        self,
+        kernel: "HamiltonianKernel",
+        state: HamiltonianState,
+        rng: torch.Generator,
+        recorder: Recorder | None,
+    ) -> tuple[HamiltonianState, Info]:
+        """Move every chain once."""
+        raise NotImplementedError
+
+    def started(self, kernel: "HamiltonianKernel", state: HamiltonianState, start: Start) -> Any:
+        """Its first tables, from the hints of the `start`."""
+        return {}
+
+    def agreed(
+        self, kernel: "HamiltonianKernel", state: HamiltonianState, ranks: ProcessGroup
+    ) -> HamiltonianState:
+        """The state before warm-up, once all ranks have tables or none has."""
+        return state
+
+    def after_iteration(self, state: HamiltonianState, info: Info, window: int) -> Any:
+        """Its tables after one of its own steps in the warm-up `window` of this number."""
+        return state.parameters[self.name]
+
+    def after_window(
+        self,
+        kernel: "HamiltonianKernel",
+        state: HamiltonianState,
+        gathered: dict[str, list[Tensor]],
+        ranks: ProcessGroup,
+    ) -> Any:
+        """Its tables, perhaps its first, from what a window of warm-up has `gathered`."""
+        return state.parameters[self.name]
+
+    def for_the_metric(
+        self, state: HamiltonianState, positions: Tensor, gradients: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """What the metric is fitted to, in place of these points `(problem, n, d)`."""
+        return positions, gradients
+
+    def report(self, tables: Any, report: Report) -> Report:
+        """The kernel's `report`, with what the user should know of these moves."""
+        return report
+
+
 class HamiltonianKernel(Kernel[HamiltonianState]):
     """A momentum draw, a trajectory and an accept step. A subclass supplies the `integrator`."""
+
+    refinements: tuple[Refinement, ...] = ()
 
     def __init__(self, target: Target, trajectory: Trajectory) -> None:
         super().__init__(target)
@@ -66,7 +128,22 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
         """An untuned state, with one `step_size` for all problems."""
         problems = len(self.target.indices)
         steps = self.trajectory.steps or FIRST_STEPS
+        parameters |= {each.name: {} for each in self.refinements}
         return HamiltonianState(point, [step_size] * problems, [steps] * problems, parameters)
+
+    def started(self, start: Start) -> HamiltonianState:
+        state = self.init(start.position)
+        tables = {each.name: each.started(self, state, start) for each in self.refinements}
+        return state.with_parameters(**tables)
+
+    def refinement(self, state: HamiltonianState) -> Refinement | None:
+        """The refinement that is in use, if any."""
+        return next((each for each in self.refinements if state.parameters[each.name]), None)
+
+    def report(self, state: HamiltonianState) -> Report:
+        if refinement := self.refinement(state):
+            return refinement.report(state.parameters[refinement.name], Report())
+        return Report()
 
     def step_sizes(self, state: HamiltonianState) -> list[float]:
         """Each problem's largest step: the user's, or else the tuned one."""
@@ -85,6 +162,8 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
     def step(
         self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None = None
     ) -> tuple[HamiltonianState, Info]:
+        if refinement := self.refinement(state):
+            return refinement.step(self, state, rng, recorder)
         return self.integrate(self.integrator(state), state, rng, recorder)
 
     def integrate(
@@ -147,7 +226,7 @@ class EuclideanKernel(HamiltonianKernel):
         return self.state_at(self.leapfrog.point(position), 0.1, scale=self.leapfrog.scale)
 
     def started(self, start: Start) -> HamiltonianState:
-        state = self.init(start.position)
+        state = super().started(start)
         state = state._replace(step_sizes=start.hints.get("step_sizes", state.step_sizes))
         return state.with_parameters(scale=start.hints.get("scale", self.leapfrog.scale))
 

@@ -1,5 +1,6 @@
 """`Kernel`: a Markov transition on a batch of chains, and the record of each step."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -51,6 +52,8 @@ class Report(NamedTuple):
     warning: str = ""  # About the first problem of the kernel's target.
     most_draws: int | None = None  # The limit on each chain's draws, if there is one.
     start: str = "starting points exist"  # What `check` prints about the initial states.
+    # For each problem, the errors of the weights by which its modes were given chains.
+    weight_errors: Sequence[list[float]] = ()
 
 
 class Kernel(Generic[State]):

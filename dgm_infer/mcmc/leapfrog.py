@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import in_chunks, scaled, tables_for, take
+from dgm_infer.batch import by_problem, in_chunks, scaled, tables_for, take
 from dgm_infer.geometry.jacobian import force_of
 from dgm_infer.jit.fused import Fused
 from dgm_infer.mcmc.transition import Phase
@@ -78,7 +78,8 @@ class Leapfrog(NamedTuple):
     """The Störmer–Verlet integrator.
 
     `scale` is a symmetric square root of each problem's inverse metric: `(problem, d, d)`, or
-    `(problem, d)` if diagonal. `fused_steps`, where there is one, takes steps without the energy.
+    `(problem, d)` if diagonal; or of each chain's. `fused_steps`, where there is one, takes steps
+    without the energy.
     """
 
     evaluate: Callable[[Tensor, Tables], InputPoint]
@@ -107,7 +108,8 @@ class Leapfrog(NamedTuple):
         return self.evaluate(position, self.tables)
 
     def for_problems(self, problems: Tensor) -> "Leapfrog":
-        return self._replace(tables=take(self.tables, problems), scale=take(self.scale, problems))
+        scale = take(by_problem(self.scale, len(self.tables[0])), problems).flatten(0, 1)
+        return self._replace(tables=take(self.tables, problems), scale=scale)
 
     def for_chains(self, chains: Tensor, total: int) -> "Leapfrog":
         (scale,) = tables_for((self.scale,), chains, total)

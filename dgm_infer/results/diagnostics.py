@@ -1,14 +1,19 @@
 """Decide whether a run can be trusted."""
 
+from typing import NamedTuple
+
 import torch
 from scipy.stats import rankdata
 from torch import Tensor
 
 from dgm_infer.errors import listed
+from dgm_infer.results.modes import Mode, modes_among
 from dgm_infer.results.result import Result
 from dgm_infer.results.summary import FEWEST_DRAWS, as_real, diagnose, labels_of
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
+WEIGHT_TOLERANCE = 0.03  # For two standard errors of a mode's weight.
+LEAST_JUDGED = 0.03  # The weight from which a mode must have mixed.
 MAX_FAILED, MAX_DIVERGING = 0.3, 0.01  # Shares of the proposals.
 SUSPECTS = 3  # A variable's entries that get full diagnostics, for their centre and for spread.
 # A chain is apart if its mean normal score is past both: a bound, and a multiple of the others' sd.
@@ -73,15 +78,86 @@ def _trapped(accepted: Tensor) -> int:
 
 
 def _mixing(result: Result) -> list[str]:
-    labels: list[str] = []
-    columns: list[Tensor] = []
+    return [message] if (message := judge_mixing(result).message) else []
+
+
+class Mixing(NamedTuple):
+    """Whether the chains mixed within each of the `modes`, and the warning if anything failed."""
+
+    modes: list[Mode]
+    has_mixed: bool
+    message: str
+
+
+def judge_mixing(result: Result) -> Mixing:
+    """Judge one problem. Chains may differ by their modes, if the weights of those are known."""
     record = result._variables.draws
     named = {name: result[name] for name in (result if record is None else result._unobserved())}
+    hidden = {}
     if record is not None:
         if not any(torch.equal(result.inputs, each) for each in named.values()):
-            named["inputs"] = result.inputs
+            hidden["inputs"] = result.inputs
         if (states := record[..., result._variables.input_dim :]).numel():
-            named["states at the observation times"] = states
+            hidden["states at the observation times"] = states
+    energy = result.stats["energy"] if result._weights is None else None
+    complaint = _disagreement(result, named | hidden, energy)
+    modes = result._modes() if complaint or result.sampler.weighs_modes else []
+    if complaint and modes:
+        # Modes of the inputs that no named variable shows, such as mirror images, do no harm.
+        finer = modes_among(named | hidden) if hidden and named else modes
+        if len(finer) > 1 or len(modes) > 1:
+            within = _within(result, modes, named, None) if named else ""
+            within = within or _within(result, finer, hidden, energy)
+            complaint = within and (within if len(modes) > 1 else complaint)
+    if complaint:
+        return Mixing(modes, False, complaint)
+    return Mixing(modes, True, _doubt_of_weights(modes))
+
+
+def _within(
+    result: Result, modes: list[Mode], named: dict[str, Tensor], energy: Tensor | None
+) -> str:
+    """The first complaint about the draws inside one of `modes`, taken chain by chain."""
+    for mode in (each for each in modes if each.weight >= LEAST_JUDGED):
+        counts = mode.contains.sum(1)
+        length = max(int(counts[counts > 0].median()) * 3 // 4, 2 * FEWEST_DRAWS)
+        if not len(chains := (counts >= length).nonzero()):
+            continue
+        places = mode.contains[chains[:, 0]].logical_not().argsort(dim=1, stable=True)[:, :length]
+        own = {name: draws[chains, places] for name, draws in named.items()}
+        where = f" within the mode of weight {mode.weight:.2f}"
+        own_energy = None if energy is None else energy[chains, places]
+        if complaint := _disagreement(result, own, own_energy, where, chains[:, 0].tolist()):
+            return complaint
+    return ""
+
+
+def _doubt_of_weights(modes: list[Mode]) -> str:
+    is_by_chance = any(mode._is_by_chance for mode in modes)
+    if not is_by_chance and all(2 * mode.stderr <= WEIGHT_TOLERANCE for mode in modes):
+        return ""
+    weights = ", ".join(f"{mode.weight:.2f} ± {mode.stderr:.2f}" for mode in modes[:6])
+    remedy = "Ask for more `chains` or `draws`."
+    if is_by_chance:
+        remedy = "Chains seldom cross, so try `SimulatedTempering()` or many more `chains`."
+    return (
+        f"The chains disagree on the weights of {len(modes)} separate modes. Each mode has mixed, "
+        f"but their weights ({weights}) are not known to within {WEIGHT_TOLERANCE}. {remedy}"
+    )
+
+
+def _disagreement(
+    result: Result,
+    named: dict[str, Tensor],
+    energy: Tensor | None,
+    where: str = "",
+    chains: list[int] | None = None,
+) -> str:
+    """What is wrong with the mixing of `named`, which are of `chains` or else of all."""
+    labels: list[str] = []
+    columns: list[Tensor] = []
+    if not named and energy is not None:
+        named = {"the energy": energy}
     for name, draws in as_real(named).items():
         flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
         for index in suspects(flat):
@@ -93,29 +169,30 @@ def _mixing(result: Result) -> list[str]:
     r_hat, ess = table["r_hat"].nan_to_num(1.0, 1e9), table["ess_bulk"].nan_to_num(torch.inf)
     if r_hat.max() > MAX_R_HAT:
         other = result.sampler.advice_on_mixing(result._metadata) + _black_box_advice(result)
-        return [
-            f"The chains disagree: R-hat is {r_hat.max():.3g} for {labels[int(r_hat.argmax())]}, "
-            f"above {MAX_R_HAT}. Try more `draws` and `warmup`.{other} If the posterior has "
-            "separate modes, their weights rest on the number of `chains`."
-        ]
-    if result._weights is None:  # Otherwise the energies are of other draws than the variables.
+        return (
+            f"The chains disagree{where}: R-hat is {r_hat.max():.3g} for "
+            f"{labels[int(r_hat.argmax())]}, above {MAX_R_HAT}, so they have not mixed. Try more "
+            f"`draws` and `warmup`.{other}"
+        )
+    if energy is not None:
         labels.append("the energy")
-        columns.append(result.stats["energy"].double())
+        columns.append(energy.double())
     apart = {label: _chains_apart(draws) for label, draws in zip(labels, columns, strict=True)}
     if count := len(apart[label := max(apart, key=lambda each: len(apart[each]))]):
-        some = ", ".join(map(str, apart[label][:5])) + (" and others" if count > 5 else "")
-        return [
-            f"The chains disagree: {count} of {len(columns[0])} (chain {some}) stay apart from the "
-            f"rest in {label}, though too few to show in R-hat. They are stuck, or have found "
-            "another mode, which may even hold most of the mass. Compare their "
+        numbers = [chains[k] if chains else k for k in apart[label][:5]]
+        some = ", ".join(map(str, numbers)) + (" and others" if count > 5 else "")
+        return (
+            f"The chains disagree{where}: {count} of {len(columns[0])} (chain {some}) stay apart "
+            f"from the rest in {label}, though too few to show in R-hat. They are stuck, or have "
+            "found another mode, which may even hold most of the mass. Compare their "
             '`stats["energy"]` with the others\', and try `SimulatedTempering()` or an `init`.'
-        ]
+        )
     if ess.min() < MIN_ESS:
-        return [
-            f"There are only {ess.min():.0f} effective samples of {labels[int(ess.argmin())]}. "
-            f"Ask for more `draws` or `chains`.{_black_box_advice(result)}"
-        ]
-    return []
+        return (
+            f"There are only {ess.min():.0f} effective samples of {labels[int(ess.argmin())]}"
+            f"{where}. Ask for more `draws` or `chains`.{_black_box_advice(result)}"
+        )
+    return ""
 
 
 def _black_box_advice(result: Result) -> str:

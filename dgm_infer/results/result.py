@@ -1,13 +1,14 @@
 """What `sample` returns, and its file: safetensors, with the tree that `Result.save` lays out.
 
-Format 2 adds each problem's fit, and complex variables and data, to format 1.
+Format 2 adds each problem's fit, and complex variables and data, to format 1. Format 3 adds the
+errors of the weights by which the start gave chains to modes.
 """
 
 import copy
 import html
 import os
 from collections.abc import Iterator, KeysView
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -17,7 +18,8 @@ from torch import Tensor
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.results.arviz_export import for_arviz
-from dgm_infer.results.summary import Summary, stack_summaries, summarise
+from dgm_infer.results.modes import Mode, modes_among
+from dgm_infer.results.summary import FEWEST_DRAWS, Summary, stack_summaries, summarise
 from dgm_infer.results.trace import CAUSES
 from dgm_infer.results.variables import ResultVariables
 from dgm_infer.results.weights import Weights
@@ -27,7 +29,7 @@ from dgm_infer.targets.fit import Fit
 from dgm_infer.targets.observation import Observation
 from dgm_infer.targets.problem import Metadata
 
-FORMAT, VERSION = "dgm-infer result", 2
+FORMAT, VERSION = "dgm-infer result", 3
 MOST_SHOWN = 2**23  # Numbers, past which a notebook would wait long for the table.
 
 
@@ -53,12 +55,14 @@ class Result:
         reason: str,
         simulations: dict[str, int],
         fits: dict[int, Fit],
+        weight_errors: dict[int, list[float]],
     ) -> None:
         self._metadata, self.refused = metadata, metadata.refused
         self._variables, self.stats = variables, stats
         self.sampler, self.reason = sampler, reason
         self.simulations = simulations
         self._fits = fits
+        self._weight_errors = weight_errors
         self._weights = Weights(*map(stats.pop, Weights._fields)) if "at_base" in stats else None
 
     @property
@@ -122,6 +126,7 @@ class Result:
         one._variables = self._variables.of_problem(index)
         one._weights = self._weights and Weights(*(each[index] for each in self._weights))
         one._fits = {0: self._fits[index]} if index in self._fits else {}
+        one._weight_errors = {0: self._weight_errors.get(index, [])}
         one.stats = {name: value[index] for name, value in self.stats.items()}
         one.refused = {}
         known = {0: metadata.known[index]}
@@ -167,9 +172,17 @@ class Result:
         """Mean, sd, MCSE, ESS and R-hat of `names`; by default, all but the observed output."""
         names = names or self._default_names()
         if not self._metadata.batch:
-            return summarise({name: self[name] for name in names}, repr(self))
+            table = summarise({name: self[name] for name in names}, repr(self))
+            return replace(table, modes=self._modes())
         tables = {index: self.problem(index).summary(*names) for index in self._sampled}
         return stack_summaries(tables, self._metadata.problems, repr(self))
+
+    def _modes(self) -> list[Mode]:
+        """Those of one problem's named variables. Resampled draws give no error, and have none."""
+        if self._weights is not None or self.stats["energy"].shape[-1] < 2 * FEWEST_DRAWS:
+            return []
+        variables = {name: self[name] for name in self._default_names()}
+        return modes_among(variables, self._weight_errors.get(0, []))
 
     def to_arviz(self, *names: str) -> Any:
         """For ArviZ: the variables `names`, by default those of `summary`; `stats`; and the data.
@@ -196,6 +209,7 @@ class Result:
             "reason": self.reason,
             "simulations": self.simulations,
             "fits": {index: asdict(fit) for index, fit in self._fits.items()},
+            "weight_errors": self._weight_errors,
         }
         marks = {"format": FORMAT, "version": str(VERSION)}
         write_whole(target, lambda draft: save_file(flattened(tree), draft, marks))
@@ -246,6 +260,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         variables = ResultVariables(tree["variables"], tree["draws"], tree["inputs"], tree["small"])
         sampler = deserialised(tree["sampler"])
         fits = {index: Fit(**each) for index, each in tree.get("fits", {}).items()}
+        weight_errors = tree.get("weight_errors", {})
         stats, reason, simulations = tree["stats"], tree["reason"], tree["simulations"]
     except ModelError:
         raise
@@ -256,4 +271,4 @@ def load(path: str | os.PathLike[str]) -> Result:
             f"{source} is truncated, damaged or not a result ({error}). Give a file that "
             "`Result.save` wrote. Pickles are never opened."
         ) from error
-    return Result(metadata, variables, stats, sampler, reason, simulations, fits)
+    return Result(metadata, variables, stats, sampler, reason, simulations, fits, weight_errors)

@@ -1,8 +1,9 @@
 """A table of posterior moments and convergence diagnostics."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -57,11 +58,15 @@ class Summary:
 
     The columns are `mean`, `sd`, `mcse` (of the mean), `ess_bulk`, `ess_tail` and `r_hat`.
     For a batch they are `(problem, row)`, and each problem's worst row is printed.
+
+    Attributes:
+        modes: The posterior's separate modes, or a list of them for each problem of a batch.
     """
 
     labels: list[str]
     _columns: dict[str, Tensor]
     _title: str
+    modes: Sequence[Any] = ()
 
     def __getitem__(self, column: str) -> Tensor:
         if column not in self._columns:
@@ -81,6 +86,8 @@ class Summary:
             note = [f"The {PRINTED_ROWS} rows of {len(rows)} with the highest R-hat are shown."]
             worst = columns["r_hat"].nan_to_num(0.0).argsort(descending=True)
             rows = sorted(worst[:PRINTED_ROWS].tolist())
+        if self._columns["r_hat"].ndim == 1 and len(self.modes) > 1:
+            note += [f"Mode {number}: {mode}." for number, mode in enumerate(self.modes)]
         cells = [
             [labels[row], *(f"{float(columns[k][row]):{form}}" for k, form in FORMATS.items())]
             for row in rows
@@ -139,4 +146,5 @@ def stack_summaries(tables: Mapping[int, Summary], problems: int, title: str) ->
         name: torch.stack([tables[k][name] if k in tables else blank for k in range(problems)])
         for name in FORMATS
     }
-    return Summary(first.labels, columns, title)
+    modes = [tables[k].modes if k in tables else [] for k in range(problems)]
+    return Summary(first.labels, columns, title, modes)

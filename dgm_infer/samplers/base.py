@@ -77,10 +77,12 @@ class Sampler:
 
     Attributes:
         is_markov_chain: Whether its draws can be thinned and extended.
+        weighs_modes: Whether the weights of modes are judged even where R-hat is low.
         typical_steps: The evaluations in an iteration, on an easy and a hard posterior.
     """
 
     is_markov_chain: ClassVar[bool] = True
+    weighs_modes: ClassVar[bool] = False
     typical_steps: ClassVar[tuple[int, int]] = (1, 20)
 
     @property

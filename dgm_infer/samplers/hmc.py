@@ -1,15 +1,21 @@
 """Hamiltonian Monte Carlo in the input space, and the settings that constrained HMC shares."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import torch
 
 from dgm_infer.adaptation.force import ForceAdapter
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import one_of, whole_number
+from dgm_infer.funnels.moves import FunnelMoves
 from dgm_infer.mcmc.force import ForceKernel
 from dgm_infer.mcmc.hamiltonian import Trajectory
+from dgm_infer.modes.jumps import ModeJumps, start_among_modes
+from dgm_infer.modes.survey import is_affordable
 from dgm_infer.samplers.base import Defaults, Sampler, positive_or_none
-from dgm_infer.targets.base import Target
+from dgm_infer.smc.start import StartOptions, start_with_gradients
+from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.problem import Capability, Metadata
 
 SHORT_WARM_UP_WORK = 2**19  # The `Cost.work` from which warm-up would be much of the wait.
@@ -22,6 +28,8 @@ class Hamiltonian(Sampler):
     step_size: float | None = None
     steps: int | None = None
     trajectory: str = "jittered"
+
+    weighs_modes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         one_of("trajectory", self.trajectory, ("jittered", "nuts"))
@@ -58,7 +66,15 @@ class HMC(Hamiltonian):
         return Defaults((128, 256, 32, 8), warmup, 500)
 
     def build(self, target: Target) -> ForceKernel:
-        return ForceKernel(target, self.trajectory_settings, "hmc")
+        kernel = ForceKernel(target, self.trajectory_settings, "hmc")
+        kernel.refinements = ModeJumps(), FunnelMoves(is_affordable)
+        return kernel
+
+    def start(self, kernel: Any, options: StartOptions, rng: torch.Generator) -> Start:
+        if options.init is not None:
+            return super().start(kernel, options, rng)
+        start = start_with_gradients(kernel.target, options, rng, start_among_modes)
+        return start.survivors(len(kernel.target.indices))
 
     def adapter(self, kernel: ForceKernel, ranks: ProcessGroup) -> ForceAdapter:
         return ForceAdapter(kernel, ranks)

@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ class Stage(NamedTuple):
     particles: Tensor
     beta: Tensor  # It stays 0 where the likelihood is zero at every particle.
     neg_log_likelihoods: Tensor  # (problem, n)
+    log_evidence: Any = None  # The log of the mean of the likelihood to the power β, from `anneal`.
+    number: int = 0  # From 1.
 
 
 @dataclass
@@ -80,14 +82,14 @@ class Budget:
 
 def anneal(
     population: Population,
-    limit: float,
+    limit: float | Tensor,
     rng: torch.Generator,
     finished: Callable[[Stage], list[bool]] | None = None,
     budget: Budget | None = None,
 ) -> Iterator[Stage]:
     """Raise the power β of the likelihood from 0, until each problem is at `limit` or ends."""
     values = population.neg_log_likelihoods()
-    beta = torch.zeros_like(values[:, 0])
+    beta = log_evidence = torch.zeros_like(values[:, 0])
     running = values.isfinite().any(1)
     for number in range(MOST_STAGES):
         excess = (values - values.amin(1, keepdim=True)).where(running[:, None], 0.0)
@@ -101,9 +103,11 @@ def anneal(
         increase = _increase(excess, room, kept)
         beta = torch.where(running & (increase == room), limit, beta + increase)
         weights = (-increase[:, None] * excess).softmax(1)
+        gain = (-increase[:, None] * values).logsumexp(1) - math.log(values.shape[1])
+        log_evidence = log_evidence + gain.where(running, 0.0)
         population.mutate(resample(weights, count, rng), beta, running, rng)
         values = population.neg_log_likelihoods()
-        yield (stage := Stage(population.particles, beta, values))
+        yield (stage := Stage(population.particles, beta, values, log_evidence, number + 1))
         running &= beta < limit
         if finished is not None and running.any():
             running &= ~torch.tensor(finished(stage), device="cpu")
@@ -120,7 +124,7 @@ def last_stage(stages: Iterable[Stage], bar: tqdm | None) -> Stage:
     return stage
 
 
-def _stages_left(beta: Tensor, increase: Tensor, limit: float) -> Tensor:
+def _stages_left(beta: Tensor, increase: Tensor, limit: float | Tensor) -> Tensor:
     """The stages from `beta` to `limit`, if each multiplies β as the next `increase` does."""
     following = beta + increase
     return (

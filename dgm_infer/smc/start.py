@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -66,16 +66,32 @@ def first_particles(target: Target, options: StartOptions, rng: torch.Generator)
     return prior_draws_within(target, count, bound, rng, options.bar).particles
 
 
-def start_with_gradients(target: Target, options: StartOptions, rng: torch.Generator) -> Start:
-    """Anneal from the prior by HMC, whose last `scale` and `step_sizes` are the hints."""
+def start_from(
+    target: Target,
+    population: Population,
+    stage: Stage,
+    options: StartOptions,
+    rng: torch.Generator,
+) -> Start:
+    """Chains at some of the particles of `stage`. The hints are its `scale` and `step_sizes`."""
+    position = thinned(stage.particles, population.problems, options.chains, rng)
+    hints = population.state.parameters | {"step_sizes": population.state.step_sizes}
+    return Start(position, without_finite_energy(target, stage), hints)
+
+
+def start_with_gradients(
+    target: Target,
+    options: StartOptions,
+    rng: torch.Generator,
+    finish: Callable[..., Start] = start_from,
+) -> Start:
+    """Anneal from the prior by HMC, and `finish` as `start_from` does."""
     if (own := target.initial_states(options.chains, rng, options.bar)) is not None:
         return own
     particles = first_particles(target, options, rng)
     population = hamiltonian_population(TemperedTarget(target), particles)
     stage = last_stage(anneal(population, 1.0, rng, None, options.budget(target)), options.bar)
-    position = thinned(stage.particles, population.problems, options.chains, rng)
-    hints = population.state.parameters | {"step_sizes": population.state.step_sizes}
-    return Start(position, without_finite_energy(target, stage), hints)
+    return finish(target, population, stage, options, rng)
 
 
 def start_without_gradients(target: Target, options: StartOptions, rng: torch.Generator) -> Start:

@@ -44,7 +44,7 @@ def solve_and_anneal(
     for done, length in pairwise([0, *lengths, groups]):
         terms = partial(_terms, manifold, structure, done, length)
         population = TemperedSweepKernel(posterior, terms, updates).population(particles)
-        particles, beta, _ = last_stage(anneal(population, 1.0, rng), bar)
+        particles, beta, *_ = last_stage(anneal(population, 1.0, rng), bar)
         if (beta < 1).any():
             return None
         manifold.linearise(by_problem(particles, problems)[:, :2].flatten(0, 1))  # Checks it.

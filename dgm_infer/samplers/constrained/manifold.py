@@ -13,8 +13,9 @@ from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
 from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState
 from dgm_infer.mcmc.transition import transition
+from dgm_infer.modes.charts import ManifoldJumps
 from dgm_infer.samplers.base import Defaults
-from dgm_infer.samplers.constrained.start import start_near, start_on_manifold
+from dgm_infer.samplers.constrained.start import project, start_near, start_on_manifold
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.conditioned.manifold import Manifold
@@ -36,6 +37,7 @@ class ManifoldKernel(HamiltonianKernel):
         super().__init__(target, sampler.trajectory_settings)
         self.sampler = sampler
         self.manifold = Manifold(target)
+        self.refinements = (ManifoldJumps(project),)
 
     @staticmethod
     def defaults(target: Target) -> Defaults:

@@ -1,11 +1,14 @@
 """Initial states on the manifold of a conditioned generator: annealing, and then projection."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem, for_each_chain, select
 from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.manifolds.projection import is_regular, project_by_gauss_newton
+from dgm_infer.modes.survey import survey
 from dgm_infer.probing.probe import prior_spread
 from dgm_infer.randomness import normal
 from dgm_infer.samplers.constrained.eliminate import solve_and_anneal
@@ -41,6 +44,7 @@ def start_on_manifold(manifold: Manifold, options: StartOptions, rng: torch.Gene
 
     particles = first_particles(posterior, options, rng)
     refused: dict[int, str] = {}
+    hints = {}
     if exact < manifold.constraints:
         may_stop = not exact and posterior.problem.predictor.noise_name is None
         population = hamiltonian_population(TemperedTarget(posterior), particles)
@@ -54,8 +58,11 @@ def start_on_manifold(manifold: Manifold, options: StartOptions, rng: torch.Gene
         population = hamiltonian_population(_towards_zero_noise(manifold), particles)
         stage = last_stage(anneal(population, LARGEST_BETA, rng, is_near_or_stalled), options.bar)
         refused |= without_finite_energy(posterior, stage)
-    start = _projected(manifold, stage.particles, chains, rng, stage.beta)
-    return start._replace(refused=start.refused | refused)
+        is_from_prior = exact == manifold.constraints
+        fresh = partial(first_particles, posterior, options) if is_from_prior else None
+        particles, hints["modes"] = survey(population, stage, options, rng, fresh)
+    start = _projected(manifold, particles, chains, rng, stage.beta)
+    return Start(start.position, start.refused | refused, hints)
 
 
 def start_near(manifold: Manifold, inputs: Tensor) -> Start:

@@ -1,0 +1,1 @@
+"""Separate modes: finding them, weighing them, and moving between them."""

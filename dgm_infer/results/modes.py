@@ -1,0 +1,94 @@
+"""The separate modes among a run's draws, and their weights with an error."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dgm_infer.modes.clusters import find_cuts, labels_by
+from dgm_infer.results.summary import as_real, label_of
+
+MOST_POINTS, MOST_ENTRIES = 4096, 128  # Of the draws, and of each variable, that are clustered.
+SHOWN = 3  # The entries by which a mode is described.
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A part of the posterior that an empty valley divides from the rest.
+
+    Attributes:
+        weight, stderr: Its share of the draws. `weight ± 1.96 stderr` is a 95% interval.
+        contains: Which draws are in it, `(chain, draw)`.
+    """
+
+    weight: float
+    stderr: float
+    contains: Tensor = field(repr=False)
+    _place: str = field(default="", repr=False)
+    _is_by_chance: bool = field(default=False, repr=False)
+
+    def __str__(self) -> str:
+        return f"weight {self.weight:.3f} ± {self.stderr:.3f}{self._place}"
+
+
+def modes_among(variables: Mapping[str, Tensor], start_errors: Sequence[float] = ()) -> list[Mode]:
+    """The modes of `variables`, each `(chain, draw, ...)`, with the heaviest first.
+
+    `start_errors` are those of the weights by which the start gave chains to its modes.
+    """
+    names, points = _continuous_entries(variables)
+    chains, draws, size = points.shape
+    rows = np.linspace(0, chains * draws - 1, min(MOST_POINTS, chains * draws)).astype(int)
+    some = points.flatten(0, 1)[rows].double().numpy()
+
+    def has_two_chains(members: np.ndarray) -> bool:  # One chain's excursion is no mode.
+        return chains == 1 or bool(np.ptp(rows[members] // draws))
+
+    if not size or not (cuts := find_cuts(some, has_two_chains)):
+        return [Mode(1.0, 0.0, torch.ones(chains, draws, dtype=torch.bool, device="cpu"))]
+    labels = torch.from_numpy(labels_by(cuts, points.double().numpy()))
+    masks = sorted((labels == k for k in range(len(cuts) + 1)), key=lambda x: -int(x.sum()))
+    means, sds = (
+        torch.stack([f(points[x], dim=0) for x in masks]) for f in (torch.mean, torch.std)
+    )
+    shown = (
+        (means.std(0) / sds.mean(0)).nan_to_num(0.0).topk(min(SHOWN, size)).indices.sort().values
+    )
+    is_known = len(masks) <= len(start_errors) and not any(map(math.isnan, start_errors))
+    start_error = max(start_errors) if is_known else None
+    places = (", ".join(f"{names[k]} ≈ {mean[k]:.3g}" for k in shown) for mean in means)
+    return [_weighed(*pair, start_error) for pair in zip(masks, places, strict=True)]
+
+
+def _weighed(contains: Tensor, place: str, start_error: float | None) -> Mode:
+    """Chains that cross give an error by their spread. Those that do not keep the start's."""
+    chains = len(contains)
+    parts = contains if chains > 1 else contains[:, : contains.shape[1] // 4 * 4].view(4, -1)
+    shares, weight = parts.double().mean(1), float(contains.double().mean())
+    spread = weight * (1 - weight)
+    persistence = min(float(shares.var(correction=0)) / spread, 1.0)
+    variance = max(float(shares.var()) / len(parts), spread / contains.numel())
+    if start_error is None:  # As much again, for the particles that the chains were drawn from.
+        variance += persistence**2 * spread / chains
+    else:
+        variance = (1 - persistence) * variance
+        variance += persistence**2 * (start_error**2 + 1 / (6 * chains**2))
+    is_by_chance = start_error is None and persistence > 0.5
+    return Mode(weight, math.sqrt(variance), contains, f", at {place}", is_by_chance)
+
+
+def _continuous_entries(variables: Mapping[str, Tensor]) -> tuple[list[str], Tensor]:
+    """The names and the draws `(chain, draw, k)` of entries that take many values."""
+    names, columns = [], []
+    for name, draws in as_real(variables).items():
+        flat = draws.reshape(*draws.shape[:2], -1)
+        places = torch.arange(0, flat.shape[2], 1 + flat.shape[2] // MOST_ENTRIES, device="cpu")
+        some = flat[:, :: 1 + flat.shape[1] // 32, places].flatten(0, 1)[:1024].double()
+        distinct = (some.sort(0).values.diff(dim=0) > 0).sum(0)
+        places = places[(distinct > len(some) // 4) & some.isfinite().all(0)]
+        names += [label_of(name, place, draws.shape[2:]) for place in places.tolist()]
+        columns.append(flat if len(places) == flat.shape[2] else flat[..., places].double())
+    return names, torch.cat(columns, dim=-1)
