@@ -118,7 +118,7 @@ def test_arviz(batch):
     table = arviz.summary(exported, round_to=8)
     np.testing.assert_allclose(table["mean"], result.summary()["mean"].flatten(), atol=1e-6)
     assert arviz.plot_trace(exported) is not None
-    assert arviz.plot_pair(exported) is not None
+    assert arviz.plot_pair(result.problem(0).to_arviz() if batch else exported) is not None
 
 
 @pytest.mark.parametrize("shape", [(784,), (1, 6, 8), (3, 6, 8)], ids=str)

@@ -72,7 +72,13 @@ static void grow(const c10::Storage& storage, size_t bytes) {
   storage.set_nbytes(bytes);
 }
 
-struct StrictGuard : c10::impl::NoOpDeviceGuardImpl<TYPE> {
+struct StrictGuard : c10::impl::DeviceGuardImplInterface {
+  DeviceType type() const override { return TYPE; }
+  DeviceIndex deviceCount() const noexcept override { return 1; }
+  void setDevice(Device) const override {}
+  void uncheckedSetDevice(Device) const noexcept override {}
+  bool queryStream(const Stream&) const override { return true; }
+  void synchronizeStream(const Stream&) const override {}
   Device exchangeDevice(Device) const override { return DEVICE; }
   Device getDevice() const override { return DEVICE; }
   Stream getStream(Device) const noexcept override { return Stream(Stream::DEFAULT, DEVICE); }

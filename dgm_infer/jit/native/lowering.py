@@ -124,8 +124,10 @@ class _Lowering:
         name = node.target.__name__.split(".")[0]
         if name == "getitem":
             return self.arrays[node.args[0]][node.args[1]]
-        if name.removesuffix("_copy") in REARRANGEMENTS or (
-            name in STRIDED and self._is_contiguous(node.args[0])
+        if (
+            name.removesuffix("_copy") in REARRANGEMENTS
+            or (name in STRIDED and self._is_contiguous(node.args[0]))
+            or (name == "constant_pad_nd" and not any(node.args[2:]))
         ):
             return self._rearranged(node)
         is_discrete = isinstance(value, Tensor) and not value.is_floating_point()

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from dgm_infer.batch import chains_of, take
 from dgm_infer.geometry.blocked import BlockedGeometry, BlockJacobian
@@ -183,7 +182,7 @@ class Bridges:
         shared = by_theta.flatten(1, 2) @ slopes[:, : model.parameters]
         shared = shared.unflatten(1, active.shape[1:3])
         by_start = rows[:, :1].mT @ slopes[:, None, -size:]
-        shared = shared + pad(by_start, (0, 0, 0, 0, 0, partition.blocks - 1))
+        shared = torch.cat([shared[:, :1] + by_start, shared[:, 1:]], dim=1)
         if partition.inferred is not None:
             weights = found.w[..., None] * active * ~partition.is_anchor[..., None]
             shared = shared + weights * slopes[:, partition.inferred].view_as(shared)
