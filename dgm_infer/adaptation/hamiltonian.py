@@ -1,5 +1,6 @@
 """The tuning of Hamiltonian kernels: the step size, the number of steps, and a metric."""
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -96,6 +97,9 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
             steps = tuning.jumps.best_steps(
                 sizes, length, window.later > 1, self.ranks, self.overhead(state)
             )
+            if refinement := self.kernel.refinement(state):
+                limits = (refinement.longest / size for size in self.ranks.averages(sizes))
+                steps = [math.ceil(min(pair)) for pair in zip(steps, limits, strict=True)]
             state = state._replace(steps=steps)
         for each in self.kernel.refinements if self.may_refine(state, window) else ():
             if self.kernel.refinement(state) in (None, each):

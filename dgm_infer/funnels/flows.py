@@ -7,10 +7,11 @@ the scale and makes that rate smallest, by least squares, is the model's non-cen
 import torch
 from torch import Tensor
 
-LEAST_SLOPE = 0.2  # The change in the log of the gradient's size, for one sd of a scale.
+LEAST_SLOPE = 0.08  # The change in the log of the gradient's size, for one sd of a scale.
 LEAST_PERSISTENCE = 0.5  # The autocorrelation from which a scale counts as slow.
 MOST_FLOWS = 4
 LEAST_GAIN = 1.5  # Over the best translation, in how far the scale can move.
+TOLERANCE = 0.2  # Within which a fitted flow is taken to be one of simpler form.
 MOVES, LENGTHS = 12, (0.5, 1.0, 1.5)  # Moves are tabulated for each flow and length, in turn.
 
 
@@ -36,7 +37,9 @@ def fit_flow(positions: Tensor, gradients: Tensor, stiffness: Tensor, scale: int
     size = positions.shape[1]
     mean, sd = positions.mean(0), positions.std(0)
     x, g = (positions - mean) / sd, gradients * sd
-    likeness = torch.corrcoef(x[stiffness >= stiffness.quantile(0.75)].T).abs().fill_diagonal_(0.0)
+    narrowness = x[:, scale] * (x[:, scale] @ stiffness).sign()
+    neck = x[narrowness >= narrowness.quantile(0.75)]
+    likeness = torch.corrcoef(neck.T).abs().fill_diagonal_(0.0)
     likeness[:, scale] = 0.0
     leaders = likeness.nan_to_num(0.0).argmax(1)
     inputs = torch.arange(size, device="cpu")
@@ -47,6 +50,10 @@ def fit_flow(positions: Tensor, gradients: Tensor, stiffness: Tensor, scale: int
     solution, error = _least_squares(rates, -g[:, scale])
     if LEAST_GAIN * error > _least_squares(rates[:, :size], -g[:, scale])[1]:
         return None
+    basis = _following_exactly(solution, leaders, mean, sd)
+    restricted, restricted_error = _least_squares(rates @ basis, -g[:, scale])
+    if restricted_error < (1 + TOLERANCE) * error:
+        solution = basis @ restricted
     shifts, own, led = solution.split(size)
     generator = x.new_zeros(size + 1, size + 1)
     generator[leaders, inputs] = led
@@ -55,6 +62,21 @@ def fit_flow(positions: Tensor, gradients: Tensor, stiffness: Tensor, scale: int
     to_inputs = torch.block_diag(sd.diag(), x.new_ones(1, 1))
     to_inputs[size, :size] = mean
     return torch.linalg.solve(to_inputs, generator @ to_inputs) * 1.5 / max(error, 1.0)
+
+
+def _following_exactly(solution: Tensor, leaders: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+    """A basis for flows like `solution`, in which inputs that close on their leaders do so exactly.
+
+    Otherwise the error of the fit would bar the part of the neck that is narrower than any seen.
+    """
+    size = len(leaders)
+    _, own, led = solution.split(size)
+    is_follower = (own + led * sd / sd[leaders]).abs() < TOLERANCE * (own.abs() - TOLERANCE)
+    is_free = ~is_follower
+    is_free[leaders[is_follower]] = False
+    parts = (mean - mean[leaders]) / sd, torch.ones_like(sd), -sd[leaders] / sd
+    differences = torch.cat([each.diag() for each in parts])[:, is_follower]
+    return torch.cat([differences, torch.ones_like(solution).diag()[:, is_free.repeat(3)]], dim=1)
 
 
 def tabulated(generators: list[Tensor]) -> Tensor:

@@ -35,6 +35,7 @@ class FunnelMoves(Refinement):
     """
 
     name = "funnel"
+    longest = 4.5  # Only chains in the mouth would gain by more, and the flows serve those.
 
     def __init__(self, is_affordable: Callable[[Target], bool]) -> None:
         self._is_affordable = is_affordable

@@ -62,9 +62,13 @@ class Refinement:
 
     Its tables are the state's parameter `name`. Once the start or warm-up has filled them, its
     `step` takes the place of the kernel's, and the kernel's other refinements are left out.
+
+    Attributes:
+        longest: The limit on a tuned trajectory's length, in units of the metric.
     """
 
     name: str
+    longest = math.inf
 
     def step(
         self,

@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem, select, take, times
+from dgm_infer.generators.base import probe_inputs
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.manifolds.projection import NEWTON, REVERSAL, Projector
-from dgm_infer.modes.jumps import ModeJumps, Tables
+from dgm_infer.modes.found import Modes, evenly
+from dgm_infer.modes.jumps import ModeJumps, Tables, common_tables
 from dgm_infer.modes.mixture import Gaussians, of_mode
-from dgm_infer.modes.survey import Modes, evenly
 
-MOST_COORDINATES = 64  # Of a manifold with charts. A larger one has only a step for each mode.
+# The limits on a manifold with charts: its dimension, and that times a dense Jacobian's entries.
+MOST_COORDINATES, MOST_ENTRIES = 64, 2**18
 CHARTED = 256  # The members of each mode to which its chart is fitted.
 CHART = "chart "
 
@@ -34,13 +36,12 @@ class ManifoldJumps(ModeJumps):
         self._project = project
 
     def tables_of(self, kernel: Any, place: int, modes: Modes) -> Tables:
-        tables = {**super().tables_of(kernel, place, modes)}
-        del tables["scales"]
-        tables["step_factors"] = torch.ones_like(modes.weights)
-        if kernel.manifold.size > MOST_COORDINATES:
-            return tables
-        placement, count = kernel.target.placement, len(modes.weights)
+        tables, placement, count = common_tables(modes), kernel.target.placement, len(modes.weights)
         manifold = kernel.manifold.for_problems(torch.tensor([place], device=placement.device))
+        dimension = manifold.size - manifold.constraints
+        entries = manifold.size * (1 if manifold.structure else manifold.constraints)
+        if not 0 < dimension <= min(MOST_COORDINATES, MOST_ENTRIES // entries):
+            return tables
         inputs = placement.put(torch.cat([evenly(each, CHARTED) for each in modes.members]))
         position, converged = self._project(manifold, manifold.lift(inputs))
         points = select(converged, position, manifold.lift(inputs)).cpu().double()
@@ -49,9 +50,9 @@ class ManifoldJumps(ModeJumps):
         nearest = (distances + 1e9 * ~by_problem(converged.cpu(), count)).argmin(1)
         anchors = points[torch.arange(count, device="cpu"), nearest]
         geometry = manifold.factorise(manifold.linearise(placement.put(anchors))[1])
-        axes = placement.put(torch.eye(manifold.size, device="cpu")).expand(count, -1, -1)
-        projectors = _tangents(geometry, axes).cpu().double().nan_to_num(0.0, 0.0, 0.0)
-        bases = torch.linalg.eigh(projectors)[1].mT[:, manifold.constraints :]
+        probes = probe_inputs(2 * dimension + 4, manifold.size, placement).expand(count, -1, -1)
+        spanning = _tangents(geometry, probes).cpu().double().nan_to_num(0.0, 0.0, 0.0)
+        bases = torch.linalg.svd(spanning, full_matrices=False).Vh[:, :dimension]
         fits = Gaussians.fitted((points - anchors[:, None]) @ bases.mT)
         charts = {CHART + name: each for name, each in fits._asdict().items()}
         return tables | charts | {"anchors": anchors, "bases": bases}

@@ -16,8 +16,9 @@ from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder, Refinement
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.mcmc.local_tuning import locally_tuned_step
+from dgm_infer.modes.found import Modes, evenly
 from dgm_infer.modes.mixture import Gaussians, of_mode, padded_tables
-from dgm_infer.modes.survey import Modes, evenly, survey
+from dgm_infer.modes.survey import survey
 from dgm_infer.randomness import passes_metropolis_test, uniform
 from dgm_infer.smc.annealing import Stage
 from dgm_infer.smc.population import Population
@@ -71,9 +72,8 @@ class ModeJumps(Refinement):
 
     def tables_of(self, kernel: Any, place: int, modes: Modes) -> Tables:
         """The tables `(mode, ...)` of the problem at `place`."""
-        own = {"weights": modes.weights, "errors": modes.errors, "scales": modes.scales}
         factors = modes.step_sizes / modes.step_sizes.max()
-        return Gaussians.fitted(modes.members)._asdict() | own | {"step_factors": factors}
+        return common_tables(modes) | {"scales": modes.scales, "step_factors": factors}
 
     def agreed(
         self, kernel: HamiltonianKernel, state: HamiltonianState, ranks: ProcessGroup
@@ -155,6 +155,13 @@ class ModeJumps(Refinement):
         errors = [tables["errors"][k, : n * (n > 1)].tolist() for k, n in enumerate(counts)]
         remark = report.remark + "; chains jump between the modes that the start found"
         return report._replace(remark=remark, weight_errors=errors)
+
+
+def common_tables(modes: Modes) -> dict[str, Tensor]:
+    """The Gaussians of `modes`, their weights with errors, and equal steps."""
+    weights = {"weights": modes.weights, "errors": modes.errors}
+    steps = {"step_factors": torch.ones_like(modes.weights)}
+    return Gaussians.fitted(modes.members)._asdict() | weights | steps
 
 
 def _has_modes(tables: Tables) -> Tensor:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import by_problem, select
+from dgm_infer.batch import by_problem, scaled, select
 from dgm_infer.jit.state import current_jit_state
 from dgm_infer.mcmc.leapfrog import InputPoint, differentiated
 from dgm_infer.modes.clusters import MOST_CLUSTERS
@@ -18,17 +18,20 @@ from dgm_infer.targets.base import Target
 
 # The widest spread of the scouts, in the prior's sds. If the model raises, the next is tried.
 REACHES = (32.0, 2.0)
-ITERATIONS, MEMORY = 36, 4  # Of L-BFGS.
+ITERATIONS, MEMORY = 30, 4  # Of L-BFGS.
+NEWTON_STEPS = 4  # For an end that is low but has not converged.
 LANDMARKS, MOST_ENDS = 256, 256  # The particles that mark what is known; the ends looked into.
+COMPANY = 6  # The landmarks that must be near a place for it to be known.
 BARRIER = 1.0  # The rise in energy, on the way between two points, that parts them.
 NEGLIGIBLE, MOST_NEGLIGIBLE = 10.0, 6  # In nats below the known mass; such finds before giving up.
 
 
 class Peak(NamedTuple):
-    """A minimum of the energy, and a root of the covariance of Laplace's approximation there."""
+    """A minimum of the energy, with a root of the covariance and the mass by Laplace's method."""
 
     position: Tensor
     root: Tensor
+    log_mass: float
 
 
 def new_peaks(population: Population, rng: torch.Generator) -> list[list[Peak]]:
@@ -43,13 +46,23 @@ def new_peaks(population: Population, rng: torch.Generator) -> list[list[Peak]]:
 
 def _peaks_within(population: Population, reach: float, rng: torch.Generator) -> list[list[Peak]]:
     kernel, state, problems = population.kernel, population.state, population.problems
-    particles = by_problem(population.particles, problems)
-    ends = descended(kernel.integrator(state).point, _scattered(particles, reach, rng))
-    points = (*ends[:2], *state.point[:2])
+    integrator, scale = kernel.integrator(state), state.parameters["scale"]
+    origins = _scattered(by_problem(population.particles, problems), reach, rng)
+
+    def evaluate(offsets: Tensor) -> InputPoint:  # Under the particles' metric.
+        point = integrator.point(origins + scaled(offsets, scale))
+        return InputPoint(offsets, point.energy, scaled(point.gradient, scale))
+
+    offsets, energies, _ = descended(evaluate, torch.zeros_like(origins))
+    points = origins + scaled(offsets, scale), energies, *state.point[:2]
     columns = [by_problem(each.cpu().double(), problems) for each in points]
-    scales = state.parameters["scale"].cpu().double()
-    columns.append(scales if scales.ndim == 3 else scales.diag_embed())
+    columns.append((scale if scale.ndim == 3 else scale.diag_embed()).cpu().double())
     return [_peaks_among(kernel.target, k, *(x[k] for x in columns)) for k in range(problems)]
+
+
+def _landmarks(count: int) -> slice:
+    """The scouts, of `count`, that start at particles. Their ends are the minima that are known."""
+    return slice(2, None, 4 * math.ceil(count / (4 * LANDMARKS)))
 
 
 def _scattered(particles: Tensor, reach: float, rng: torch.Generator) -> Tensor:
@@ -64,6 +77,7 @@ def _scattered(particles: Tensor, reach: float, rng: torch.Generator) -> Tensor:
     scouts[:, near] = particles[:, near] + 2 * particles.std(1, keepdim=True) * scouts[:, near]
     flips = uniform(shape, dtype, rng)[:, images] < 2 * uniform(widths.shape, dtype, rng)[:, images]
     scouts[:, images] = particles[:, images].where(~flips, -particles[:, images])
+    scouts[:, _landmarks(shape[1])] = particles[:, _landmarks(shape[1])]
     return scouts.flatten(0, 1)
 
 
@@ -110,15 +124,27 @@ def _peaks_among(
     scale: Tensor,
 ) -> list[Peak]:
     """The new minima among one problem's `ends`. `scale` is that of its particles' metric."""
-    size, usual = ends.shape[1], usual_energies.nanmedian()
-    known_mass = size / 2 + scale.slogdet()[1] - usual
-    whitener = torch.linalg.pinv(scale)
-    stride = math.ceil(len(particles) / LANDMARKS)
-    marks, heights = particles[::stride], usual_energies[::stride]
-    white = marks @ whitener
-    spacing = torch.cdist(white, white).fill_diagonal_(torch.inf).amin(1).quantile(0.9)
+    size, whitener = ends.shape[1], torch.linalg.pinv(scale)
+    known = torch.arange(len(ends), device="cpu")[_landmarks(len(ends))]
+    known = known[_is_first(particles[known].sum(1))]  # Copies that never moved count once.
+    white, usual = particles[known] @ whitener, usual_energies[known].nanmedian()
+
+    def remoteness(points: Tensor) -> Tensor:  # A few strays do not make a place known.
+        distances = torch.cdist(points @ whitener, white)
+        return distances.kthvalue(min(COMPANY, len(known)), dim=1).values
+
+    reach = remoteness(particles[known]).quantile(0.9)
+    is_covered = remoteness(ends[known]) <= reach
+    marks = ends[known].where(is_covered[:, None], particles[known])
+    heights = energies[known].where(is_covered, usual_energies[known])
+    has_company = remoteness(marks) <= reach
+    marks, heights = marks[has_company], heights[has_company]
+    known_mass = float(size / 2 + scale.slogdet()[1] - usual)
+    # An end far below the usual energy is news, even if some particles are there.
+    depth = size + NEGLIGIBLE / 2
+    floor = usual - depth
     rows = (energies < usual + NEGLIGIBLE + 3 * size).nonzero()[:, 0]
-    rows = rows[torch.cdist(ends[rows] @ whitener, white).amin(1) > 1.5 * spacing]
+    rows = rows[(remoteness(ends[rows]) > reach) | (energies[rows] < floor)]
     if not len(rows):
         return []
     rows = _spread_over(rows[energies[rows].argsort(stable=True)], ends @ whitener)
@@ -126,19 +152,20 @@ def _peaks_among(
     for _ in range(MOST_CLUSTERS):
         nearest = torch.cdist(ends[rows] @ whitener, marks @ whitener).argmin(1)
         highest = _highest_between(target, ends[rows], marks[nearest])
-        rows = rows[~(highest < energies[rows].maximum(heights[nearest]) + BARRIER)]
+        is_joined = highest < energies[rows].maximum(heights[nearest]) + BARRIER
+        rows = rows[~is_joined | (energies[rows] < floor)]
         if not len(rows) or negligible == MOST_NEGLIGIBLE:
             break
         best, rows = rows[0], rows[1:]
-        root = _laplace_root(target, ends[best])
-        mass = root.slogdet()[1] - energies[best]
-        if mass > known_mass - NEGLIGIBLE:
-            peaks.append(Peak(ends[best], root))
-            known_mass = known_mass.maximum(mass - NEGLIGIBLE / 2)
+        peak = _polished(target, ends[best], NEWTON_STEPS * bool(energies[best] < usual))
+        if peak is not None and peak.log_mass > known_mass - NEGLIGIBLE:
+            peaks.append(peak)
+            known_mass = max(known_mass, peak.log_mass - NEGLIGIBLE / 2)
         else:
             negligible += 1
         marks = torch.cat([marks, ends[best, None]])
         heights = torch.cat([heights, energies[best, None]])
+        floor = floor.minimum(energies[best] - depth)
         if not len(rows):
             break
     return peaks
@@ -147,11 +174,16 @@ def _peaks_among(
 def _spread_over(rows: Tensor, white: Tensor) -> Tensor:
     """Up to `MOST_ENDS` of `rows`, in order and without repeats: the first few, then evenly."""
     keys = (10 * white[rows] @ torch.arange(white.shape[1], device="cpu").double().cos()).round()
+    first, rest = rows[_is_first(keys)].tensor_split([MOST_ENDS // 4])
+    return torch.cat([first, rest[:: 1 + len(rest) // (MOST_ENDS - MOST_ENDS // 4)]])
+
+
+def _is_first(keys: Tensor) -> Tensor:
+    """Whether each of `keys` is the first with its value."""
     order = keys.argsort(stable=True)
     is_first = torch.ones_like(keys, dtype=torch.bool)
     is_first[order[1:]] = keys[order].diff() != 0
-    first, rest = rows[is_first][: MOST_ENDS // 4], rows[is_first][MOST_ENDS // 4 :]
-    return torch.cat([first, rest[:: 1 + len(rest) // (MOST_ENDS - MOST_ENDS // 4)]])
+    return is_first
 
 
 def _highest_between(target: Target, first: Tensor, second: Tensor) -> Tensor:
@@ -161,12 +193,27 @@ def _highest_between(target: Target, first: Tensor, second: Tensor) -> Tensor:
     return target.evaluate(type(target).energy, path).cpu().double().view(7, -1).amax(0)
 
 
-def _laplace_root(target: Target, position: Tensor) -> Tensor:
-    """A root of the inverse Hessian at `position`, by central differences of the gradient."""
-    nudge = torch.finfo(target.placement.dtype).eps ** (1 / 3) * (1 + position.abs())
-    points = target.placement.put(position + torch.cat([nudge.diag(), -nudge.diag()]))
-    gradient = differentiated(target.energy_given).function(points, *target.data).gradient
-    hessian = torch.sub(*gradient.cpu().double().chunk(2)) / (2 * nudge[:, None])
-    curvatures, axes = torch.linalg.eigh((hessian + hessian.T).nan_to_num(0.0, 0.0, 0.0) / 2)
-    flattest = 1 / (1 + position.square().mean())
-    return (axes * curvatures.abs().maximum(flattest).rsqrt()).T
+def _polished(target: Target, position: Tensor, steps: int) -> Peak | None:
+    """The minimum within one sd of `position` after some Newton `steps`, if there is one.
+
+    A scout may also have stopped in a long valley, or on its way down the neck of a funnel.
+    """
+    precision = torch.finfo(target.placement.dtype).eps ** (1 / 3)
+    for _ in range(1 + steps):
+        nudge = precision * (1 + position.abs())
+        points = position + torch.cat([nudge.diag(), -nudge.diag(), 0 * nudge[None]])
+        point = differentiated(target.energy_given).function(
+            target.placement.put(points), *target.data
+        )
+        energy, gradient = (each.cpu().double() for each in point[1:])
+        hessian = torch.sub(*gradient[:-1].chunk(2)) / (2 * nudge[:, None])
+        if not (hessian.isfinite().all() and energy[-1].isfinite()):
+            return None
+        curvatures, axes = torch.linalg.eigh((hessian + hessian.T) / 2)
+        flattest = 1 / (1 + position.square().mean())
+        root = (axes * curvatures.abs().maximum(flattest).rsqrt()).T
+        slope = root @ gradient[:-1].mean(0)  # Which is small at a kink too.
+        if slope.norm() < 1 and curvatures[0] > -flattest and curvatures[-1] < 1e12 * flattest:
+            return Peak(position, root, float(root.slogdet()[1] - energy[-1]))
+        position = position - slope @ root
+    return None

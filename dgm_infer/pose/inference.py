@@ -14,6 +14,7 @@ from dgm_infer.models.skeleton import NAMES, PARENTS
 from dgm_infer.pose.keypoints import Source, read_keypoints
 from dgm_infer.pose.report import assess
 from dgm_infer.pose.scene import Scene, build_scene
+from dgm_infer.results.diagnostics import judge_mixing
 from dgm_infer.results.result import Result
 from dgm_infer.samplers.constrained.samplers import ConstrainedHMC
 from dgm_infer.samplers.hmc import HMC
@@ -45,7 +46,7 @@ class Pose:
         self.joints: Tensor = result["joints"]
         self._reprojected = result["x"].reshape(self.joints.shape[:2] + scene.pixels.shape)
         errors = ((self._reprojected - scene.pixels) / scene.noise)[:, :, ~scene.pixels.isnan()]
-        self._report = assess(self.joints, errors)
+        self._report = assess(self.joints, errors, judge_mixing(result))
 
     def __repr__(self) -> str:
         return "\n".join(self._report.lines)
@@ -109,7 +110,7 @@ def infer_pose(
         raise ModelError("`second_person` picks from a second view. Give `second` too.")
     scene = build_scene(seen, focal_length=focal_length, centre=centre, rig=rig, noise=noise)
     with warnings.catch_warnings():
-        # The report judges mixing, because it can tell separate poses from stuck chains.
+        # The report gives the verdict on mixing, in terms of poses.
         warnings.filterwarnings("ignore", "The chains disagree|There are only", ConvergenceWarning)
         run: dict[str, Any] = {} if isinstance(sampler, ConstrainedHMC) else {"chains": CHAINS}
         pose = Pose(scene, sample(scene.problem, sampler, **(run | options)))

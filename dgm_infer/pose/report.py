@@ -1,9 +1,4 @@
-"""Tell real depth ambiguity from failure to mix.
-
-R-hat is high both when chains sit in separate modes and when they have not yet crossed one. Chains
-in real modes fit the keypoints equally well, and each one's halves agree. Stuck or drifting ones
-fail one test or the other.
-"""
+"""The report on a pose: its fit, the mixing of its chains, and the ambiguities in depth."""
 
 from typing import NamedTuple
 
@@ -11,8 +6,8 @@ import torch
 from torch import Tensor
 
 from dgm_infer.models.skeleton import JOINTS, NAMES, PARENTS
-from dgm_infer.results.diagnostics import MAX_R_HAT, MIN_ESS
-from dgm_infer.results.summary import FEWEST_DRAWS, diagnose
+from dgm_infer.results.diagnostics import Mixing
+from dgm_infer.results.summary import diagnose
 
 MIXED, MODES, UNMIXED = "mixed", "separate modes", "not mixed"
 STRANDED = 3.0  # A chain is stuck if its mean χ² is this many χ² sds above the best chains'.
@@ -20,7 +15,6 @@ POOR_FIT = 2.0  # The root mean square error, in the keypoints' sds, that earns 
 LEANING = 0.25  # A bone points in depth if its extent in depth is over this share of its length.
 LEAST_SHARE = 0.05  # A bone is ambiguous if at least this share of draws points each way.
 LIMBS = ("upper_arm", "forearm", "thigh", "shin")
-MEDIAN_SQUARE = 0.455  # The median of a squared standard normal.
 
 
 class Report(NamedTuple):
@@ -34,54 +28,44 @@ class Report(NamedTuple):
     warnings: list[str]
 
 
-def assess(joints: Tensor, errors: Tensor) -> Report:
-    """Judge `joints` `(chain, draw, 19, 3)`, given standardised `errors` `(chain, draw, m)`."""
+def assess(joints: Tensor, errors: Tensor, mixing: Mixing) -> Report:
+    """Describe `joints` `(chain, draw, 19, 3)`, with standardised `errors` `(chain, draw, m)`."""
     squares = errors.double().square().sum(-1)
     fit = float(squares.mean() / errors.shape[-1]) ** 0.5
     excess = squares.mean(1) - squares.mean(1).quantile(0.25)
     stranded = int((excess > STRANDED * (2 * errors.shape[-1]) ** 0.5).sum())
     columns = torch.cat([squares[..., None], joints[:, :, 1:].flatten(2).double()], dim=-1)
-    table = diagnose(columns)
+    table = diagnose(columns, briefly=True)
     r_hat, ess = float(table["r_hat"].max()), float(table["ess_bulk"].min())
     figures = f"R-hat {r_hat:.2f}, ESS {ess:.0f}"
     if stranded:
         verdict, why = UNMIXED, f"{stranded} chain(s) sit where the keypoints fit badly"
-    elif joints.shape[1] < 2 * FEWEST_DRAWS:
-        verdict, why = UNMIXED, "there are too few draws to judge"
-    elif r_hat < MAX_R_HAT and ess >= MIN_ESS:
-        verdict, why = MIXED, "all chains cover the same poses, so the spread is real ambiguity"
-    elif r_hat >= MAX_R_HAT > table["r_hat"][0] and _drift(columns) < MAX_R_HAT:
-        verdict = MODES
-        why = (
-            "each chain is steady and all fit equally well, so the ambiguity is real, but chains "
-            "seldom cross between poses and the shares below are rough"
-        )
-    else:
+    elif not mixing.has_mixed:
         verdict, why = UNMIXED, "the chains are still moving, so the spread is not to be trusted"
+    elif len(mixing.modes) > 1:
+        known = "are rough" if mixing.message else "are known"
+        verdict, why = MODES, f"each has mixed, so the ambiguity is real, and their weights {known}"
+    else:
+        verdict, why = MIXED, "all chains cover the same poses, so the spread is real ambiguity"
     spread = 1000 * joints[:, :, 1:].std((0, 1), correction=0).mean(0)
     lines = [
         f"Fit: the reprojections miss the keypoints by {fit:.2f} of their standard deviations.",
         f"Chains: {verdict} ({figures}): {why}.",
+        *(f"Mode {k}: {mode}." for k, mode in enumerate(mixing.modes) if verdict == MODES),
         f"Joints' sd: {spread[:2].mean():.0f} mm in the picture, {spread[2]:.0f} mm in depth.",
         *(_ambiguities(joints) or ["No limb is seen to point both ways in depth."]),
     ]
     warnings = []
     if verdict == UNMIXED:
         warnings.append(f"Failure to mix ({figures}): {why}. Try more `draws` and `warmup`.")
+    elif mixing.message:
+        warnings.append(mixing.message)
     if fit > POOR_FIT:
         warnings.append(
             f"No pose was found that fits the keypoints: they are {fit:.1f} standard deviations "
             "off. Look for swapped or stray joints and check the cameras, or raise `noise`."
         )
     return Report(verdict, fit, stranded, r_hat, lines, warnings)
-
-
-def _drift(columns: Tensor) -> float:
-    """The largest R-hat between a typical chain's own halves."""
-    half = columns.shape[1] // 2
-    halves = columns[:, : 2 * half].unflatten(1, (2, half))
-    ratios = (halves.mean(2).var(1) / halves.var(2).mean(1)).nan_to_num(torch.inf)
-    return float(1 + ratios.median(0).values.max() / MEDIAN_SQUARE) ** 0.5
 
 
 def _ambiguities(joints: Tensor) -> list[str]:

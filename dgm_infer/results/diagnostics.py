@@ -91,6 +91,8 @@ class Mixing(NamedTuple):
 
 def judge_mixing(result: Result) -> Mixing:
     """Judge one problem. Chains may differ by their modes, if the weights of those are known."""
+    if result.stats["energy"].shape[-1] < 2 * FEWEST_DRAWS:
+        return Mixing([], False, "There are too few draws to judge.")
     record = result._variables.draws
     named = {name: result[name] for name in (result if record is None else result._unobserved())}
     hidden = {}
@@ -104,7 +106,7 @@ def judge_mixing(result: Result) -> Mixing:
     modes = result._modes() if complaint or result.sampler.weighs_modes else []
     if complaint and modes:
         # Modes of the inputs that no named variable shows, such as mirror images, do no harm.
-        finer = modes_among(named | hidden) if hidden and named else modes
+        finer = modes_among(hidden) if hidden else modes
         if len(finer) > 1 or len(modes) > 1:
             within = _within(result, modes, named, None) if named else ""
             within = within or _within(result, finer, hidden, energy)

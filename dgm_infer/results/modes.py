@@ -34,23 +34,31 @@ class Mode:
         return f"weight {self.weight:.3f} ± {self.stderr:.3f}{self._place}"
 
 
-def modes_among(variables: Mapping[str, Tensor], start_errors: Sequence[float] = ()) -> list[Mode]:
+def modes_among(
+    variables: Mapping[str, Tensor],
+    start_errors: Sequence[float] = (),
+    inputs: Tensor | None = None,
+) -> list[Mode]:
     """The modes of `variables`, each `(chain, draw, ...)`, with the heaviest first.
 
-    `start_errors` are those of the weights by which the start gave chains to its modes.
+    Args:
+        start_errors: Those of the weights by which the start gave chains to its modes.
+        inputs: What the variables are functions of, if that was kept. A gap that only a function
+            makes, as where an angle wraps round, is then not taken for a valley.
     """
+    beneath = None if inputs is None else _labels(_continuous_entries({"inputs": inputs})[1])
     names, points = _continuous_entries(variables)
-    chains, draws, size = points.shape
-    rows = np.linspace(0, chains * draws - 1, min(MOST_POINTS, chains * draws)).astype(int)
-    some = points.flatten(0, 1)[rows].double().numpy()
-
-    def has_two_chains(members: np.ndarray) -> bool:  # One chain's excursion is no mode.
-        return chains == 1 or bool(np.ptp(rows[members] // draws))
-
-    if not size or not (cuts := find_cuts(some, has_two_chains)):
-        return [Mode(1.0, 0.0, torch.ones(chains, draws, dtype=torch.bool, device="cpu"))]
-    labels = torch.from_numpy(labels_by(cuts, points.double().numpy()))
-    masks = sorted((labels == k for k in range(len(cuts) + 1)), key=lambda x: -int(x.sum()))
+    is_same = inputs is not None and torch.equal(points, inputs)
+    labels = beneath if beneath is not None and is_same else _labels(points)
+    if beneath is not None and beneath.any():
+        usual = [labels[beneath == k].mode().values for k in range(int(beneath.max()) + 1)]
+        labels = torch.stack(usual)[beneath]
+    elif beneath is not None and (labels.diff(dim=1) != 0).any(1).double().mean() > 0.5:
+        labels = beneath
+    if labels.min() == labels.max():
+        return [Mode(1.0, 0.0, torch.ones_like(labels, dtype=torch.bool))]
+    masks = sorted((labels == k for k in labels.unique()), key=lambda x: -int(x.sum()))
+    size = points.shape[2]
     means, sds = (
         torch.stack([f(points[x], dim=0) for x in masks]) for f in (torch.mean, torch.std)
     )
@@ -61,6 +69,19 @@ def modes_among(variables: Mapping[str, Tensor], start_errors: Sequence[float] =
     start_error = max(start_errors) if is_known else None
     places = (", ".join(f"{names[k]} ≈ {mean[k]:.3g}" for k in shown) for mean in means)
     return [_weighed(*pair, start_error) for pair in zip(masks, places, strict=True)]
+
+
+def _labels(points: Tensor) -> Tensor:
+    """The cluster of each of `points` `(chain, draw, k)`."""
+    chains, draws, size = points.shape
+    rows = np.linspace(0, chains * draws - 1, min(MOST_POINTS, chains * draws)).astype(int)
+    values = points.numpy()
+
+    def has_two_chains(members: np.ndarray) -> bool:  # One chain's excursion is no mode.
+        return chains == 1 or bool(np.ptp(rows[members] // draws))
+
+    some = values[np.divmod(rows, draws)].astype(float)
+    return torch.from_numpy(labels_by(find_cuts(some, has_two_chains) if size else [], values))
 
 
 def _weighed(contains: Tensor, place: str, start_error: float | None) -> Mode:
@@ -90,5 +111,5 @@ def _continuous_entries(variables: Mapping[str, Tensor]) -> tuple[list[str], Ten
         distinct = (some.sort(0).values.diff(dim=0) > 0).sum(0)
         places = places[(distinct > len(some) // 4) & some.isfinite().all(0)]
         names += [label_of(name, place, draws.shape[2:]) for place in places.tolist()]
-        columns.append(flat if len(places) == flat.shape[2] else flat[..., places].double())
-    return names, torch.cat(columns, dim=-1)
+        columns.append(flat if len(places) == flat.shape[2] else flat[..., places])
+    return names, torch.cat(columns, dim=-1) if len(columns) > 1 else columns[0]

@@ -182,7 +182,8 @@ class Result:
         if self._weights is not None or self.stats["energy"].shape[-1] < 2 * FEWEST_DRAWS:
             return []
         variables = {name: self[name] for name in self._default_names()}
-        return modes_among(variables, self._weight_errors.get(0, []))
+        inputs = None if self._variables.draws is None else self.inputs
+        return modes_among(variables, self._weight_errors.get(0, []), inputs)
 
     def to_arviz(self, *names: str) -> Any:
         """For ArviZ: the variables `names`, by default those of `summary`; `stats`; and the data.

@@ -78,8 +78,9 @@ def test_other_likelihoods_see_only_known_entries(likelihood, density):
 def test_each_problem_is_tuned_and_judged_alone():
     decoder = dgm.Decoder(TWO_MODES.decode, 2)
     problem = dgm.condition(decoder, [1.5, 1.5, 1.5], noise=[9.0, 0.05, 9.0], batch=True)
+    sides = torch.tensor([[1.5, 0.0], [-0.9, 0.0]]).repeat(16, 1)  # With `init` nothing jumps.
     with pytest.warns(dgm.ConvergenceWarning, match="^Problem 1: The chains disagree"):
-        result = dgm.sample(problem, chains=32, draws=200, seed=0, progress=False)
+        result = dgm.sample(problem, chains=32, draws=200, init=sides, seed=0, progress=False)
     steps, table = result.stats["n_steps"].amax((1, 2)), result.summary()
     assert steps[1] > 2 * steps[0]
     assert ((result.stats["acceptance_rate"].mean((1, 2)) - 0.87).abs() < 0.08).all()

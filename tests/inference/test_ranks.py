@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import runs
 import torch
-from exact import assert_gaussian, linear_posterior
+from exact import assert_gaussian, assert_mean, linear_posterior
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jobs import finished, torchrun
@@ -26,16 +26,22 @@ def test_two_ranks_share_chains_and_problems(tmp_path):
         for path in folder.glob("*1")
         if path.stem[:3] not in ("pid", "err")
     }
-    assert len(results) == 14
+    assert len(results) == 15
     for name, result in results.items():
         runs.assert_same(result, dgm.load(folder / f"{name}0"))
-        assert result.stats["energy"].shape[-2] == {"chains": 65, "batch": 64, "idle": 64}.get(
-            name, 7
-        )
+        assert result.stats["energy"].shape[-2] == {
+            "chains": 65,
+            "batch": 64,
+            "idle": 64,
+            "modes": 64,
+        }.get(name, 7)
         if name.startswith("ess"):
             assert result.summary()["ess_bulk"].min() >= 2000
             assert result.stats["energy"].shape[-1] < 1500
     assert "follow a learnt force" in results["ess-learnt"].reason
+    sides = results["modes"]["x"] > 0
+    assert sides.diff(dim=1).any(1).all()
+    assert_mean(sides.double(), np.e / (1 + np.e))
     chains = results["chains"]
     assert_gaussian(chains["z"], *linear_posterior(runs.MATRIX, runs.DATA, 0.4))
     for draws, data in zip(results["batch"]["z"], runs.MANY, strict=True):

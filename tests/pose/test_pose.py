@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from made_up import result_of
 from PIL import Image
 from scipy import stats
 from scipy.spatial.transform import Rotation
@@ -16,6 +17,7 @@ from dgm_infer.models.skeleton import ANGLES, BONES, JOINTS, NAMES, PARENTS
 from dgm_infer.pose import report
 from dgm_infer.pose.keypoints import read_keypoints
 from dgm_infer.pose.scene import build_scene
+from dgm_infer.results.diagnostics import judge_mixing
 
 EXAMPLE = shipped_file("pose-example.csv")
 PRIOR = dgm.pretrained("pose").simulate(2000, seed=0)
@@ -108,10 +110,10 @@ def test_the_report_tells_ambiguity_from_failure(case):
     else:
         wrist += 0.2 * torch.randn(16, 1 if case == "modes" else 100, generator=rng).sign()
     errors[0] *= 2 if case == "stranded" else 1
-    found = report.assess(joints, errors)
+    found = report.assess(joints, errors, judge_mixing(result_of(joints.flatten(2))))
     expected = {"mixed": report.MIXED, "modes": report.MODES}.get(case, report.UNMIXED)
     assert found.verdict == expected
-    assert bool(found.warnings) == (expected == report.UNMIXED)
+    assert bool(found.warnings) == (case != "mixed")  # Sixteen chains cannot weigh two modes.
     assert found.stranded == (case == "stranded")
     assert any("left forearm points towards" in line for line in found.lines)
 

@@ -52,6 +52,15 @@ def test_format_2_opens():
     assert [fit.ok for fit in result.fit] == [True, False]
 
 
+def test_format_3_opens():
+    """Two modes that no chain crossed, whose weights the start knew."""
+    result = dgm.load(FIXTURE.with_name("result-3.safetensors"))
+    assert not (result["x"] > 0).diff(dim=1).any()
+    heavy, light = result.summary().modes
+    assert (heavy.weight, light.weight) == (0.75, 0.25)
+    assert heavy.stderr < 0.03  # By chance alone it would be over 0.1.
+
+
 @settings(max_examples=30, derandomize=True, suppress_health_check=list(HealthCheck), deadline=None)
 @given(st.floats(0, 0.9999))
 def test_a_truncated_result_is_refused(tmp_path, share):
@@ -65,7 +74,7 @@ def test_other_files_are_refused(tmp_path):
     (tmp_path / "pickle").write_bytes(pickle.dumps([1]))
     save_file({"a": torch.ones(1)}, tmp_path / "weights")
     save_file(
-        load_file(FIXTURE), tmp_path / "later", {"format": "dgm-infer result", "version": "3"}
+        load_file(FIXTURE), tmp_path / "later", {"format": "dgm-infer result", "version": "4"}
     )
     quietly(linear(), checkpoint=tmp_path / "run", **SHORT)
     cases = {"pickle": "never opened", "weights": "other tensors", "later": "Upgrade"}

@@ -23,6 +23,7 @@ from torch.distributions import (
 )
 
 import dgm_infer as dgm
+from benchmarks.problems.multimodal import CASES, neal
 from dgm_infer.adaptation import force
 from dgm_infer.generators.cost import Cost
 from dgm_infer.models.pretrained import shipped_file
@@ -195,6 +196,19 @@ def test_evidence(method, rules):
     covariance = MATRIX @ MATRIX.T + 0.16 * torch.eye(2)
     exact = MultivariateNormal(torch.zeros(2), covariance).log_prob(torch.tensor(runs.DATA).float())
     assert abs(found.log_z - exact) < 4 * found.stderr < 0.4
+
+
+@pytest.mark.parametrize("name", ["two roots", "narrow mode", "funnel"])
+def test_modes_and_funnels(name, rules, tmp_path):
+    problem = (neal(4) if name == "funnel" else CASES[name]()).problem
+    size = {"chains": 64, "warmup": 20} if name == "funnel" else {}
+
+    def sample(path):
+        return quietly(problem, device="strict", checkpoint=path, **SHORT | size)
+
+    whole, (copy,) = with_copies(sample, tmp_path, (13,))
+    assert ("found a funnel" if name == "funnel" else "jump between") in whole.reason
+    assert_same(sample(copy), whole)
 
 
 @pytest.mark.parametrize("name", ["linear", "constrained", "sde", "surface"])

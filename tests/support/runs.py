@@ -17,6 +17,7 @@ from torch.distributions import LogNormal, Normal, Poisson
 import dgm_infer as dgm
 from dgm_infer.adaptation.force import ForceAdapter
 from dgm_infer.distributed import meeting
+from dgm_infer.modes import survey
 from dgm_infer.results.checkpoints import file
 
 MATRIX, DATA = np.array([[1.0, 0.5, -1.0], [0.0, 2.0, 1.0]]), np.array([1.0, -0.5])
@@ -173,6 +174,9 @@ def main(job, folder):
         estimates(job, int(rank), folder)
         return
     dgm.sample(linear(), chains=65, draws=100, seed=0).save(folder / f"chains{rank}")
+    pair = dgm.Density(lambda x: torch.logaddexp(-8 * (x + 3) ** 2, 1 - 8 * (x - 3) ** 2), ())
+    with patch.object(survey, "MOST_INPUTS", int(rank)):  # Only the second rank looks for modes.
+        dgm.sample(pair, chains=64, draws=100, seed=0, progress=False).save(folder / f"modes{rank}")
     quiet = {"chains": 64, "draws": 60, "progress": False}
     dgm.sample(linear(MANY, batch=True), seed=0, **quiet).save(folder / f"batch{rank}")
     dgm.sample(linear(MANY[:1], batch=True), **quiet).save(folder / f"idle{rank}")

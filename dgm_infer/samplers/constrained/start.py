@@ -8,6 +8,7 @@ from torch import Tensor
 from dgm_infer.batch import by_problem, for_each_chain, select
 from dgm_infer.geometry.dense import DenseGeometry
 from dgm_infer.manifolds.projection import is_regular, project_by_gauss_newton
+from dgm_infer.modes.found import Modes, shared_out
 from dgm_infer.modes.survey import survey
 from dgm_infer.probing.probe import prior_spread
 from dgm_infer.randomness import normal
@@ -16,7 +17,7 @@ from dgm_infer.smc.annealing import Stage, anneal, last_stage
 from dgm_infer.smc.mutation import hamiltonian_population
 from dgm_infer.smc.population import resample, thinned
 from dgm_infer.smc.start import StartOptions, first_particles, start_at, without_finite_energy
-from dgm_infer.targets.base import Start, half_square
+from dgm_infer.targets.base import LARGEST_DENSE_METRIC, Start, half_square
 from dgm_infer.targets.conditioned.manifold import Manifold
 from dgm_infer.targets.transformed import TemperedTarget
 
@@ -32,7 +33,7 @@ def start_on_manifold(manifold: Manifold, options: StartOptions, rng: torch.Gene
     chains = options.chains
     if manifold.derivatives.monotone:
         solved = solve_and_anneal(manifold, chains, rng, options.bar)
-        if solved is not None and not (start := _projected(manifold, solved, chains, rng)).refused:
+        if solved is not None and not (start := _solved(manifold, solved, chains, rng)).refused:
             return start
 
     def is_near(stage: Stage) -> list[bool]:
@@ -63,6 +64,16 @@ def start_on_manifold(manifold: Manifold, options: StartOptions, rng: torch.Gene
         particles, hints["modes"] = survey(population, stage, options, rng, fresh)
     start = _projected(manifold, particles, chains, rng, stage.beta)
     return Start(start.position, start.refused | refused, hints)
+
+
+def _solved(manifold: Manifold, particles: Tensor, chains: int, rng: torch.Generator) -> Start:
+    """The start from particles whose noise was solved for, with their clusters as its modes."""
+    if manifold.input_dim > LARGEST_DENSE_METRIC:
+        return _projected(manifold, particles, chains, rng)
+    blocks = by_problem(particles.cpu().double(), len(manifold.posterior.indices))
+    found = [Modes.among(each) for each in blocks]
+    start = _projected(manifold, shared_out(particles, found), chains, rng)
+    return start._replace(hints={"modes": found})
 
 
 def start_near(manifold: Manifold, inputs: Tensor) -> Start:
