@@ -95,7 +95,7 @@ class JitState:
         if self._why_no_compiler:
             _warn_once(
                 f"The run was slower than it could be, because {self._why_no_compiler}. The "
-                "answers are the same, but small models take about twice as long and SDEs several "
+                "answers are the same, but small models take about twice as long and SDEs ten "
                 "times. Install GCC or clang (on a Mac, `xcode-select --install`), or name one in "
                 "the environment variable `CC`."
             )
