@@ -3,12 +3,14 @@
 import ast
 import inspect
 import re
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 import dgm_infer as dgm
 from dgm_infer import cli
+from dgm_infer.results.modes import Mode
 
 ROOT = Path(__file__).resolve().parents[1]
 SIGNATURES = {
@@ -125,6 +127,7 @@ def test_the_public_names_are_pinned_and_documented():
         "save",
         "to_arviz",
     }
+    assert [x.name for x in fields(Mode) if x.name[0] != "_"] == ["weight", "stderr", "contains"]
     assert {name for name in vars(dgm.Pose) if name[0] != "_"} == {"joint_names", "plot", "save"}
     assert {name for name in vars(dgm.SDE) if name[0] != "_"} == {"forward", "path_times"}
     manual = "".join(

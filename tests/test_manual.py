@@ -24,6 +24,12 @@ def test_evidence():
     assert_mean((names["result"]["x"] > 0.5).double(), 0.75)
 
 
+def test_modes():
+    names = run("modes.md")
+    assert abs(names["heaviest"].weight - 0.7) < 4 * names["heaviest"].stderr < 0.02
+    assert abs(names["draws"].mean() - 3) < 0.01
+
+
 def test_black_boxes():
     assert exponential.distance(run("black-boxes.md")["result"]["theta"].numpy()) < 0.1
 

@@ -15,6 +15,7 @@ MOST_CLUSTERS, FEWEST_POINTS = 32, 8
 DEPTH = 3.0  # A valley must be so many times less dense than both sides,
 SIGNIFICANCE = 7.0  # by this log likelihood ratio.
 SPANS = (1, 4, 16, 64)  # The points that a valley may hold.
+ROUNDING = 1e-7  # A coordinate that varies less, beside the others, is held by a constraint.
 MOST_AXES, COMPONENTS = 32, 3  # The coordinates that are tried, and the directions of each kind.
 
 
@@ -103,7 +104,7 @@ def _directions(points: Array) -> Array:
     """
     count, size = points.shape
     sd = points.std(0)
-    sd = np.where(sd > 0, sd, np.inf)
+    sd = np.where(sd > ROUNDING * max(sd.max(), np.abs(points).max() / 100), sd, np.inf)
     standard = (points - points.mean(0)) / sd
     squares = standard * standard
     by_kurtosis = (squares * squares).mean(0).argsort()
@@ -113,7 +114,7 @@ def _directions(points: Array) -> Array:
     if size > 1:
         variances, axes = np.linalg.eigh(standard.T @ standard / count)
         found.append(axes.T[-COMPONENTS:])
-        if count >= 10 * size and (is_spread := variances > 1e-9).any():
+        if count >= 10 * size and (is_spread := variances > 1e-6).any():
             whitener = axes[:, is_spread] / variances[is_spread] ** 0.5
             white = standard @ whitener
             turns = np.linalg.eigh(white.T @ (white * (white * white).sum(1, keepdims=True)))[1]

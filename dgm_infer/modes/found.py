@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
-from dgm_infer.modes.clusters import find_cuts, labels_by
+from dgm_infer.modes.clusters import FEWEST_POINTS, find_cuts, labels_by
+from dgm_infer.modes.mixture import Gaussians
 
 MEMBERS = 512  # Of each mode, where they are only the clusters of some particles.
 
@@ -36,6 +37,10 @@ class Modes(NamedTuple):
         members = torch.stack([evenly(each, MEMBERS) for each in groups])
         return cls(members, weights, torch.full_like(weights, torch.nan))
 
+    def shares_of(self, points: Tensor) -> Tensor:
+        """Each mode's share `(n, mode)` of each of `points`."""
+        return Gaussians.fitted(self.members[None]).log_shares(points).exp()
+
 
 def in_proportion(groups: Iterable[Tensor], weights: Tensor, count: int) -> Tensor:
     """`count` rows of `groups`, by their `weights`, with those of a group side by side."""
@@ -45,11 +50,20 @@ def in_proportion(groups: Iterable[Tensor], weights: Tensor, count: int) -> Tens
 
 
 def shared_out(particles: Tensor, found: list[Modes | None]) -> Tensor:
-    """`particles` `(problem × n, d)`, with each problem's replaced by members of its modes."""
+    """`particles` `(problem × n, d)`, with each problem's resampled to its modes' weights.
+
+    A mode takes its members only if it has too few particles, since those have had longer to mix.
+    """
     blocks = by_problem(particles, len(found)).clone()
     for block, modes in zip(blocks, found, strict=True):
         if modes is not None:
-            block.copy_(in_proportion(modes.members, modes.weights, len(block)).to(block.dtype))
+            own = block.cpu().double()
+            labels = modes.shares_of(own).argmax(1)
+            groups = [own[labels == k] for k in range(len(modes.weights))]
+            for k, group in enumerate(groups):
+                if len(group.sum(1).unique()) < max(FEWEST_POINTS, modes.weights[k] * len(own) / 8):
+                    groups[k] = modes.members[k]
+            block.copy_(in_proportion(groups, modes.weights, len(block)).to(block.dtype))
     return blocks.flatten(0, 1)
 
 

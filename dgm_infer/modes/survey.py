@@ -15,7 +15,6 @@ from dgm_infer.batch import by_problem
 from dgm_infer.modes.clusters import MOST_CLUSTERS
 from dgm_infer.modes.found import Modes, clusters_of, shared_out
 from dgm_infer.modes.masses import pooled
-from dgm_infer.modes.mixture import Gaussians
 from dgm_infer.modes.pilot import PILOT_SIZE, Candidate, Pilot
 from dgm_infer.modes.scouts import Peak, new_peaks
 from dgm_infer.randomness import make_rng, normal
@@ -66,7 +65,10 @@ def survey(
         return stage.particles, found
     pilot = Pilot(target, candidates, stage.beta, options.bar, rng)
     for place in sorted({each.place for each in candidates}):
-        found[place] = pilot.modes(place, rng)
+        modes = pilot.modes(place, rng)
+        is_connected = sum(each.place == place and each.share > 0 for each in candidates) == 1
+        if modes is not None and not (is_connected and _are_covered(modes, particles[place])):
+            found[place] = modes
     if first_particles is not None:
         _replicate(population, stage, found, first_particles, options, rng)
     return shared_out(stage.particles, found), found
@@ -90,6 +92,16 @@ def _candidates(
     return [each for each in candidates if len(each.points)]
 
 
+def _are_covered(modes: Modes, particles: Tensor) -> bool:
+    """Whether `particles` have about the right share in each mode, so that the scouts add nothing.
+
+    The peaks are then only stretches of one long valley, which a short pilot cannot weigh well.
+    """
+    shares = modes.shares_of(particles).mean(0)
+    larger, smaller = shares.maximum(modes.weights), shares.minimum(modes.weights)
+    return len(shares) > 1 and bool((larger < 2 * smaller + ENOUGH).all())
+
+
 def _replicate(
     population: Population,
     stage: Stage,
@@ -103,18 +115,19 @@ def _replicate(
     work = stage.number * len(stage.particles) * population.kernel.target.cost.work
     if not unsettled or (count := min(MOST_REPLICATES, REPLICATE_WORK // work)) < FEWEST_REPLICATES:
         return
-    fits = {k: Gaussians.fitted(modes.members[None]) for k, modes in unsettled.items()}
     evidences, shares = [], {place: list[Tensor]() for place in unsettled}
     for done in range(1, count + 1):
         evidences.append(stage.log_evidence)
         particles = by_problem(stage.particles.cpu().double(), population.problems)
         for place, modes in unsettled.items():
-            shares[place].append(fits[place].log_shares(particles[place]).exp().mean(0))
+            shares[place].append(modes.shares_of(particles[place]).mean(0))
             if done >= FEWEST_REPLICATES:
                 pair = pooled(torch.stack(evidences)[:, place], torch.stack(shares[place]))
                 found[place] = modes._replace(weights=pair[0], errors=pair[1])
         is_late = options.deadlines is not None and time.monotonic() >= options.deadlines.hurry
-        is_settled = all(x is None or x.errors.max() < ENOUGH for x in map(found.__getitem__, fits))
+        is_settled = all(
+            x is None or x.errors.max() < ENOUGH for x in (found[k] for k in unsettled)
+        )
         if is_late or is_settled or done == count:
             return
         population.state = population.state._replace(point=Unevaluated(first_particles(rng)))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.models.skeleton import JOINTS, NAMES, PARENTS
-from dgm_infer.results.diagnostics import Mixing
+from dgm_infer.results.diagnostics import MAX_R_HAT, Mixing
 from dgm_infer.results.summary import diagnose
 
 MIXED, MODES, UNMIXED = "mixed", "separate modes", "not mixed"
@@ -42,7 +42,7 @@ def assess(joints: Tensor, errors: Tensor, mixing: Mixing) -> Report:
         verdict, why = UNMIXED, f"{stranded} chain(s) sit where the keypoints fit badly"
     elif not mixing.has_mixed:
         verdict, why = UNMIXED, "the chains are still moving, so the spread is not to be trusted"
-    elif len(mixing.modes) > 1:
+    elif len(mixing.modes) > 1 and r_hat >= MAX_R_HAT:
         known = "are rough" if mixing.message else "are known"
         verdict, why = MODES, f"each has mixed, so the ambiguity is real, and their weights {known}"
     else:
@@ -51,7 +51,7 @@ def assess(joints: Tensor, errors: Tensor, mixing: Mixing) -> Report:
     lines = [
         f"Fit: the reprojections miss the keypoints by {fit:.2f} of their standard deviations.",
         f"Chains: {verdict} ({figures}): {why}.",
-        *(f"Mode {k}: {mode}." for k, mode in enumerate(mixing.modes) if verdict == MODES),
+        *(f"Mode {k}: {mode}." for k, mode in enumerate(mixing.modes) if mode.weight < 1),
         f"Joints' sd: {spread[:2].mean():.0f} mm in the picture, {spread[2]:.0f} mm in depth.",
         *(_ambiguities(joints) or ["No limb is seen to point both ways in depth."]),
     ]

@@ -127,7 +127,7 @@ def _within(
             continue
         places = mode.contains[chains[:, 0]].logical_not().argsort(dim=1, stable=True)[:, :length]
         own = {name: draws[chains, places] for name, draws in named.items()}
-        where = f" within the mode of weight {mode.weight:.2f}"
+        where = f" within one of {len(modes)} separate modes, of weight {mode.weight:.2f}"
         own_energy = None if energy is None else energy[chains, places]
         if complaint := _disagreement(result, own, own_energy, where, chains[:, 0].tolist()):
             return complaint
@@ -141,7 +141,10 @@ def _doubt_of_weights(modes: list[Mode]) -> str:
     weights = ", ".join(f"{mode.weight:.2f} ± {mode.stderr:.2f}" for mode in modes[:6])
     remedy = "Ask for more `chains` or `draws`."
     if is_by_chance:
-        remedy = "Chains seldom cross, so try `SimulatedTempering()` or many more `chains`."
+        remedy = (
+            "Chains seldom cross, so the weights rest on where they began, and a light mode may "
+            "even hold most of the mass. Try `SimulatedTempering()`."
+        )
     return (
         f"The chains disagree on the weights of {len(modes)} separate modes. Each mode has mixed, "
         f"but their weights ({weights}) are not known to within {WEIGHT_TOLERANCE}. {remedy}"

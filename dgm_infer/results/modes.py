@@ -66,7 +66,10 @@ def modes_among(
         (means.std(0) / sds.mean(0)).nan_to_num(0.0).topk(min(SHOWN, size)).indices.sort().values
     )
     is_known = len(masks) <= len(start_errors) and not any(map(math.isnan, start_errors))
-    start_error = max(start_errors) if is_known else None
+    start_error = None
+    if is_known:  # One of these modes may be several of the start's.
+        largest = sorted(start_errors)[len(masks) - 1 :]
+        start_error = math.hypot(*largest)
     places = (", ".join(f"{names[k]} ≈ {mean[k]:.3g}" for k in shown) for mean in means)
     return [_weighed(*pair, start_error) for pair in zip(masks, places, strict=True)]
 

@@ -181,8 +181,10 @@ class Result:
         """Those of one problem's named variables. Resampled draws give no error, and have none."""
         if self._weights is not None or self.stats["energy"].shape[-1] < 2 * FEWEST_DRAWS:
             return []
-        variables = {name: self[name] for name in self._default_names()}
         inputs = None if self._variables.draws is None else self.inputs
+        held = self._variables.held  # Any other would have to be decoded.
+        variables = {name: held[name] for name in self._default_names() if name in held}
+        variables = variables or {"inputs": self.inputs}
         return modes_among(variables, self._weight_errors.get(0, []), inputs)
 
     def to_arviz(self, *names: str) -> Any:

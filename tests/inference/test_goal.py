@@ -78,7 +78,7 @@ def test_draws_bound_it_and_the_warning_names_the_problems():
 
 def test_separate_modes_end_the_run_early_with_a_warning():
     with pytest.warns(dgm.ConvergenceWarning) as caught:
-        result = sample(two_modes(), dgm.HMC(steps=2, step_size=0.05), chains=16, ess=1000)
+        result = sample(two_modes(), dgm.RandomWalk(step_size=0.05), chains=16, ess=1000)
     assert "far more than the bound" in str(caught[0].message)
     assert result["x"].shape[1] < 1000
 

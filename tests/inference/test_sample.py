@@ -119,10 +119,13 @@ def test_no_progress_is_silent(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+EITHER_SIDE = torch.tensor([[1.5, 0.0], [-0.9, 0.0]]).repeat(64, 1)  # With `init` nothing jumps.
+
+
 @pytest.mark.parametrize(
     ("problem", "sampler", "options", "message"),
     [
-        (TWO_MODES.problem(0.05), None, {"draws": 100}, "R-hat.*separate modes"),
+        (TWO_MODES.problem(0.05), None, {"draws": 100, "init": EITHER_SIDE}, "2 separate modes"),
         (CURVED.problem(1.0), dgm.HMC(step_size=1e4), {"draws": 20}, "never moved.*failed"),
         (CURVED.problem(1.0), None, {"draws": 3}, "too few"),
         (CURVED.problem(1.0), None, {"chains": 1, "draws": 20}, "`draws`"),

@@ -25,6 +25,9 @@ WHOLE = {
     "arcsine": lambda rng, count: rng.beta(0.5, 0.5, (count, 2)),
     "repeated": lambda rng, count: rng.normal(size=(count // 16, 3)).repeat(16, 0),
     "constant": lambda rng, count: np.ones((count, 2)),
+    "constrained": lambda rng, count: np.stack(
+        [rng.normal(size=count), 1e-12 * (rng.integers(9, size=count) + rng.random(count) / 99)], 1
+    ),
     "ring": ring,
     "funnel": funnel,
 }

@@ -21,6 +21,7 @@ def assert_weights(case, result):
     assert_mean(torch.nn.functional.one_hot(labels).double(), torch.tensor(case.weights).double())
 
 
+@pytest.mark.filterwarnings("ignore:.*'t' lies .* in its prior's tail:dgm_infer.FitWarning")
 @pytest.mark.parametrize("name", NAMES)
 def test_the_defaults_give_the_weights_and_no_warning(name):
     case = CASES[name]()

@@ -35,7 +35,7 @@ def test_a_mode_that_has_not_mixed_is_named():
     draws = apart(16)
     draws[:16] += normal(16, 1, 2, seed=1)
     (message,) = convergence_warnings(result_of(draws, start_errors=[0.005, 0.005]))
-    assert "within the mode of weight 0.25: R-hat is" in message
+    assert "within one of 2 separate modes, of weight 0.25: R-hat is" in message
 
 
 def test_mirror_modes_that_no_variable_shows_are_no_cause_for_alarm():

@@ -24,6 +24,7 @@ DRAWS = dict.fromkeys(RUNS, 1000) | dict.fromkeys(["hmc", "nuts", "sde", "surfac
 DRAWS |= {"constrained": 150, "rattle": 200, "metropolis": 500, "synthetic": 500, "sgnht": 400}
 # The fixtures of format 3 lack these, and take them from the blank state.
 OPTIONAL_KEYS = {"/state/parameters/force", "/tuning/growth", "/tuning/first_step"}
+OPTIONAL_TABLES = "/state/parameters/modes/", "/state/parameters/funnel/"
 
 
 def extracted(archive, name, folder):
@@ -171,6 +172,7 @@ def test_format_3_has_the_keys_that_are_written_now(name, tmp_path):
     _, (copy,) = runs.with_copies(lambda new: run(name, checkpoint=new, draws=12), tmp_path, (7,))
     new = rows(copy, "state")[-1]
     assert set(old) == set(new)
-    assert keys(old["groups"]) == keys(new["groups"]) - OPTIONAL_KEYS
+    written = {key for key in keys(new["groups"]) if not key.startswith(OPTIONAL_TABLES)}
+    assert keys(old["groups"]) == written - OPTIONAL_KEYS
     assert not [key for key in keys(new["groups"]) if "/_" in key]
     assert (run(name, checkpoint=path).inputs.diff(dim=-2) != 0).any()

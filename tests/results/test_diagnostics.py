@@ -17,7 +17,8 @@ def test_a_few_chains_in_another_mode(strays, sampler):
         return torch.logaddexp(-x * x / 2, -((x - 40) ** 2) / 2)
 
     init = torch.zeros(256).index_fill(0, torch.arange(strays) + 5, 40.0)
-    with pytest.warns(dgm.ConvergenceWarning, match=rf"{strays} of 256 \(chain 5.*another mode"):
+    found = r"1 of 256 \(chain 5.*another mode" if strays == 1 else "2 separate modes"
+    with pytest.warns(dgm.ConvergenceWarning, match=f"{found}.*may even hold most of the mass"):
         loudly(dgm.Density(two_modes, ()), sampler, init=init, chains=256, draws=500)
 
 
