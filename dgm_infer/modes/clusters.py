@@ -113,8 +113,9 @@ def _directions(points: Array) -> Array:
     found = [np.eye(size)[by_kurtosis]]
     if size > 1:
         variances, axes = np.linalg.eigh(standard.T @ standard / count)
-        found.append(axes.T[-COMPONENTS:])
-        if count >= 10 * size and (is_spread := variances > 1e-6).any():
+        is_spread = variances > 1e-6
+        found.append(axes.T[is_spread][-COMPONENTS:])
+        if count >= 10 * size and is_spread.any():
             whitener = axes[:, is_spread] / variances[is_spread] ** 0.5
             white = standard @ whitener
             turns = np.linalg.eigh(white.T @ (white * (white * white).sum(1, keepdims=True)))[1]

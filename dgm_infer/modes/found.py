@@ -41,6 +41,20 @@ class Modes(NamedTuple):
         """Each mode's share `(n, mode)` of each of `points`."""
         return Gaussians.fitted(self.members[None]).log_shares(points).exp()
 
+    def best_draws(self, particles: Tensor) -> list[Tensor]:
+        """Each mode's own `particles`, which have had longer to mix; if too few, its members."""
+        fits, labels = Gaussians.fitted(self.members), self.shares_of(particles).argmax(1)
+        groups = []
+        for k, members in enumerate(self.members):
+            own, usual = (
+                ((each - fits.means[k]) @ fits.whiteners[k]).norm(dim=1)
+                for each in (particles, members)
+            )
+            group = particles[(labels == k) & (own < 2 * usual.quantile(0.99))]
+            enough = max(FEWEST_POINTS, float(self.weights[k]) * len(particles) / 8)
+            groups.append(group if len(group.sum(1).unique()) >= enough else members)
+        return groups
+
 
 def in_proportion(groups: Iterable[Tensor], weights: Tensor, count: int) -> Tensor:
     """`count` rows of `groups`, by their `weights`, with those of a group side by side."""
@@ -50,19 +64,11 @@ def in_proportion(groups: Iterable[Tensor], weights: Tensor, count: int) -> Tens
 
 
 def shared_out(particles: Tensor, found: list[Modes | None]) -> Tensor:
-    """`particles` `(problem × n, d)`, with each problem's resampled to its modes' weights.
-
-    A mode takes its members only if it has too few particles, since those have had longer to mix.
-    """
+    """`particles` `(problem × n, d)`, with each problem's resampled to its modes' weights."""
     blocks = by_problem(particles, len(found)).clone()
     for block, modes in zip(blocks, found, strict=True):
         if modes is not None:
-            own = block.cpu().double()
-            labels = modes.shares_of(own).argmax(1)
-            groups = [own[labels == k] for k in range(len(modes.weights))]
-            for k, group in enumerate(groups):
-                if len(group.sum(1).unique()) < max(FEWEST_POINTS, modes.weights[k] * len(own) / 8):
-                    groups[k] = modes.members[k]
+            groups = modes.best_draws(block.cpu().double())
             block.copy_(in_proportion(groups, modes.weights, len(block)).to(block.dtype))
     return blocks.flatten(0, 1)
 

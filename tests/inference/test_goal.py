@@ -76,9 +76,10 @@ def test_draws_bound_it_and_the_warning_names_the_problems():
     assert result["z"].shape[:3] == (3, 16, 90)
 
 
-def test_separate_modes_end_the_run_early_with_a_warning():
+def test_separate_modes_end_the_run_early_with_a_warning(monkeypatch):
+    monkeypatch.setattr("dgm_infer.modes.survey.MOST_WORK", 0)  # As for a costly model: no jumps.
     with pytest.warns(dgm.ConvergenceWarning) as caught:
-        result = sample(two_modes(), dgm.RandomWalk(step_size=0.05), chains=16, ess=1000)
+        result = sample(two_modes(), dgm.HMC(steps=2, step_size=0.05), chains=16, ess=1000)
     assert "far more than the bound" in str(caught[0].message)
     assert result["x"].shape[1] < 1000
 

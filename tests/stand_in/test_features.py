@@ -223,7 +223,7 @@ def test_pose(sampler, rules):
     with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
         pose = dgm.infer_pose(
             shipped_file("pose-example.csv"), sampler=sampler, noise=5.0, device="strict",
-            seed=0, progress=False, **SHORT,
+            init=torch.zeros(120), seed=0, progress=False, **SHORT,
         )  # fmt: skip
     assert pose.joints.isfinite().all()
 
