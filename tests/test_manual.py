@@ -48,6 +48,7 @@ def test_long_runs(tmp_path, monkeypatch):
     assert_mean(names["again"]["a"], 2.5 / 4.25)
 
 
+@pytest.mark.slow
 def test_pose(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     _, *rows = csv.reader(shipped_file("pose-example.csv").read_text().splitlines())

@@ -15,7 +15,9 @@ DIGIT = inpaint.example_digit()
 PICTURE = Image.fromarray((255 * DIGIT).round().byte().numpy())
 
 
-@pytest.mark.parametrize("model", ["mnist-vae", "mnist-gan", "mnist-dcgan"])
+@pytest.mark.parametrize(
+    "model", ["mnist-vae", "mnist-gan", pytest.param("mnist-dcgan", marks=pytest.mark.slow)]
+)
 def test_inpaint_draws_a_picture(model, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     PICTURE.save("digit.png")

@@ -156,6 +156,7 @@ def test_an_sde_that_closes_over_float32_matches_the_kalman_filter():
     [dgm.ConstrainedHMC(steps=2), dgm.HMC(steps=2), dgm.Blocks()],
     ids=["blocks", "hmc", "slice"],
 )
+@pytest.mark.slow
 def test_closing_over_a_tensor_changes_no_draw_of_an_sde(sampler):
     def run(where):
         problem = dgm.condition(closing_over(where), np.asarray(DATA), noise=0.3)

@@ -136,6 +136,7 @@ def test_a_batch_of_autoregressions_against_the_closed_form():
         assert_gaussian(draws[..., None], *linear_posterior(x[:-1, None], x[1:], 1.0))
 
 
+@pytest.mark.slow
 def test_groups_with_spare_noise_against_the_closed_form():
     observed = np.linspace(-1, 3, N)
     model = dgm.Simulator(lambda m, e: m + e[0] + 2 * e[1], {"m": (1,), "e": (2, N)})
@@ -162,6 +163,7 @@ def test_a_structure_that_fails_where_the_data_are_gives_the_right_posterior():
 
 
 @pytest.mark.parametrize("count", [1, N], ids=["dense", "structured"])
+@pytest.mark.slow
 def test_two_uneven_pieces_with_a_kink_and_a_bounded_prior(count):
     """`|a|` is near 1, and the negative piece has more noise."""
 

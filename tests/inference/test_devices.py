@@ -39,6 +39,7 @@ CASES = pytest.mark.parametrize(
 
 
 @CASES
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_default_device(name, sampler, noise):
     model = models("cpu")[name]
     expected = run(model, sampler, noise)

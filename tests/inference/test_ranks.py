@@ -78,6 +78,7 @@ def test_two_ranks_share_an_estimate_if_they_make_the_same_call(tmp_path):
     assert_evidence(second["own data"], runs.MANY[1])
 
 
+@pytest.mark.slow
 def test_an_estimate_on_one_rank_does_not_wait_for_ever(tmp_path):
     folder = finished("evidence on one rank", tmp_path)
     assert_evidence(json.loads((folder / "estimates0").read_text())["alone"], runs.DATA)

@@ -134,6 +134,7 @@ def convolutional():
     return dgm.condition(model, model.simulate(1, seed=0)["x"][0])
 
 
+@pytest.mark.slow
 def test_bfloat16_gives_the_same_posterior_and_resumes(monkeypatch, tmp_path):
     monkeypatch.setattr(choice, "has_fast_bfloat16", lambda device: True)
     monkeypatch.setattr(choice, "MOST_LEARNT_INPUTS", 0)

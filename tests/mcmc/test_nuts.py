@@ -16,7 +16,11 @@ SD = torch.tensor([0.3, 1.0, 4.0]).double()
 
 @pytest.mark.parametrize(
     ("curve", "sampler", "noise"),
-    [(CURVED, HMC, 0.3), (CURVED, CONSTRAINED, 0.3), (FOLDED, CONSTRAINED, 0.0)],
+    [
+        (CURVED, HMC, 0.3),
+        (CURVED, CONSTRAINED, 0.3),
+        pytest.param(FOLDED, CONSTRAINED, 0.0, marks=pytest.mark.slow),
+    ],
     ids=["hmc", "constrained", "folded"],
 )
 def test_against_quadrature(curve, sampler, noise):

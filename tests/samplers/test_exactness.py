@@ -82,6 +82,7 @@ def test_quadrature(curve, sampler, noise):
     ],
     ids=["verlet", "verlet-inner", "gaussian-inner", "newton", "quasi-newton", "float32"],
 )
+@pytest.mark.slow
 def test_every_integrator_reaches_the_posterior_from_one_point(sampler, dtype):
     result = quietly(CURVED.problem(0.0), sampler, init=[1.0, 0.3], dtype=dtype, **WIDE)
     CURVED.check(result, 0.0)

@@ -144,6 +144,7 @@ def test_tempered_draws_of_a_batch():
 
 
 @pytest.mark.parametrize("kind", [dgm.AIS, *CHAINS])
+@pytest.mark.slow
 def test_a_boltzmann_relaxation_against_enumeration(kind):
     machine = boltzmann.machine(10, seed=0)
     assert_close(estimate(machine.density, kind()), machine.log_z, 0.15)

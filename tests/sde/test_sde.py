@@ -127,6 +127,7 @@ def test_an_operator_takes_the_general_sampler():
         quietly(problem, dgm.ConstrainedHMC(block_length=2))
 
 
+@pytest.mark.slow
 def test_a_run_repeats_continues_and_ignores_the_default_device(capsys):
     problem = dgm.condition(
         model(times=range(1, 9), observe=lambda x, rate: x.sum()), torch.ones(8)

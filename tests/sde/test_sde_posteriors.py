@@ -40,12 +40,14 @@ def test_ornstein_uhlenbeck(noise, length):
     [dgm.HMC(), dgm.ConstrainedHMC(splitting="stormer-verlet", projection="quasi-newton")],
     ids=["hmc", "verlet"],
 )
+@pytest.mark.slow
 def test_other_samplers(sampler):
     result = quietly(dgm.condition(ornstein_uhlenbeck(), DATA, noise=0.3), sampler, **RUN)
     assert_posterior(result.inputs[..., :2], at_times(result), *exact(FIRST, SECOND, 0.3))
 
 
 @pytest.mark.parametrize("named", [False, True])
+@pytest.mark.slow
 def test_inferred_noise(named):
     model = ornstein_uhlenbeck(("sd", "error") if named else ("sd",))
     problem = dgm.condition(model, DATA, noise="error" if named else PRIOR)
@@ -54,6 +56,7 @@ def test_inferred_noise(named):
     assert_posterior(inputs, at_times(result), *exact(0.7, FIRST, SECOND))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_observation_without_a_compiler(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     model = ornstein_uhlenbeck(observe=lambda x, **_: torch.sinh(2 * x[0]))
@@ -61,6 +64,7 @@ def test_a_nonlinear_observation_without_a_compiler(monkeypatch):
     assert_posterior(result.inputs[..., :2], at_times(result), *exact(FIRST, SECOND, 0.0))
 
 
+@pytest.mark.slow
 def test_an_exact_observation_that_depends_on_a_parameter_leaves_the_path_whole():
     model = ornstein_uhlenbeck(("sd", "gain"), observe=lambda x, gain, **_: gain * x)
     result = quietly(problem := dgm.condition(model, DATA), **RUN)
@@ -69,6 +73,7 @@ def test_an_exact_observation_that_depends_on_a_parameter_leaves_the_path_whole(
         quietly(problem, dgm.ConstrainedHMC(block_length=4))
 
 
+@pytest.mark.slow
 def test_a_hypoelliptic_oscillator_seen_in_its_smooth_entry():
     model = dgm.SDE(
         lambda x, stiffness, sd: torch.stack([x[1], -stiffness * x[0] - x[1] / 2]),
@@ -154,6 +159,7 @@ def test_mirrored_modes_both_get_chains():
     assert 0.1 < (result["a"] > 0).double().mean() < 0.9
 
 
+@pytest.mark.slow
 def test_the_step_is_steady_as_substeps_grow():
     def step(substeps):
         model = dgm.SDE(

@@ -208,6 +208,7 @@ def test_without_a_constraint(sampler):
     assert_gaussian(result["x"], mean.numpy(), covariance.double().numpy())
 
 
+@pytest.mark.slow
 def test_a_varying_mass_without_a_constraint():
     sampler = dgm.ConstrainedHMC(mass=lambda x: 1 + x**2, steps=4)
     x = quietly(dgm.Density(lambda x: -(x**2) / 2, ()), sampler, **SHORT)["x"]
@@ -221,6 +222,7 @@ def test_a_support_far_from_the_origin_needs_only_init():
     assert_mean(quietly(density, init=53.0, draws=100)["x"], 55.0)
 
 
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_default_device():
     frames = dgm.Density(lambda x: x[..., 0, 0], (40, 3), constraint=Orthonormal())
     varying = dgm.ConstrainedHMC(mass=MASSES["varying-number"], trajectory="nuts", steps=3)
