@@ -37,6 +37,7 @@ def test_examples_converge(path, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::dgm_infer.ConvergenceWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_examples_have_a_quick_mode(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [path.name, "--quick"])

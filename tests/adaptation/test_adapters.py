@@ -106,6 +106,7 @@ def test_each_problem_of_a_batch_gets_its_own_metric():
     np.testing.assert_allclose(scale.flatten(), noise[:, 0] / np.hypot(1, noise[:, 0]), 0.01)
 
 
+@pytest.mark.slow
 def test_a_mass_is_tuned_only_where_the_scales_are_uneven():
     root = warmed_up(runs.surface(), None, 32, 60)[0].state.parameters["root"][0]
     assert root[1] > 10 * root[2]

@@ -107,6 +107,7 @@ def test_mistakes_get_a_message(arguments, message, tmp_path, capsys, monkeypatc
         (["--region", "random", "--sampler", "constrained", "--draws", "2"], "ConstrainedHMC"),
     ],
 )
+@pytest.mark.slow
 def test_other_regions_and_samplers(arguments, expected, tmp_path, capsys):
     assert cli.main(["inpaint", *QUICK, *arguments, "--out", str(tmp_path / "out.png")]) == 0
     assert expected in capsys.readouterr().out

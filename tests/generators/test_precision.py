@@ -146,6 +146,7 @@ def closing_over(where):
     )
 
 
+@pytest.mark.slow
 def test_an_sde_that_closes_over_float32_matches_the_kalman_filter():
     result = quietly(dgm.condition(closing_over("all"), DATA, noise=0.3), **RUN)
     assert_posterior(result.inputs[..., :2], at_times(result), *exact(FIRST, SECOND, 0.3))

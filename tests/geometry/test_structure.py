@@ -109,6 +109,7 @@ def test_patterns_are_recognised_in_any_order(size, shared, sequential, random):
     assert (pattern[np.ix_(groups.rows.ravel(), groups.columns.ravel())] == own).all()
 
 
+@pytest.mark.slow
 def test_a_location_and_scale_against_quadrature():
     observed = np.random.default_rng(0).logistic(1.0, 0.5, 40)
     inputs = {"m": (), "s": LogNormal(0.0, 1.0), "p": Uniform(torch.zeros(40), 1.0)}
@@ -123,6 +124,7 @@ def test_a_location_and_scale_against_quadrature():
     assert (result["x"] - torch.tensor(observed)).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_a_batch_of_autoregressions_against_the_closed_form():
     model = dgm.Simulator(series(lambda a, x, e: a * x + e), {"a": (), "e": (N,)})
     observed = torch.stack(

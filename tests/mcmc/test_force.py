@@ -177,6 +177,7 @@ def smoothing_is_tried(monkeypatch):
     monkeypatch.setattr(choice, "has_fast_bfloat16", lambda device: False)
 
 
+@pytest.mark.slow
 def test_smoothed_relus_give_the_same_posterior_and_resume(
     smoothing_is_tried, monkeypatch, tmp_path
 ):

@@ -73,6 +73,7 @@ def test_fresh_seeds_approach_it_with_many_replicates(sampler):
     )
 
 
+@pytest.mark.slow
 def test_a_bounded_prior_and_an_integer():
     def simulate(theta, rng):
         assert 0 < theta[0] < 1
@@ -155,6 +156,7 @@ def test_simulations_are_counted_and_kept_to_the_budget(kind):
 
 
 @pytest.mark.parametrize("kind", [dgm.HamiltonianABC, dgm.SyntheticMCMC])
+@pytest.mark.slow
 def test_a_failure_now_and_then_costs_one_proposal(kind):
     calls, lost = count(1), count()
 

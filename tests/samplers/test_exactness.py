@@ -114,12 +114,14 @@ def test_the_check_fails_without_the_reversibility_check(monkeypatch):
         FOLDED.check(take_long_steps(), 0.0)
 
 
+@pytest.mark.slow
 def test_a_saturated_output_keeps_its_posterior():
     """An observation of 1e-11 through a sigmoid says the same as its logit."""
     model = dgm.Decoder(lambda z: torch.sigmoid(5 * CURVED.decode(z) - 30), 2)
     CURVED.check(quietly(dgm.condition(model, special.expit(-25.0)), **WIDE), 0.0)
 
 
+@pytest.mark.slow
 def test_gamma_inputs_given_their_sum_are_beta():
     model = dgm.Simulator(lambda a, b: a + b, {"a": Gamma(2.0, 1.0), "b": Gamma(0.7, 1.0)})
     share = quietly(dgm.condition(model, 3.0), **WIDE)["a"] / 3

@@ -169,6 +169,7 @@ def test_weights_at_the_extremes():
     torch.testing.assert_close(found, torch.tensor([0.0, -1e38, math.log(1e30), -torch.inf]))
 
 
+@pytest.mark.slow
 def test_warnings():
     far = Normal(torch.full((4,), 6.0), 0.2)
     problem = dgm.condition(LINEAR, DATA[0])

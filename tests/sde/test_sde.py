@@ -119,6 +119,7 @@ def test_a_scheme_differentiates_a_model_that_is_converted_as_it_runs():
     torch.testing.assert_close(found.simulate(2, seed=0), expected.simulate(2, seed=0))
 
 
+@pytest.mark.slow
 def test_an_operator_takes_the_general_sampler():
     problem = dgm.condition(model(), 0.5, operator=torch.mean)
     result = quietly(problem, **SHORT)

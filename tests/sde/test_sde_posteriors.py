@@ -99,6 +99,7 @@ def test_a_hypoelliptic_oscillator_seen_in_its_smooth_entry():
     assert_posterior(result.inputs[..., :2], at_times(result), *truth)
 
 
+@pytest.mark.slow
 def test_a_batch_with_its_own_gaps_and_noise():
     data = np.stack([DATA, np.roll(-DATA, 2), np.full(12, np.nan)])
     noise = np.array([0.3, 0.1, 1.0])[:, None]

@@ -221,6 +221,7 @@ def test_check(name, rules, capsys):
 @pytest.mark.parametrize("sampler", [dgm.HMC(steps=2), dgm.ConstrainedHMC(steps=1)], ids=str)
 def test_pose(sampler, rules):
     with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
+        warnings.simplefilter("ignore", dgm.FitWarning)  # A few steps from the prior's centre.
         pose = dgm.infer_pose(
             shipped_file("pose-example.csv"), sampler=sampler, noise=5.0, device="strict",
             init=torch.zeros(120), seed=0, progress=False, **SHORT,

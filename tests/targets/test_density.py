@@ -86,6 +86,7 @@ def test_it_would_without_the_change_of_measure(mass, monkeypatch):
     ],
     ids=["guidance", "nuts", "gaussian", "langevin", "metropolis"],
 )
+@pytest.mark.slow
 def test_the_family(sampler):
     check_ellipse(sampler, draws=120 if sampler.steps == 1 else 25)
 
