@@ -4,7 +4,7 @@ A smaller step alone would reach the neck, but a trajectory changes the scale so
 chains would take hundreds of iterations to get there and back.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,14 +13,19 @@ from torch import Tensor
 from dgm_infer.batch import by_problem, scaled, select
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.funnels.flows import MOVES, fit_flow, scale_inputs, tabulated
-from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder, Refinement
+from dgm_infer.mcmc.hamiltonian import (
+    HamiltonianKernel,
+    HamiltonianState,
+    NamedTables,
+    Recorder,
+    Refinement,
+)
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.mcmc.local_tuning import locally_tuned_step
 from dgm_infer.order_statistics import median
 from dgm_infer.randomness import normal, passes_metropolis_test, uniform
 from dgm_infer.targets.base import Target
 
-Tables = Mapping[str, Tensor]
 MOVES_AT_A_TIME = 2
 SPREAD = 0.6  # The sd of the log step about the one that the gradient's size suggests.
 MOST_POINTS, POINTS_FOR_AN_INPUT = 4096, 12  # To which a flow is fitted.
@@ -75,7 +80,7 @@ class FunnelMoves(Refinement):
         state: HamiltonianState,
         gathered: dict[str, list[Tensor]],
         ranks: ProcessGroup,
-    ) -> Tables:
+    ) -> NamedTables:
         """Fit flows to the recent points. A problem keeps its old ones if it has no new ones."""
         tables, problems, like = state.parameters[self.name], len(state.steps), state.point.position
         size = like.shape[1]
@@ -96,14 +101,17 @@ class FunnelMoves(Refinement):
                 flows = (fit_flow(points[0], points[1], points[2], each) for each in scales)
                 if generators := [each for each in flows if each is not None]:
                     maps[place] = tabulated(generators)
-        for place, each in max(ranks.exchange(maps), key=len).items():
-            tables = tables or _no_flows(problems, like)
+        if not (maps := max(ranks.exchange(maps), key=len)):
+            return tables
+        tables = {name: table.clone() for name, table in tables.items()} or _no_flows(
+            problems, like
+        )
+        for place, each in maps.items():
             new = {
                 "maps": each,
                 "log_jacobians": each[:, 0].slogdet()[1],
                 "is_funnel": each.new_ones(()),
             }
-            tables = {name: table.clone() for name, table in tables.items()}
             for name, table in tables.items():
                 table[place] = new[name].to(like.dtype).to(like.device)
         return tables
@@ -117,9 +125,9 @@ class FunnelMoves(Refinement):
             is_funnel, (_drawn_in(positions), _drawn_in(gradients)), (positions, gradients)
         )
 
-    def report(self, tables: Tables, report: Report) -> Report:
+    def report(self, tables: NamedTables) -> Report:
         remark = "; warm-up found a funnel, so chains also move along it and vary their steps"
-        return report._replace(remark=report.remark + remark)
+        return Report(remark)
 
 
 def _stiffness(gradient: Tensor, scale: Tensor) -> Tensor:
@@ -127,7 +135,9 @@ def _stiffness(gradient: Tensor, scale: Tensor) -> Tensor:
     return scaled(gradient, scale).square().mean(-1).clamp(1e-4, 1e30).log() / 2
 
 
-def _moved(integrator: Any, point: Any, tables: Tables, number: int, rng: torch.Generator) -> Any:
+def _moved(
+    integrator: Any, point: Any, tables: NamedTables, number: int, rng: torch.Generator
+) -> Any:
     """`point` after a Metropolis move by the map of this `number`, forwards or backwards."""
     maps, problems = tables["maps"][:, number], len(tables["maps"])
     both = by_problem(point.position, problems)[:, None] @ maps[..., :-1, :-1] + maps[..., -1:, :-1]

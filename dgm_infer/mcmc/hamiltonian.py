@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo as a kernel, for any integrator."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly over [0, 1).
 FIRST_STEPS = 8  # In a trajectory, before tuning.
 # Follows warm-up trajectories: from their first positions and steps, it gives their observer.
 Recorder = Callable[[Tensor, list[int]], Observer]
+NamedTables = Mapping[str, Tensor]  # A refinement's, each with a row for each problem.
 
 
 class Trajectory(NamedTuple):
@@ -110,9 +111,9 @@ class Refinement:
         """What the metric is fitted to, in place of these points `(problem, n, d)`."""
         return positions, gradients
 
-    def report(self, tables: Any, report: Report) -> Report:
-        """The kernel's `report`, with what the user should know of these moves."""
-        return report
+    def report(self, tables: NamedTables) -> Report:
+        """What the user should know of these moves."""
+        return Report()
 
 
 class HamiltonianKernel(Kernel[HamiltonianState]):
@@ -146,7 +147,7 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
 
     def report(self, state: HamiltonianState) -> Report:
         if refinement := self.refinement(state):
-            return refinement.report(state.parameters[refinement.name], Report())
+            return refinement.report(state.parameters[refinement.name])
         return Report()
 
     def step_sizes(self, state: HamiltonianState) -> list[float]:

@@ -15,8 +15,9 @@ from dgm_infer.batch import by_problem, select, take, times
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.manifolds.projection import NEWTON, REVERSAL, Projector
+from dgm_infer.mcmc.hamiltonian import NamedTables
 from dgm_infer.modes.found import Modes, evenly
-from dgm_infer.modes.jumps import ModeJumps, Tables, common_tables
+from dgm_infer.modes.jumps import ModeJumps, common_tables
 from dgm_infer.modes.mixture import Gaussians, of_mode
 
 # The limits on a manifold with charts: its dimension, and that times a dense Jacobian's entries.
@@ -35,7 +36,7 @@ class ManifoldJumps(ModeJumps):
     def __init__(self, project: Callable[[Any, Tensor], tuple[Tensor, Tensor]]) -> None:
         self._project = project
 
-    def tables_of(self, kernel: Any, place: int, modes: Modes) -> Tables:
+    def tables_of(self, kernel: Any, place: int, modes: Modes) -> NamedTables:
         tables, placement, count = common_tables(modes), kernel.target.placement, len(modes.weights)
         manifold = kernel.manifold.for_problems(torch.tensor([place], device=placement.device))
         dimension = manifold.size - manifold.constraints
@@ -57,11 +58,11 @@ class ManifoldJumps(ModeJumps):
         charts = {CHART + name: each for name, each in fits._asdict().items()}
         return tables | charts | {"anchors": anchors, "bases": bases}
 
-    def integrator_in(self, integrator: Any, tables: Tables, labels: Tensor) -> Any:
+    def integrator_in(self, integrator: Any, tables: NamedTables, labels: Tensor) -> Any:
         return integrator
 
     def transported(
-        self, integrator: Any, tables: Tables, point: Any, *route: Tensor
+        self, integrator: Any, tables: NamedTables, point: Any, *route: Tensor
     ) -> tuple[Any, Tensor]:
         if "anchors" not in tables:
             return point, torch.full_like(point.energy, torch.nan)

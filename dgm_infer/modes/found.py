@@ -78,12 +78,12 @@ def evenly(rows: Tensor, count: int) -> Tensor:
     return rows[torch.arange(count, device=rows.device) * len(rows) // max(count, 1)]
 
 
-def labels_of(points: Tensor) -> Tensor:
+def cluster_labels(points: Tensor) -> Tensor:
     """The cluster of each of `points` `(n, d)`, which are in float64 on the CPU."""
     return torch.from_numpy(labels_by(find_cuts(points.numpy()), points.numpy()))
 
 
 def clusters_of(points: Tensor) -> list[Tensor]:
-    """`points`, as for `labels_of`, split by cluster."""
-    labels = labels_of(points)
+    """`points`, as for `cluster_labels`, split by cluster."""
+    labels = cluster_labels(points)
     return [points[labels == label] for label in labels.unique()]

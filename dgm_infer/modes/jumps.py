@@ -4,7 +4,6 @@ Each move first draws a mode by its share of the chain's position, and its Metro
 for that, so any set of modes leaves the posterior exact (Pompe, Holmes & Łatuszyński 2020).
 """
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,13 @@ from torch import Tensor
 
 from dgm_infer.batch import by_problem, select
 from dgm_infer.distributed.group import ProcessGroup
-from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder, Refinement
+from dgm_infer.mcmc.hamiltonian import (
+    HamiltonianKernel,
+    HamiltonianState,
+    NamedTables,
+    Recorder,
+    Refinement,
+)
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.mcmc.local_tuning import locally_tuned_step
 from dgm_infer.modes.found import Modes, evenly
@@ -25,7 +30,6 @@ from dgm_infer.smc.population import Population
 from dgm_infer.smc.start import StartOptions, first_particles, start_from
 from dgm_infer.targets.base import Start, Target
 
-Tables = Mapping[str, Tensor]
 GAIN = 1.5  # Of a mode's log step size, for each unit of acceptance that it has over the mean.
 
 
@@ -62,7 +66,9 @@ class ModeJumps(Refinement):
 
     name = "modes"
 
-    def started(self, kernel: HamiltonianKernel, state: HamiltonianState, start: Start) -> Tables:
+    def started(
+        self, kernel: HamiltonianKernel, state: HamiltonianState, start: Start
+    ) -> NamedTables:
         found = start.hints.get("modes", [])
         each = [
             self.tables_of(kernel, place, modes) if modes and len(modes.weights) > 1 else None
@@ -70,7 +76,7 @@ class ModeJumps(Refinement):
         ]
         return padded_tables(each, state.point.position) if any(each) else {}
 
-    def tables_of(self, kernel: Any, place: int, modes: Modes) -> Tables:
+    def tables_of(self, kernel: Any, place: int, modes: Modes) -> NamedTables:
         """The tables `(mode, ...)` of the problem at `place`."""
         factors = modes.step_sizes / modes.step_sizes.max()
         return common_tables(modes) | {"scales": modes.scales, "step_factors": factors}
@@ -111,21 +117,21 @@ class ModeJumps(Refinement):
         factors = of_mode(tables["step_factors"], labels)
         return locally_tuned_step(kernel, integrator, state, factors, log_ratio, rng, recorder)
 
-    def integrator_in(self, integrator: Any, tables: Tables, labels: Tensor) -> Any:
+    def integrator_in(self, integrator: Any, tables: NamedTables, labels: Tensor) -> Any:
         """`integrator`, with each chain under the metric of its mode."""
         common = integrator.scale if integrator.scale.ndim == 3 else integrator.scale.diag_embed()
         scales = select(_has_modes(tables), tables["scales"], common[:, None])
         return integrator._replace(scale=of_mode(scales, labels))
 
     def transported(
-        self, integrator: Any, tables: Tables, point: Any, *route: Tensor
+        self, integrator: Any, tables: NamedTables, point: Any, *route: Tensor
     ) -> tuple[Any, Tensor]:
         """The proposal for `route`, as in `Gaussians.transported`, and its log Jacobian or NaN."""
         position, log_jacobian = Gaussians.named(tables).transported(point.position, *route)
         return integrator.point(position), log_jacobian
 
     def _jumped(
-        self, integrator: Any, tables: Tables, point: Any, rng: torch.Generator
+        self, integrator: Any, tables: NamedTables, point: Any, rng: torch.Generator
     ) -> tuple[Any, Tensor]:
         """`point` after a jump, and its log shares. Half of the jumps also turn the mode over."""
         here, count = _log_shares(tables, point.position), len(point.energy)
@@ -139,7 +145,7 @@ class ModeJumps(Refinement):
         accepted = by_problem(accepted, len(tables["weights"])) & _has_modes(tables)[:, None]
         return select(accepted.flatten(), (end, there), (point, here))
 
-    def after_iteration(self, state: HamiltonianState, info: Info, window: int) -> Tables:
+    def after_iteration(self, state: HamiltonianState, info: Info, window: int) -> NamedTables:
         """Move each mode's step towards the acceptance of its problem's other chains."""
         tables = state.parameters[self.name]
         problems = len(tables["weights"])
@@ -150,11 +156,11 @@ class ModeJumps(Refinement):
         factors = factors.where(tables["weights"] > 0, 0.0)
         return tables | {"step_factors": factors / factors.amax(1, keepdim=True)}
 
-    def report(self, tables: Tables, report: Report) -> Report:
+    def report(self, tables: NamedTables) -> Report:
         counts = (tables["weights"] > 0).sum(1).tolist()
         errors = [tables["errors"][k, : n * (n > 1)].tolist() for k, n in enumerate(counts)]
-        remark = report.remark + "; chains jump between the modes that the start found"
-        return report._replace(remark=remark, weight_errors=errors)
+        remark = "; chains jump between the modes that the start found"
+        return Report(remark, weight_errors=errors)
 
 
 def common_tables(modes: Modes) -> dict[str, Tensor]:
@@ -164,11 +170,11 @@ def common_tables(modes: Modes) -> dict[str, Tensor]:
     return Gaussians.fitted(modes.members)._asdict() | weights | steps
 
 
-def _has_modes(tables: Tables) -> Tensor:
+def _has_modes(tables: NamedTables) -> Tensor:
     return tables["weights"][:, 1] > 0
 
 
-def _log_shares(tables: Tables, position: Tensor) -> Tensor:
+def _log_shares(tables: NamedTables, position: Tensor) -> Tensor:
     return Gaussians.named(tables).log_shares(position, tables["weights"] > 0)
 
 

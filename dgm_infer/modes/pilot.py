@@ -8,7 +8,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem
-from dgm_infer.modes.found import Modes, evenly, in_proportion, labels_of
+from dgm_infer.modes.found import Modes, cluster_labels, evenly, in_proportion
 from dgm_infer.modes.masses import Masses, bridged, weight_errors
 from dgm_infer.modes.mixture import Gaussians
 from dgm_infer.smc.mutation import hamiltonian_population
@@ -84,7 +84,7 @@ class Pilot:
     def _groups(self, place: int) -> list[list[_Part]]:
         """For each cluster that the pilots ended in, their parts that are there, the best first."""
         own = [k for k, each in enumerate(self._candidates) if each.place == place]
-        labels = labels_of(self._points[own, :, 1].flatten(0, 1)).view(len(own), -1)
+        labels = cluster_labels(self._points[own, :, 1].flatten(0, 1)).view(len(own), -1)
         groups: dict[int, list[_Part]] = {}
         for number, each in zip(own, labels, strict=True):
             share = self._candidates[number].share
