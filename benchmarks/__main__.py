@@ -17,6 +17,7 @@ WITHOUT_DATA = (
     "sde.speed",
     "mcmc.sphere",
     "mcmc.modes",
+    "mcmc.one_mode",
     "inference.distributed_scaling",
 )
 NEED_MOCAP = ("pose.speed", "pose.error_against_time", "pose.accuracy")

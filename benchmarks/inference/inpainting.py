@@ -5,7 +5,6 @@ target is missed.
 """
 
 import argparse
-import statistics
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -23,7 +22,8 @@ from benchmarks.comparison import (
 from benchmarks.problems.inpainting import LATENTS
 
 SINGLE_RUN = "benchmarks.inference.inpainting_run"
-DIGITS = (3, 7, 2)  # A curved posterior, an easy one, and one with a rare stiff mode.
+DIGITS, HARD_DIGIT = (3, 7), 2  # A curved posterior and an easy one; one with a rare stiff mode.
+SEEDS = 5
 NUMPYRO = partial(run_peer, "numpyro", warmup=1000, draws=15_000)
 BLACKJAX_AND_PYRO = {
     "BlackJAX": partial(run_peer, "blackjax", chains=64, accept=0.85, warmup=300, draws=1000),
@@ -34,16 +34,20 @@ MICI = partial(run_peer, "mici", warmup=100, draws=500)
 
 def against_numpyro() -> bool:
     """The default sampler against NumPyro, in runs of similar time so fixed costs weigh alike."""
-    ratios = [
-        compare_with_peer(
-            f"digit {digit}",
-            "NumPyro",
-            partial(NUMPYRO, digit=digit, seed=0),
-            {"HMC": partial(run_dgm_infer, SINGLE_RUN, "default", digit=digit, seed=0, draws=500)},
-        )[0]
-        for digit in DIGITS
-    ]
-    return _report_target("default sampler / NumPyro, median", statistics.median(ratios), 6)
+    ratios = [_ratio_to_numpyro(digit, 0) for digit in DIGITS]
+    return _report_target("default sampler / NumPyro, least", min(ratios), 6)
+
+
+def against_numpyro_on_the_hard_digit() -> bool:
+    """The same for several seeds, as the time that chains spend in the stiff mode varies much."""
+    ratios = [_ratio_to_numpyro(HARD_DIGIT, seed) for seed in range(SEEDS)]
+    return _report_target("default sampler / NumPyro, least", min(ratios), 6)
+
+
+def _ratio_to_numpyro(digit: int, seed: int) -> float:
+    ours = partial(run_dgm_infer, SINGLE_RUN, "default", digit=digit, seed=seed, draws=500)
+    theirs = partial(NUMPYRO, digit=digit, seed=seed)
+    return compare_with_peer(f"digit {digit}", "NumPyro", theirs, {"HMC": ours})[0]
 
 
 def against_blackjax_and_pyro() -> bool:
@@ -111,6 +115,7 @@ def _report_target(name: str, ratio: float, target: float) -> bool:
 def main() -> int:
     parts = {
         "default": against_numpyro,
+        "hard": against_numpyro_on_the_hard_digit,
         "others": against_blackjax_and_pyro,
         "constrained": against_mici,
         "memory": memory_scaling,

@@ -9,6 +9,7 @@ from torch import Tensor
 from dgm_infer.adaptation.adapter import Adapter, Window
 from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
+from dgm_infer.adaptation.sticking import MOST_ITERATIONS, rejection_weights
 from dgm_infer.adaptation.trajectory import JumpProfile
 from dgm_infer.batch import by_problem
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState
@@ -76,6 +77,12 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         acceptance = info.acceptance_rate
         if self.tunes_on_first_step and self.kernel.trajectory.kind == "jittered":
             acceptance = tuning.jumps.first_acceptance.flatten()
+        return self.tune_step(tuning, state, acceptance)
+
+    def tune_step(
+        self, tuning: HamiltonianTuning, state: HamiltonianState, acceptance: Tensor
+    ) -> tuple[HamiltonianState, float]:
+        """Update the step sizes from the chains' `acceptance`. Also returns its mean."""
         rate = update_all(tuning.step_sizes, acceptance, state.steps, self.ranks)
         return state._replace(step_sizes=values_of(tuning.step_sizes)), rate
 
@@ -139,10 +146,15 @@ class MetricAdapter(HamiltonianAdapter):
     target_rate, largest_step = 0.87, 2.0
     slow_length = 7.5
 
-    @property
-    def widens(self) -> bool:
-        """Whether the metric is widened along directions that are far from Gaussian."""
-        return False
+    def tune_step(
+        self, tuning: HamiltonianTuning, state: HamiltonianState, acceptance: Tensor
+    ) -> tuple[HamiltonianState, float]:
+        """Rejections count for more where the same chains suffer them again and again."""
+        history = [*tuning.gathered.get("acceptances", []), acceptance][-MOST_ITERATIONS:]
+        tuning.gathered["acceptances"] = history
+        weights = rejection_weights(history, len(state.steps))
+        weighted = 1 - weights * (1 - by_problem(acceptance, len(weights)))
+        return super().tune_step(tuning, state, weighted.flatten())[0], float(acceptance.mean())
 
     def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
         position = state.point.position
@@ -163,7 +175,9 @@ class MetricAdapter(HamiltonianAdapter):
         if refinement := self.kernel.refinement(state):
             positions, gradients = refinement.for_the_metric(state, positions, gradients)
         # Earlier draws fade, in case the chains were still on their way in.
-        for history in tuning.gathered.values():
+        for name in ("positions", "gradients"):
+            history = tuning.gathered[name]
             del history[: len(history) // (2 if window < 3 else 4)]
-        scale = fit_scale(positions, gradients, state.parameters["scale"], self.ranks, self.widens)
+        widens = refinement is None and self.kernel.trajectory.kind == "jittered"
+        scale = fit_scale(positions, gradients, state.parameters["scale"], self.ranks, widens)
         return state.with_parameters(scale=scale)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from dgm_infer.adaptation.adapter import Window
 from dgm_infer.adaptation.hamiltonian import HamiltonianTuning, MetricAdapter
-from dgm_infer.adaptation.step_size import update_all, values_of
 from dgm_infer.adaptation.trajectory import EARLY_STEPS
 from dgm_infer.batch import select, take
 from dgm_infer.mcmc.force import ForceKernel, noting_points
@@ -57,8 +56,7 @@ class ThriftyAdapter(MetricAdapter):
         if not self._saves or self.kernel.refinement(state):
             return super().step(tuning, state, window, rng)
         state, info, _ = self.explore(tuning, state, rng, notes_all=False)
-        rate = update_all(tuning.step_sizes, info.acceptance_rate, state.steps, self.ranks)
-        return state._replace(step_sizes=values_of(tuning.step_sizes)), rate
+        return self.tune_step(tuning, state, info.acceptance_rate)
 
     def explore(
         self, tuning: ThriftyTuning, state: HamiltonianState, rng: torch.Generator, notes_all: bool
@@ -77,10 +75,6 @@ class ThriftyAdapter(MetricAdapter):
             self._gather_along(tuning, state, info, spaced[:MOST_POINTS])
         self.gather(tuning.gathered, state)
         return state, info, points
-
-    @property
-    def widens(self) -> bool:
-        return self._saves
 
     @property
     def _saves(self) -> bool:
