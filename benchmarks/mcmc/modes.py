@@ -27,10 +27,10 @@ def timed_run(problem: Any, seed: int) -> tuple[dgm.Result, float, bool]:
     return result, time.perf_counter() - begin, warned
 
 
-def report_modes(name: str, seeds: int) -> bool:
+def report_modes(name: str, seeds: range) -> bool:
     case = CASES[name]()
     errors, covered, seconds, warned = [], [], [], 0
-    for seed in range(seeds):
+    for seed in seeds:
         result, taken, has_warned = timed_run(case.problem, seed)
         labels = case.labels(result)
         found = torch.bincount(labels.flatten(), minlength=len(case.weights)) / labels.numel()
@@ -44,12 +44,12 @@ def report_modes(name: str, seeds: int) -> bool:
     right = sum(error < TOLERANCE for error in errors)
     cells = f"{right} | {max(errors):.3f} | {sum(covered)} of {len(covered)} | {warned}"
     print(f"| {name} | {cells} | {max(seconds):.0f} |", flush=True)
-    return right >= 0.95 * seeds
+    return right >= 0.95 * len(seeds)
 
 
-def report_funnel(name: str, seeds: int) -> None:
+def report_funnel(name: str, seeds: range) -> None:
     funnel, rows = FUNNELS[name](), []
-    for seed in range(seeds):
+    for seed in seeds:
         result, taken, has_warned = timed_run(funnel.problem, seed)
         scale = result["x"][..., 0]
         shift, width = (scale.mean() - funnel.mean) / funnel.sd, scale.std() / funnel.sd
@@ -62,13 +62,15 @@ def report_funnel(name: str, seeds: int) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=100, help="the tests use lower ones")
     parser.add_argument("--only", nargs="+", choices=[*CASES, *FUNNELS], default=[*CASES, *FUNNELS])
     options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
     print("| Problem | Right | Largest error | Intervals that cover | Warned | Seconds |")
-    met = [report_modes(name, options.seeds) for name in CASES if name in options.only]
+    met = [report_modes(name, seeds) for name in CASES if name in options.only]
     print("| Funnel | Mean's error, sds | Sd over the truth | R-hat | Warned | Seconds |")
     for name in (each for each in FUNNELS if each in options.only):
-        report_funnel(name, options.seeds)
+        report_funnel(name, seeds)
     return int(not all(met))
 
 

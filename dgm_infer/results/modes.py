@@ -11,7 +11,8 @@ from torch import Tensor
 from dgm_infer.modes.clusters import find_cuts, labels_by
 from dgm_infer.results.summary import as_real, label_of
 
-MOST_POINTS, MOST_ENTRIES = 4096, 128  # Of the draws, and of each variable, that are clustered.
+# What is clustered: one draw in so many, within these limits, and some entries of each variable.
+THINNING, FEWEST_POINTS, MOST_POINTS, MOST_ENTRIES = 12, 1024, 4096, 128
 SHOWN = 3  # The entries by which a mode is described.
 
 
@@ -77,7 +78,9 @@ def modes_among(
 def _labels(points: Tensor) -> Tensor:
     """The cluster of each of `points` `(chain, draw, k)`."""
     chains, draws, size = points.shape
-    rows = np.linspace(0, chains * draws - 1, min(MOST_POINTS, chains * draws)).astype(int)
+    total = chains * draws
+    count = min(max(total // THINNING, FEWEST_POINTS), MOST_POINTS, total)
+    rows = np.linspace(0, total - 1, count).astype(int)
     values = points.numpy()
 
     def has_two_chains(members: np.ndarray) -> bool:  # One chain's excursion is no mode.
