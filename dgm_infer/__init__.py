@@ -8,6 +8,8 @@ from dgm_infer.errors import ConvergenceWarning, FitWarning, ModelError
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.simulator import Simulator
+from dgm_infer.generators.stepped.diffusion import Diffusion
+from dgm_infer.generators.stepped.flow import Flow
 from dgm_infer.inference.check import check
 from dgm_infer.inference.evidence import Evidence, evidence
 from dgm_infer.inference.sample import sample
@@ -57,9 +59,11 @@ __all__ = [
     "ConvergenceWarning",
     "Decoder",
     "Density",
+    "Diffusion",
     "EllipticalSlice",
     "Evidence",
     "FitWarning",
+    "Flow",
     "Generator",
     "GibbsTempering",
     "HamiltonianABC",

@@ -16,6 +16,8 @@ ROOT = Path(__file__).resolve().parents[1]
 SIGNATURES = {
     "Generator": "(input_dim=None)",
     "Decoder": "(module, latent_shape, *, noise=None)",
+    "Flow": "(velocity, shape, *, steps=8, noise=None, decode=None)",
+    "Diffusion": "(network, shape, *, schedule, steps=8, predicts=None, noise=None, decode=None)",
     "Simulator": "(fn, inputs)",
     "SDE": "(drift, diffusion, *, params, initial, times, t0=0.0, substeps=1, observe=None, "
     "scheme='euler')",

@@ -97,6 +97,10 @@ class Generator(nn.Module):
         """The `observed` variable and any of `names` that go with it. A summary omits them."""
         return (observed,)
 
+    def _network_calls(self) -> int:
+        """How often a draw passes through the model's network, by which to size early checks."""
+        return 1
+
     def _times(self) -> tuple[Tensor, Tensor] | None:
         """For a model of a path: the times of its states, and of its observations."""
         return None

@@ -34,6 +34,9 @@ class WithNoise(Generator):
     def _parameters_named(self) -> list[str]:
         return [*self.generator._parameters_named(), "noise"]
 
+    def _network_calls(self) -> int:
+        return self.generator._network_calls()
+
     def _times(self) -> tuple[Tensor, Tensor] | None:
         return self.generator._times()
 

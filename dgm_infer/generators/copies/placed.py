@@ -12,6 +12,7 @@ from dgm_infer.generators.copies.captured_modules import CapturedModules
 from dgm_infer.generators.copies.conversion import Conversion
 from dgm_infer.generators.copies.guard import guards_in
 from dgm_infer.generators.copies.placement import Freezable, Placement, tensors_of
+from dgm_infer.generators.copies.recomputation import Segment, recomputing, segments_run_by
 from dgm_infer.generators.copies.recurrence import (
     PlainRecurrence,
     has_scripted_recurrence,
@@ -41,6 +42,7 @@ class Placed(Generic[Output]):
         convert: Whether each operation is converted.
         masks_derivatives: Whether it runs under `FiniteDerivatives`.
         is_recurrent: Whether it has recurrent layers, which then run as plain products.
+        recomputes: Whether `recompute_segments` was called. `torch.func` cannot then transform it.
     """
 
     example_output: Output
@@ -60,7 +62,7 @@ class Placed(Generic[Output]):
         self.captured = CapturedModules(module)
         self.guards = guards_in(module)
         self.convert = self.masks_derivatives = False
-        self.is_recurrent = False
+        self.is_recurrent = self.recomputes = False
         self.keeps_float64 = keeps_float64 and placement.widest() != placement
         self._narrowed: list[Tensor] = []
         with torch.no_grad():
@@ -108,6 +110,29 @@ class Placed(Generic[Output]):
         except Exception as error:  # Any other failure is the probe's to explain.
             if "inplace operation" in str(error):
                 self._function = torch.func.functionalize(self.module)
+
+    def segments(self, example: Tensor) -> list[tuple[Segment, Tensor]]:
+        """The parts that the model passes to `run_segment`, each with its input for `example`."""
+        found = []
+
+        def note(segment: Segment, state: Tensor) -> Tensor:
+            found.append((self.running(segment), state))
+            with segments_run_by(None):
+                return segment(state)
+
+        with torch.no_grad(), segments_run_by(note):
+            self(example)
+        return found
+
+    def recompute_segments(self) -> None:
+        """From now on, a backward pass recomputes the activations within each segment."""
+        plain, runner = self._function, recomputing(self.running)
+
+        def call(inputs: Tensor) -> Output:
+            with segments_run_by(runner):
+                return plain(inputs)
+
+        self._function, self.recomputes = call, True
 
     def mask_derivatives(self, is_on: bool = True) -> None:
         """From now on, keep the NaN of an unused branch out of the derivatives; or stop that."""

@@ -18,7 +18,7 @@ from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.cost import measure
 from dgm_infer.jit.isolation import Isolation, exception_warnings, working_row
-from dgm_infer.jit.state import current_jit_state
+from dgm_infer.jit.state import RECORDINGS, current_jit_state
 from dgm_infer.priors.tables.quantile_table import identifying_tensors
 from dgm_infer.targets.base import Target, half_square
 from dgm_infer.targets.conditioned.data import Data, tabulate, warped_difference
@@ -79,18 +79,32 @@ class Posterior(Target):
         self.predict = Isolation(
             self.model, working_row(example, self.model.example_output["mean"])
         )
-        self.chunk = self.cost.chunk(placement.device)
         self._tabulate(list(problem.observations))
         if self.options.needs is not None:
             self.needs = self.options.needs
         elif self.exact_count:
             self.needs |= Capability.CONSTRAINT
+        if Capability.CONSTRAINT not in self.needs and self.cost.chunk(placement.device) < 2:
+            self._recompute_activations(example)
+        self.chunk = self.cost.chunk(placement.device)
         self.likelihood: UserLikelihood | None = None
         if callable(problem.likelihood):
             first = self.only(self.indices[:1])
             sides = problem.predictor.sides
             mean = first._known(self.model.example_output["mean"])[0]
             self.likelihood = UserLikelihood(problem.likelihood, sides, mean, first.data.values[0])
+
+    def _recompute_activations(self, example: Tensor) -> None:
+        """For a model in segments, hold only the states between them and one's activations."""
+        if len(segments := self.model.segments(example)) < 2:
+            return
+        largest = max(measure(*each).bytes for each in (segments[0], segments[-1]))
+        states = sum(state[0].nbytes for _, state in segments)
+        self.cost = self.cost._replace(bytes=largest + states)
+        self.model.recompute_segments()
+        if self._jit_state.compiles is not False:  # A recording would merge the two passes again.
+            self._jit_state.compiles = False
+            self._jit_state.fall_back(RECORDINGS, "it recomputes activations to save memory")
 
     def _tabulate(self, indices: Sequence[int]) -> None:
         rows = self.problem.predictor.rows

@@ -276,6 +276,8 @@ def _fastest_method(posterior: Posterior) -> tuple[Capability, str]:
     counts = [len(each.rows) for each in posterior.observations]
     if min(counts) >= posterior.input_dim:
         return Capability.GRADIENT, "the observations are noisy and at least as many as the inputs"
+    if posterior.model.recomputes:
+        return Capability.GRADIENT, "the model is too large for Jacobians"
     # HMC's steps shrink with the noise, and a constrained step costs more with each observation.
     pairs = zip(counts, _relative_noise(posterior), strict=True)
     if any(count < posterior.input_dim and noise < TINY_NOISE / count for count, noise in pairs):
