@@ -58,6 +58,11 @@ def by_problem(values: Tensor, problems: int) -> Tensor:
     return values.unflatten(0, (problems, -1))
 
 
+def stacked(history: Sequence[Tensor], problems: int) -> Tensor:
+    """Several iterations' values `(problem × chain, ...)` as `(problem, iteration, chain, ...)`."""
+    return torch.stack([by_problem(each, problems) for each in history], dim=1)
+
+
 def scaled(vectors: Tensor, scale: Tensor) -> Tensor:
     """`vectors` `(chain, d)` times their problem's `scale`: `(problem, d, d)`, or its diagonal."""
     if len(scale) == 1:

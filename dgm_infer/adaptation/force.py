@@ -17,7 +17,7 @@ from dgm_infer.devices import call_bytes
 from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
 from dgm_infer.jit.state import current_jit_state
 from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT, SMOOTHED
-from dgm_infer.mcmc.hamiltonian import HamiltonianState
+from dgm_infer.mcmc.hamiltonian import HamiltonianState, metric_of
 from dgm_infer.mcmc.surrogate import fit_surrogate
 from dgm_infer.mcmc.transition import draw_momentum
 
@@ -88,10 +88,10 @@ class ForceAdapter(ThriftyAdapter):
         rates, tuning.rates = tuning.rates, []
         force = state.parameters["force"]
         if force != EXACT and rates and not self._holds_up(tuning, state, rates):
-            scale = state.parameters["scale"]
+            metric = metric_of(state.parameters)
             state = self.kernel.on_fallback(state)
             if window.later:  # There is time to tune the step to the newer metric.
-                state = state.with_parameters(scale=scale)
+                state = state.with_parameters(**metric)
             state = _declining(state.with_parameters(surrogate=[], widths=[]), force)
             for step_size, value in zip(tuning.step_sizes, state.step_sizes, strict=True):
                 step_size.value, step_size.target = value, self.rate_to_aim_at(tuning)
@@ -237,8 +237,7 @@ class ForceAdapter(ThriftyAdapter):
 
 
 def _tuned(state: HamiltonianState) -> dict[str, object]:
-    scale = state.parameters["scale"]
-    return {"step_sizes": state.step_sizes, "steps": state.steps, "scale": scale}
+    return {"step_sizes": state.step_sizes, "steps": state.steps, **metric_of(state.parameters)}
 
 
 def _declining(state: HamiltonianState, force: str) -> HamiltonianState:

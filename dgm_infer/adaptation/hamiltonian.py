@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from dgm_infer.adaptation.adapter import Adapter, Window
+from dgm_infer.adaptation.low_rank import fit_low_rank
 from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.adaptation.sticking import MOST_ITERATIONS, rejection_weights
 from dgm_infer.adaptation.trajectory import JumpProfile
-from dgm_infer.batch import by_problem
-from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState
+from dgm_infer.batch import by_problem, stacked
+from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianKernel, HamiltonianState
 
 MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the metric.
 
@@ -145,6 +146,7 @@ class MetricAdapter(HamiltonianAdapter):
     # A high rate, because the chains that fall behind are those in the stiffest regions.
     target_rate, largest_step = 0.87, 2.0
     slow_length = 7.5
+    kernel: EuclideanKernel
 
     def tune_step(
         self, tuning: HamiltonianTuning, state: HamiltonianState, acceptance: Tensor
@@ -169,15 +171,18 @@ class MetricAdapter(HamiltonianAdapter):
         self, tuning: HamiltonianTuning, state: HamiltonianState, window: int, rng: torch.Generator
     ) -> HamiltonianState:
         positions, gradients = (
-            torch.cat([by_problem(each, len(state.steps)) for each in tuning.gathered[name]], dim=1)
-            for name in ("positions", "gradients")
+            stacked(tuning.gathered[name], len(state.steps)) for name in ("positions", "gradients")
         )
-        if refinement := self.kernel.refinement(state):
-            positions, gradients = refinement.for_the_metric(state, positions, gradients)
         # Earlier draws fade, in case the chains were still on their way in.
         for name in ("positions", "gradients"):
             history = tuning.gathered[name]
             del history[: len(history) // (2 if window < 3 else 4)]
+        if self.kernel.is_low_rank:
+            metric = fit_low_rank(positions, gradients, state.parameters["scale"], self.ranks)
+            return state.with_parameters(**metric)
+        positions, gradients = positions.flatten(1, 2), gradients.flatten(1, 2)
+        if refinement := self.kernel.refinement(state):
+            positions, gradients = refinement.for_the_metric(state, positions, gradients)
         widens = refinement is None and self.kernel.trajectory.kind == "jittered"
         scale = fit_scale(positions, gradients, state.parameters["scale"], self.ranks, widens)
         return state.with_parameters(scale=scale)

@@ -46,15 +46,21 @@ def fit_scale(
     fitted = (previous.diag_embed() if dense and previous.ndim == 2 else previous).clone()
     x, g, scale = x[usable], g[usable], scale[usable]
     if dense:
-        root, inverse_root = _powers(_moment(g * scale, ranks), 0.5, -0.5)
-        (middle,) = _powers(root @ _moment(x / scale, ranks) @ root, 0.5)
-        (scale,) = _powers(scale.mT * (inverse_root @ middle @ inverse_root) * scale, 0.5)
+        mean = geometric_mean(_moment(x / scale, ranks), _moment(g * scale, ranks))
+        (scale,) = _powers(scale.mT * mean * scale, 0.5)
         if widens:  # Under this metric the gradients and the draws have the same covariance.
             variances, axes = torch.linalg.eigh(_moment(g @ scale, ranks) / count)
             factor = scale @ axes * (variances[:, None].clamp(WIDE, WIDEST) / WIDE) ** 0.25
             (scale,) = _powers(factor @ factor.mT, 0.5)
     fitted[usable.to(fitted.device)] = (scale if dense else scale[:, 0]).to(fitted)
     return fitted
+
+
+def geometric_mean(of_positions: Tensor, of_gradients: Tensor) -> Tensor:
+    """The mean of the first covariances `(problem, d, d)` and the inverses of the second."""
+    root, inverse_root = _powers(of_gradients, 0.5, -0.5)
+    (middle,) = _powers(root @ of_positions @ root, 0.5)
+    return inverse_root @ middle @ inverse_root
 
 
 def _centred(values: Tensor, finite: Tensor, ranks: ProcessGroup) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import by_problem, scaled, select
+from dgm_infer.batch import by_problem, scaled, select, stacked
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.funnels.flows import MOVES, fit_flow, scale_inputs, tabulated
 from dgm_infer.mcmc.hamiltonian import (
@@ -91,8 +91,7 @@ class FunnelMoves(Refinement):
         history = gathered["positions"][recent], gathered["gradients"][recent]
         columns = *history, [_stiffness(each, scale) for each in history[1]]
         positions, gradients, stiffness = (
-            torch.stack([by_problem(x, problems) for x in each], dim=1).cpu().double()
-            for each in columns
+            stacked(each, problems).cpu().double() for each in columns
         )
         maps: dict[int, Tensor] = {}
         if stiffness[0].numel() >= POINTS_FOR_AN_INPUT * max(size, 8):

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianState, Recorder
+from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianState, Recorder, metric_of
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
 from dgm_infer.mcmc.surrogate import surrogate_point
@@ -36,12 +36,12 @@ class ForceKernel(EuclideanKernel):
     A learnt force is poor where no chain went in warm-up, and could trap one that gets there. So at
     fixed intervals the chains take a trajectory on the true gradient.
 
-    Its parameters are `scale`, and these:
+    Its parameters are those of the metric, and these:
 
     - `force`: `EXACT`, `SMOOTHED`, `BFLOAT16` or `LEARNT`.
     - `widths`: over which each ReLU is smoothed, if any is, also in bfloat16.
     - `surrogate`: the tables of a learnt force.
-    - `fallback`: the `step_sizes`, `steps` and `scale` that were tuned on the true gradient.
+    - `fallback`: the `step_sizes`, `steps` and metric that were tuned on the true gradient.
     - `declined`: the forces that warm-up tried and dropped.
     """
 
@@ -65,12 +65,14 @@ class ForceKernel(EuclideanKernel):
         return self.target.jit(torch.no_grad()(self.target.energy_given), "hmc energy")
 
     def integrator(self, state: HamiltonianState) -> Leapfrog:
-        force, scale = state.parameters["force"], state.parameters["scale"]
+        force, leapfrog = state.parameters["force"], self.leapfrog
         if force == LEARNT:
-            return Leapfrog(surrogate_point, tuple(state.parameters["surrogate"]), scale)
-        if force == EXACT:
-            return self.leapfrog._replace(scale=scale)
-        return self._approximate(force, tuple(state.parameters["widths"]))._replace(scale=scale)
+            leapfrog = Leapfrog(
+                surrogate_point, tuple(state.parameters["surrogate"]), leapfrog.scale
+            )
+        elif force != EXACT:
+            leapfrog = self._approximate(force, tuple(state.parameters["widths"]))
+        return self.under_metric(leapfrog, state)
 
     def with_force(self, state: HamiltonianState, force: str, **more: Any) -> HamiltonianState:
         """`state` under another `force`, with any `more` parameters that it needs."""
@@ -82,7 +84,7 @@ class ForceKernel(EuclideanKernel):
         """`state` on the true gradient, tuned as it was before it took another force."""
         tuned = state.parameters["fallback"]
         state = state._replace(step_sizes=tuned["step_sizes"], steps=tuned["steps"])
-        return self.with_force(state, EXACT, scale=tuned["scale"])
+        return self.with_force(state, EXACT, **metric_of(tuned))
 
     def step(
         self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None = None
@@ -139,4 +141,5 @@ def noting_points(integrator: Leapfrog, notes: list[list[Tensor]], every: int) -
         return point
 
     places = torch.arange(len(integrator.scale), device=integrator.scale.device)
-    return Leapfrog(evaluate, (*integrator.tables, places), integrator.scale)
+    tables = *integrator.tables, places
+    return integrator._replace(evaluate=evaluate, tables=tables, fused_steps=None)

@@ -11,13 +11,14 @@ from torch import Tensor
 from dgm_infer.batch import in_chunks
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.mcmc.kernel import Info, Kernel, Report
-from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
+from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog, LowRank
 from dgm_infer.mcmc.nuts import MOST_STEPS, no_u_turn
 from dgm_infer.mcmc.transition import Integrator, Observer, transition
-from dgm_infer.targets.base import Start, Target
+from dgm_infer.targets.base import LARGEST_DENSE_METRIC, Start, Target
 
 GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly over [0, 1).
 FIRST_STEPS = 8  # In a trajectory, before tuning.
+MOST_WITHOUT_ROTATION = 64  # Inputs. With so few, the stiffest limits the step and not their sum.
 # Follows warm-up trajectories: from their first positions and steps, it gives their observer.
 Recorder = Callable[[Tensor, list[int]], Observer]
 NamedTables = Mapping[str, Tensor]  # A refinement's, each with a row for each problem.
@@ -204,12 +205,19 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
 
 
 class EuclideanKernel(HamiltonianKernel):
-    """HMC in the input space, with the `scale` of `Leapfrog`. `name` is as for `Target.jit`."""
+    """HMC in the input space, with the `scale` of `Leapfrog`. `name` is as for `Target.jit`.
+
+    Attributes:
+        is_low_rank: Whether its parameters may also have the fields of a `LowRank`.
+        rotates: As for `Leapfrog`.
+    """
 
     def __init__(self, target: Target, trajectory: Trajectory, name: str | None = None) -> None:
         super().__init__(target, trajectory)
         device, dtype = target.placement
         unit = torch.ones(len(target.indices), target.input_dim, device=device, dtype=dtype)
+        self.is_low_rank = target.input_dim > LARGEST_DENSE_METRIC
+        self.rotates = target.input_dim > MOST_WITHOUT_ROTATION
         self._shared = shared = target.shared_gradient()
         if shared is None:
             name = target.qualified(name)
@@ -225,7 +233,14 @@ class EuclideanKernel(HamiltonianKernel):
         return self.target.placement.device.type != "cpu" or fused is None or fused.is_refused
 
     def integrator(self, state: HamiltonianState) -> Leapfrog:
-        return self.leapfrog._replace(scale=state.parameters["scale"])
+        return self.under_metric(self.leapfrog, state)
+
+    def under_metric(self, leapfrog: Leapfrog, state: HamiltonianState) -> Leapfrog:
+        """`leapfrog`, with the metric of `state`."""
+        metric, low_rank = metric_of(state.parameters), None
+        if self.is_low_rank and "axes" in metric and metric["axes"].numel():
+            low_rank = LowRank(metric["axes"], metric["stretches"])
+        return leapfrog._replace(scale=metric["scale"], low_rank=low_rank, rotates=self.rotates)
 
     def init(self, position: Tensor) -> HamiltonianState:
         return self.state_at(self.leapfrog.point(position), 0.1, scale=self.leapfrog.scale)
@@ -233,7 +248,12 @@ class EuclideanKernel(HamiltonianKernel):
     def started(self, start: Start) -> HamiltonianState:
         state = super().started(start)
         state = state._replace(step_sizes=start.hints.get("step_sizes", state.step_sizes))
-        return state.with_parameters(scale=start.hints.get("scale", self.leapfrog.scale))
+        return state.with_parameters(**metric_of(start.hints))
+
+
+def metric_of(parameters: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Those of a state's `parameters` that make up its metric."""
+    return {name: parameters[name] for name in ("scale", *LowRank._fields) if name in parameters}
 
 
 def jittered(steps: int, iteration: int) -> int:

@@ -13,6 +13,8 @@ from dgm_infer.jit.fused import Fused
 from dgm_infer.mcmc.transition import Phase
 from dgm_infer.targets.base import Tables
 
+LEAST_COSINE = 0.5  # Steps that would turn by over a third of a circle are not exact rotations.
+
 
 class InputPoint(NamedTuple):
     """Inputs `(chain, d)` with their energy and its gradient."""
@@ -74,18 +76,37 @@ class FusedLeapfrogSteps:
         return chains <= self._chunk and (self._point.is_refused or not self.steps.is_refused)
 
 
+class LowRank(NamedTuple):
+    """Orthonormal `axes` `(problem, k, d)`, and the `stretches` `(problem, k)` along them."""
+
+    axes: Tensor
+    stretches: Tensor
+
+    def stretched(self, vectors: Tensor) -> Tensor:
+        """`vectors` `(chain, d)`, with their parts along the axes stretched."""
+        blocks = by_problem(vectors, len(self.axes))
+        changes = blocks @ self.axes.mT * (self.stretches - 1)[:, None]
+        return blocks.baddbmm(changes, self.axes).flatten(0, 1)
+
+
 class Leapfrog(NamedTuple):
     """The Störmer–Verlet integrator.
 
     `scale` is a symmetric square root of each problem's inverse metric: `(problem, d, d)`, or
     `(problem, d)` if diagonal; or of each chain's. `fused_steps`, where there is one, takes steps
-    without the energy.
+    without the energy. A momentum is stretched by `low_rank`, if there is one, before the scale.
+
+    If it `rotates`, a step of size `2 sin(θ / 2)` turns a standard normal's phase by exactly θ, so
+    inputs that the metric suits add no error however many they are (Beskos et al. 2011). That is
+    the same step, taken with the momentum shrunk by `cos(θ / 2)`.
     """
 
     evaluate: Callable[[Tensor, Tables], InputPoint]
     tables: Tables
     scale: Tensor
     fused_steps: FusedLeapfrogSteps | None = None
+    low_rank: LowRank | None = None
+    rotates: bool = False
 
     @classmethod
     def of(
@@ -109,23 +130,39 @@ class Leapfrog(NamedTuple):
 
     def for_problems(self, problems: Tensor) -> "Leapfrog":
         scale = take(by_problem(self.scale, len(self.tables[0])), problems).flatten(0, 1)
-        return self._replace(tables=take(self.tables, problems), scale=scale)
+        tables, low_rank = take((self.tables, self.low_rank), problems)
+        return self._replace(tables=tables, scale=scale, low_rank=low_rank)
 
     def for_chains(self, chains: Tensor, total: int) -> "Leapfrog":
         (scale,) = tables_for((self.scale,), chains, total)
-        return self._replace(tables=tables_for(self.tables, chains, total), scale=scale)
+        low_rank = self.low_rank and tables_for(self.low_rank, chains, total)
+        tables = tables_for(self.tables, chains, total)
+        return self._replace(tables=tables, scale=scale, low_rank=low_rank)
 
     def momentum(self, point: InputPoint, noise: Tensor) -> Tensor:
         return noise
 
     def step(self, phase: Phase[InputPoint], size: Tensor, count: int = 1) -> Phase[InputPoint]:
+        if not self.rotates:
+            return self._stepped(phase, size, count)
+        cosine = (1 - size * size / 4).clamp(min=LEAST_COSINE**2).sqrt()
+        end = self._stepped(phase._replace(momentum=phase.momentum * cosine), size, count)
+        return end._replace(momentum=end.momentum / cosine)
+
+    def _whitened(self, gradient: Tensor) -> Tensor:
+        gradient = scaled(gradient, self.scale)
+        return self.low_rank.stretched(gradient) if self.low_rank else gradient
+
+    def _stepped(self, phase: Phase[InputPoint], size: Tensor, count: int = 1) -> Phase[InputPoint]:
         # A NaN stays in its own chain to the end of the trajectory, where it is counted.
-        if count > 1 and not (self.fused_steps and self.fused_steps.suits(len(size))):
-            return reduce(self.step, [size] * count, phase)
+        if count > 1 and (
+            self.low_rank or not (self.fused_steps and self.fused_steps.suits(len(size)))
+        ):
+            return reduce(self._stepped, [size] * count, phase)
         position, _, gradient, *_ = phase.point
         scale = self.scale
-        momentum = phase.momentum.addcmul(size, scaled(gradient, scale), value=-0.5)
-        velocity = scaled(momentum, scale)
+        momentum = phase.momentum.addcmul(size, self._whitened(gradient), value=-0.5)
+        velocity = scaled(self.low_rank.stretched(momentum) if self.low_rank else momentum, scale)
         if self.fused_steps is not None and count > 1:
             # Between the ends there is no need of the energy, and two half kicks are one.
             state = position, velocity, torch.zeros_like(position)
@@ -133,5 +170,5 @@ class Leapfrog(NamedTuple):
             position, velocity, impulse = self.fused_steps.steps.repeated(count - 1, *state, *fixed)
             momentum = momentum.addcmul(size, scaled(impulse, scale), value=-1)
         point = self.point(position.addcmul(size, velocity))
-        momentum = momentum.addcmul(size, scaled(point.gradient, scale), value=-0.5)
+        momentum = momentum.addcmul(size, self._whitened(point.gradient), value=-0.5)
         return Phase(point, momentum, phase.failure)

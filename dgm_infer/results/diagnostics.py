@@ -10,6 +10,7 @@ from dgm_infer.errors import listed
 from dgm_infer.results.modes import Mode, modes_among
 from dgm_infer.results.result import Result
 from dgm_infer.results.summary import FEWEST_DRAWS, as_real, diagnose, labels_of
+from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
 WEIGHT_TOLERANCE = 0.03  # For two standard errors of a mode's weight.
@@ -19,6 +20,7 @@ SUSPECTS = 3  # A variable's entries that get full diagnostics, for their centre
 # A chain is apart if its mean normal score is past both: a bound, and a multiple of the others' sd.
 APART, APART_IN_SDS, FEWEST_CHAINS, FEWEST_APART_DRAWS = 1.0, 7.0, 8, 20
 USUAL_ACCEPTANCE, LONGEST_STAY = 0.5, 40  # At that rate, so many rejections in a row are no chance.
+CONSTANT = 1e-6  # An output that varies by less than this share of its size was conditioned on.
 COARSEST_ENERGY = 0.2  # The spacing of floats at which an accept step is no longer to be trusted.
 
 
@@ -97,6 +99,7 @@ def judge_mixing(result: Result) -> Mixing:
     named = {name: result[name] for name in (result if record is None else result._unobserved())}
     hidden = {}
     if record is not None:
+        named |= _output_to_judge(result)
         if not any(torch.equal(result.inputs, each) for each in named.values()):
             hidden["inputs"] = result.inputs
         if (states := record[..., result._variables.input_dim :]).numel():
@@ -114,6 +117,19 @@ def judge_mixing(result: Result) -> Mixing:
     if complaint:
         return Mixing(modes, False, complaint)
     return Mixing(modes, True, _doubt_of_weights(modes))
+
+
+def _output_to_judge(result: Result) -> dict[str, Tensor]:
+    """The output, if the inputs are so many that a slow direction would show in none of them."""
+    name, variables = result._metadata.output, result._variables
+    if variables.input_dim <= LARGEST_DENSE_METRIC or result._weights is not None:
+        return {}
+    if (draws := variables.some_entries(name)) is None or not draws.is_floating_point():
+        return {}
+    low, high = draws.amin((0, 1)), draws.amax((0, 1))
+    if not (varies := high - low > CONSTANT * (1 + high.abs())).any():
+        return {}
+    return {name if name in variables.held else f"a sample of {name}": draws.where(varies, 0.0)}
 
 
 def _within(

@@ -8,18 +8,16 @@ import torch
 from torch import Tensor
 
 from dgm_infer.distributed.group import ProcessGroup
-from dgm_infer.mcmc.hamiltonian import GOLDEN
-from dgm_infer.results.diagnostics import suspects
+from dgm_infer.results.diagnostics import CONSTANT, suspects
 from dgm_infer.results.summary import as_real, diagnose, label_of
 from dgm_infer.results.trace import Trace
-from dgm_infer.results.variables import CHOSEN, variable_decoder
+from dgm_infer.results.variables import CHOSEN, spread_entries, variable_decoder
 from dgm_infer.results.weights import Weights
 from dgm_infer.targets.base import Target
 
 GOAL_R_HAT = 1.02
 MARGIN = 1.01  # The result decodes its variables again, and rounding may change their ranks.
 MOST_ENTRIES, MOST_OBSERVED_ENTRIES = 4096, 64  # Of a variable. More are sampled evenly.
-CONSTANT = 1e-6  # An output that varies by less than this share of its size was conditioned on.
 
 
 class Worst(NamedTuple):
@@ -147,10 +145,7 @@ class Monitor:
             flat = values.reshape(len(values), -1)
             is_output = name.partition(".")[0] in self._target.metadata.outputs
             most = MOST_OBSERVED_ENTRIES if is_output else MOST_ENTRIES
-            size = flat.shape[1]
-            # A stride could keep to one column of a picture.
-            spread = {int(k * GOLDEN % 1 * size) for k in range(most)}
-            places = sorted(spread if size > most else range(size))
+            places = spread_entries(flat.shape[1], most)
             part = flat[:, places].cpu()
             parts.append(part if part.is_floating_point() else part.double())
             labels += [] if self._labels else [label_of(name, k, values.shape[1:]) for k in places]

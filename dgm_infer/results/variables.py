@@ -13,11 +13,13 @@ from dgm_infer.generators.copies.placement import Placement, working_copy
 from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
 from dgm_infer.jit.replay import Replayed
 from dgm_infer.jit.state import JitState, current_jit_state
+from dgm_infer.mcmc.hamiltonian import GOLDEN
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.memory import require_memory
 
 KEPT_BYTES = 32 * 2**20  # A variable up to this size is decoded once and held.
 CHUNK_NUMBERS = 2**20  # The most to decode in one call.
+SOME_ENTRIES = 256  # Of a variable that is too large to hold, for its diagnostics.
 CHOSEN = "variable "  # Prefixes the columns of `sample(variables=...)`, unlike the statistics'.
 
 
@@ -55,6 +57,10 @@ class ResultVariables(Mapping[str, Tensor]):
 
     def __len__(self) -> int:
         return len(self._names)
+
+    def some_entries(self, name: str) -> Tensor | None:
+        """The variable `name`; or if it is large, a few of its entries; or else `None`."""
+        return self.held.get(name)
 
     def of_problem(self, index: int) -> "ResultVariables":
         """The variables of one problem of a batch."""
@@ -104,13 +110,25 @@ class DecodedVariables(ResultVariables):
             )
         return self._decode_all([name])[name]
 
+    def some_entries(self, name: str) -> Tensor | None:
+        if name in self.held or name not in self:
+            return super().some_entries(name)
+        return self._decode_all([name], SOME_ENTRIES)[name]
+
     def _decode_example(self) -> dict[str, Tensor]:
         with plain_execution(), torch.no_grad():
             return {k: v.cpu() for k, v in self._generator(self._example[:1]).items()}
 
-    def _decode_all(self, names: list[str]) -> dict[str, Tensor]:
+    def _decode_all(self, names: list[str], most: int | None = None) -> dict[str, Tensor]:
+        """The variables `names` at every draw: whole, or the `most` entries of `spread_entries`."""
+
+        def kept(values: Tensor) -> Tensor:
+            rows = values.reshape(len(values), -1)
+            return values if most is None else rows[:, spread_entries(rows.shape[1], most)]
+
         flat = self.draws.flatten(0, -2)
-        found = {k: self._first[k].new_empty(len(flat), *self._first[k].shape[1:]) for k in names}
+        firsts = {name: kept(self._first[name]) for name in names}
+        found = {name: x.new_empty(len(flat), *x.shape[1:]) for name, x in firsts.items()}
         # A replay skips what these variables do not need, such as all of a decoder for its latents.
         with JitState(self._compiles).in_use():
             decode = Replayed(lambda inputs: [*map(self._generator(inputs).__getitem__, names)])
@@ -120,11 +138,16 @@ class DecodedVariables(ResultVariables):
             with plain_execution(), torch.no_grad():
                 chunk = decode(self._placement.put(flat[rows].nan_to_num()))
             for values, part in zip(found.values(), chunk, strict=True):
-                values[rows] = part
+                values[rows] = kept(part)
         for values in found.values():
             has_nan = values.is_floating_point() or values.is_complex()
             values[flat[:, 0].isnan()] = torch.nan if has_nan else 0
         return {name: values.unflatten(0, self.inputs.shape[:-1]) for name, values in found.items()}
+
+
+def spread_entries(size: int, most: int) -> list[int]:
+    """Up to `most` of `size` indices. An even stride could keep to one column of a picture."""
+    return sorted({int(k * GOLDEN % 1 * size) for k in range(most)} if size > most else range(size))
 
 
 def variables_from(columns: dict[str, Tensor], target: Target) -> ResultVariables:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from dgm_infer.adaptation.adapter import Adapter, Window
+from dgm_infer.adaptation.low_rank import fit_low_rank
 from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.adaptation.proposal import SweepAdapter, SweepTuning
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
-from dgm_infer.batch import by_problem, take
+from dgm_infer.batch import by_problem, stacked, take
 from dgm_infer.distributed.group import ALONE
 from dgm_infer.mcmc.hamiltonian import (
     EuclideanKernel,
@@ -19,6 +20,7 @@ from dgm_infer.mcmc.hamiltonian import (
     HamiltonianState,
     Trajectory,
 )
+from dgm_infer.mcmc.leapfrog import InputPoint
 from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState, SweepKernel, SweepState, Update
 from dgm_infer.smc.population import Population
 from dgm_infer.targets.base import Tables, Target
@@ -26,6 +28,7 @@ from dgm_infer.targets.transformed import TemperedTarget
 
 MOVES, STEPS = 3, 6  # Trajectories in a stage, and leapfrog steps in each.
 CROSSING = 1.8  # The length of a trajectory that decorrelates, in widths of the population.
+REMEMBERED = 256  # The points to which a low-rank metric is fitted.
 SWEEPS = 4  # Of gradient-free updates in a stage.
 
 
@@ -69,6 +72,31 @@ class _PopulationMetricAdapter(StepSizeAdapter):
         return super().step(tuning, state.with_parameters(scale=scale), window, rng)
 
 
+class _LowRankAdapter(StepSizeAdapter):
+    """Tunes the step size, and fits a low-rank metric as each stage begins.
+
+    Few particles show few directions, so those of the last stages count too.
+    """
+
+    def init(self, state: HamiltonianState) -> list[StepSize]:
+        self._history: list[InputPoint] = []
+        return super().init(state)
+
+    def step(
+        self, tuning: list[StepSize], state: HamiltonianState, window: Window, rng: torch.Generator
+    ) -> tuple[HamiltonianState, float]:
+        problems, rows = len(tuning), len(state.point.position)
+        alike = [each for each in self._history if len(each.position) == rows]
+        self._history = [*alike, state.point][-math.ceil(REMEMBERED * problems / rows) :]
+        if not window.place:
+            positions, _, gradients = (
+                stacked(x, problems) for x in zip(*self._history, strict=True)
+            )
+            metric = fit_low_rank(positions, gradients, state.parameters["scale"])
+            state = state.with_parameters(**metric)
+        return super().step(tuning, state, window, rng)
+
+
 class _ThriftyKernel(EuclideanKernel):
     """Takes only the steps that cross the population, which are few once it is near a Gaussian."""
 
@@ -84,7 +112,8 @@ def hamiltonian_population(target: TemperedTarget, particles: Tensor) -> Populat
         target, Trajectory("fixed", steps=STEPS)
     )
     state = kernel.state_at(Unevaluated(particles), 0.5, scale=kernel.leapfrog.scale)
-    adapter = _PopulationMetricAdapter(kernel, largest=2.0, rate=0.75)
+    kind = _LowRankAdapter if kernel.is_low_rank else _PopulationMetricAdapter
+    adapter = kind(kernel, largest=2.0, rate=0.75)
     return Population(adapter, state, MOVES - 1 if is_costly else MOVES)
 
 

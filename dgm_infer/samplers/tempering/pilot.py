@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.batch import by_problem, take
+from dgm_infer.mcmc.force import ForceKernel
 from dgm_infer.mcmc.transition import transition
 from dgm_infer.samplers.chains import start_chains
 from dgm_infer.samplers.hmc import HMC
@@ -19,6 +20,15 @@ WARMUP, DRAWS, FEWEST_CHAINS = 35, 25, 16  # The size of the pilot run.
 WIDTH = 8.0  # A density has no prior, so its modes are sought from a Gaussian this wide.
 LARGEST_STEP, TUNING_ITERATIONS = 0.9, 10  # For the tuning of the bridge's step size.
 CHANCE = 2.0  # The ratio of curvature to the draws' precision that sampling error can explain.
+
+
+class _PlainHMC(HMC):
+    """Tunes the step for the integrator of a `Bridge`, which has no low rank and no rotation."""
+
+    def build(self, target: Target) -> ForceKernel:
+        kernel = super().build(target)
+        kernel.is_low_rank = kernel.rotates = False
+        return kernel
 
 
 def fit_bridge(
@@ -37,7 +47,7 @@ def fit_bridge(
         ones = target.data[0].new_ones(1, target.input_dim)
         searched = WhitenedTarget(target, GaussianBase(0 * ones, width * ones))
     options = options._replace(chains=max(options.chains, FEWEST_CHAINS), init=None)
-    pilot, reasons = start_chains(HMC(), searched, options, rng)
+    pilot, reasons = start_chains(_PlainHMC(), searched, options, rng)
     refused = {target.indices.index(index): why for index, why in reasons.items()}
     if pilot is None:
         return None, refused
