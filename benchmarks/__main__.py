@@ -18,6 +18,8 @@ WITHOUT_DATA = (
     "mcmc.sphere",
     "mcmc.modes",
     "mcmc.one_mode",
+    "mcmc.many_inputs",
+    "generators.diffusion_mixture",
     "inference.distributed_scaling",
 )
 NEED_MOCAP = ("pose.speed", "pose.error_against_time", "pose.accuracy")

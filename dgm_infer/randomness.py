@@ -29,3 +29,9 @@ def uniform(shape: tuple[int, ...], dtype: torch.dtype, rng: torch.Generator) ->
 def passes_metropolis_test(log_ratio: Tensor, rng: torch.Generator) -> Tensor:
     """Which proposals are accepted. One whose `log_ratio` is not finite never is."""
     return (uniform(log_ratio.shape, log_ratio.dtype, rng).log() < log_ratio) & log_ratio.isfinite()
+
+
+def categorical(log_probabilities: Tensor, rng: torch.Generator) -> Tensor:
+    """An index for each row, by the Gumbel-max trick."""
+    noise = uniform(log_probabilities.shape, log_probabilities.dtype, rng).clamp(min=1e-30)
+    return (log_probabilities - (-noise.log()).log()).argmax(1)

@@ -24,7 +24,7 @@ from dgm_infer.mcmc.local_tuning import locally_tuned_step
 from dgm_infer.modes.found import Modes, evenly
 from dgm_infer.modes.mixture import Gaussians, of_mode, padded_tables
 from dgm_infer.modes.survey import survey
-from dgm_infer.randomness import passes_metropolis_test, uniform
+from dgm_infer.randomness import categorical, passes_metropolis_test, uniform
 from dgm_infer.smc.annealing import Stage
 from dgm_infer.smc.population import Population
 from dgm_infer.smc.start import StartOptions, first_particles, start_from
@@ -108,7 +108,7 @@ class ModeJumps(Refinement):
         state = state._replace(point=point)
         if not kernel.trajectory.is_tuned_locally:
             return kernel.integrate(integrator, state, rng, recorder)
-        labels = _drawn(shares, rng)
+        labels = categorical(shares, rng)
 
         def log_ratio(end: Any) -> Tensor:
             return _at(_log_shares(tables, end.position) - shares, labels)
@@ -136,7 +136,7 @@ class ModeJumps(Refinement):
         """`point` after a jump, and its log shares. Half of the jumps also turn the mode over."""
         here, count = _log_shares(tables, point.position), len(point.energy)
         weights = tables["weights"].log().repeat_interleave(count // len(tables["weights"]), dim=0)
-        source, destination = _drawn(here, rng), _drawn(weights, rng)
+        source, destination = categorical(here, rng), categorical(weights, rng)
         signs = 1 - 2 * uniform((count,), here.dtype, rng).round()
         end, log_jacobian = self.transported(integrator, tables, point, source, destination, signs)
         there = _log_shares(tables, end.position)
@@ -176,12 +176,6 @@ def _has_modes(tables: NamedTables) -> Tensor:
 
 def _log_shares(tables: NamedTables, position: Tensor) -> Tensor:
     return Gaussians.named(tables).log_shares(position, tables["weights"] > 0)
-
-
-def _drawn(log_probabilities: Tensor, rng: torch.Generator) -> Tensor:
-    """An index for each row, by the Gumbel-max trick."""
-    noise = uniform(log_probabilities.shape, log_probabilities.dtype, rng).clamp(min=1e-30)
-    return (log_probabilities - (-noise.log()).log()).argmax(1)
 
 
 def _at(values: Tensor, labels: Tensor) -> Tensor:

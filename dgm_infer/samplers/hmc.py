@@ -12,6 +12,7 @@ from dgm_infer.funnels.moves import FunnelMoves
 from dgm_infer.mcmc.force import ForceKernel
 from dgm_infer.mcmc.hamiltonian import Trajectory
 from dgm_infer.modes.jumps import ModeJumps, start_among_modes
+from dgm_infer.modes.redraws import PriorRedraws
 from dgm_infer.modes.survey import is_affordable
 from dgm_infer.samplers.base import Defaults, Sampler, positive_or_none
 from dgm_infer.smc.start import StartOptions, start_with_gradients
@@ -67,7 +68,7 @@ class HMC(Hamiltonian):
 
     def build(self, target: Target) -> ForceKernel:
         kernel = ForceKernel(target, self.trajectory_settings, "hmc")
-        kernel.refinements = ModeJumps(), FunnelMoves(is_affordable)
+        kernel.refinements = ModeJumps(), FunnelMoves(is_affordable), PriorRedraws(target)
         return kernel
 
     def start(self, kernel: Any, options: StartOptions, rng: torch.Generator) -> Start:

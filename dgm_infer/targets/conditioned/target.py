@@ -279,8 +279,10 @@ def _fastest_method(posterior: Posterior) -> tuple[Capability, str]:
     if posterior.model.recomputes:
         return Capability.GRADIENT, "the model is too large for Jacobians"
     # HMC's steps shrink with the noise, and a constrained step costs more with each observation.
+    # It also needs second derivatives, which grow rougher with each pass through a network.
     pairs = zip(counts, _relative_noise(posterior), strict=True)
-    if any(count < posterior.input_dim and noise < TINY_NOISE / count for count, noise in pairs):
+    tiny = TINY_NOISE / posterior.generator._network_calls()
+    if any(count < posterior.input_dim and noise < tiny / count for count, noise in pairs):
         return ON_MANIFOLD, "the noise is tiny and there are fewer observations than inputs"
     return Capability.GRADIENT, "the noise is wide enough to cross in the input space"
 
