@@ -72,7 +72,7 @@ def main() -> None:
     accuracy = (classifier(test.images).argmax(-1) == test.labels).float().mean()
     print(f"classifier: test accuracy {accuracy:.1%}")
     describe("training digits", train.images[: len(test.images)], test, classifier)
-    for name in ("mnist-dcgan", "mnist-gan", "mnist-vae"):
+    for name in ("mnist-flow", "mnist-dcgan", "mnist-gan", "mnist-vae"):
         images = dgm.pretrained(name).simulate(10_000, seed=arguments.seed)["x"]
         describe(name, images, test, classifier)
         grid = images[:144].view(6, 24, 28, 28).permute(0, 2, 1, 3).reshape(168, 672)

@@ -9,9 +9,10 @@ import exponential
 import numpy as np
 import pytest
 import torch
-from exact import assert_mean
+from exact import assert_mean, quietly
 from manual import ROOT, run
 
+import dgm_infer as dgm
 from dgm_infer.models.pretrained import shipped_file
 from dgm_infer.pose.layouts import LAYOUTS, canonical
 
@@ -28,6 +29,28 @@ def test_modes():
     names = run("modes.md")
     assert abs(names["heaviest"].weight - 0.7) < 4 * names["heaviest"].stderr < 0.02
     assert abs(names["draws"].mean() - 3) < 0.01
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "pixels",
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in ("reversed_flow", "of_a_class", "latent")
+        ),
+    ],
+)
+def test_diffusion_recipes_match_importance_sampling(name):
+    torch.manual_seed(0)
+    model = run("diffusion.md")[name]
+    prior = model.simulate(20_000, seed=1)
+    values = prior["x"].flatten(1)[:, 0].double()
+    observed, noise = values.quantile(0.8), float(values.std())
+    problem = dgm.condition(model, observed.float(), operator=lambda x: x.flatten()[0], noise=noise)
+    result = quietly(problem, dgm.HMC(steps=2), chains=64, draws=20, warmup=10)
+    weights = (-(((values - observed) / noise) ** 2) / 2).softmax(0)
+    assert_mean(result["x"].flatten(2)[..., 0], weights @ values, min_ess=100)
 
 
 def test_black_boxes():

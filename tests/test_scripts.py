@@ -50,7 +50,10 @@ def test_training_writes_weights_like_the_shipped_ones(name, tmp_path, monkeypat
     np.savez(data, train_x=DIGITS, train_y=LABELS, test_x=DIGITS, test_y=LABELS)
     monkeypatch.syspath_prepend(ROOT / "pretrained")
     monkeypatch.setattr(torch, "set_flush_denormal", lambda mode: None)
-    monkeypatch.setattr(sys, "argv", ["train", f"--data={data}", f"--out={out}", "--epochs=1"])
+    more = ["--pairs=128"] if name == "mnist-flow" else []
+    monkeypatch.setattr(
+        sys, "argv", ["train", f"--data={data}", f"--out={out}", "--epochs=1", *more]
+    )
     importlib.import_module(f"train_{name.replace('-', '_')}").main()
     trained, shipped = load_file(out), load_file(shipped_file(f"{name}.safetensors"))
     assert {k: v.shape for k, v in trained.items()} == {k: v.shape for k, v in shipped.items()}

@@ -46,7 +46,7 @@ def tds(
     steps: int,
     variance: float,
 ) -> Tensor:
-    """The particles `shape`. The twist allows for the denoiser's error on data of this `variance`."""
+    """The particles `shape`. The twist allows for denoising data of this `variance`."""
 
     def twist(x: Tensor, ratio: Tensor) -> Tensor:
         spread = noise**2 + 1 / (1 / variance + 1 / ratio**2)

@@ -10,18 +10,21 @@ from dgm_infer.errors import ModelError, one_of
 from dgm_infer.generators.base import Generator
 from dgm_infer.generators.copies.placement import Module
 from dgm_infer.generators.decoder import Decoder
+from dgm_infer.generators.stepped.flow import Flow
 from dgm_infer.models.mnist import (
     DCGAN_LATENTS,
     GAN_WIDTHS,
+    IMAGE_SHAPE,
     VAE_NOISE,
     VAE_WIDTHS,
     Encoder,
     dcgan_network,
     image_network,
 )
+from dgm_infer.models.mnist_flow import FLOW_STEPS, DigitVelocity
 from dgm_infer.models.pose import Body, PoseModel
 
-MNIST = ("mnist-vae", "mnist-gan", "mnist-dcgan")
+MNIST = ("mnist-vae", "mnist-gan", "mnist-dcgan", "mnist-flow")
 NAMES = (*MNIST, "pose")
 
 
@@ -41,6 +44,8 @@ def pretrained(name: str) -> Generator:
       `encoder(images)` gives the mean and the standard deviation of `z`.
     - `"mnist-gan"`: the same with 64 latents, no encoder and no noise of its own.
     - `"mnist-dcgan"`: as `"mnist-gan"`, but convolutional, with 100 latents.
+    - `"mnist-flow"`: a `Flow` of four steps, from noise `(28, 28)` to images in (0, 1). It has no
+      noise of its own.
     - `"pose"`: a body's `joints` `(19, 3)` in metres, and their pixels `x` `(19, 2)` in a picture
       about 1000 across. `infer_pose` fits its camera's prior to real keypoints.
 
@@ -51,6 +56,10 @@ def pretrained(name: str) -> Generator:
     if name == "pose":
         with torch.inference_mode(False):
             return PoseModel(pose_body()).eval()
+    if name == "mnist-flow":
+        with torch.inference_mode(False):  # Its weights are stored in half precision.
+            velocity = _loaded(name, DigitVelocity).float()
+            return Flow(velocity, IMAGE_SHAPE, steps=FLOW_STEPS).eval()
     builders = {"mnist-vae": _mnist_vae, "mnist-gan": _mnist_gan, "mnist-dcgan": _mnist_dcgan}
     return _loaded(name, builders[name])
 

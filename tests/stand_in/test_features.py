@@ -211,6 +211,32 @@ def test_modes_and_funnels(name, rules, tmp_path):
     assert_same(sample(copy), whole)
 
 
+@pytest.mark.parametrize("kind", ["flow", "diffusion"])
+@pytest.mark.parametrize("recomputes", [False, True])
+def test_flows_and_diffusions_of_many_inputs(kind, recomputes, rules, monkeypatch):
+    layer = nn.Linear(520, 520)
+
+    def network(x, t):
+        return layer(x).tanh() * t[:, None].cos()
+
+    betas = torch.linspace(1e-4, 0.02, 1000)
+    model = dgm.Flow(network, 520, steps=2)
+    if kind == "diffusion":
+        model = dgm.Diffusion(network, 520, schedule=betas, steps=2, predicts="v_prediction")
+    if recomputes:
+        monkeypatch.setattr(Cost, "chunk", lambda self, device: 1)
+    problem = dgm.condition(model, torch.zeros(520), mask=torch.arange(520) < 2, noise=0.5)
+    result = quietly(problem, dgm.HMC(steps=2), device="strict", **SHORT)
+    assert result["x"].isfinite().all()
+    assert ("recomputes" in result.reason) == recomputes
+
+
+def test_redraws_from_the_prior(rules, monkeypatch):
+    monkeypatch.setattr("dgm_infer.modes.redraws.SLOW", 0)
+    options = SHORT | {"warmup": 20, "device": "strict"}
+    assert "fresh draws" in quietly(linear(noise=3.0), dgm.HMC(step_size=0.05), **options).reason
+
+
 @pytest.mark.parametrize("name", ["linear", "constrained", "sde", "surface"])
 def test_check(name, rules, capsys):
     problem, sampler = RUNS[name]
