@@ -20,6 +20,7 @@ WITHOUT_DATA = (
     "mcmc.one_mode",
     "mcmc.many_inputs",
     "generators.diffusion_mixture",
+    "generators.flow_calibration",
     "inference.distributed_scaling",
 )
 NEED_MOCAP = ("pose.speed", "pose.error_against_time", "pose.accuracy")

@@ -110,7 +110,7 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
                 steps = [math.ceil(min(pair)) for pair in zip(steps, limits, strict=True)]
             state = state._replace(steps=steps)
         for each in self.kernel.refinements if self.may_refine(state, window) else ():
-            if self.kernel.refinement(state) in (None, each):
+            if each.supersedes or self.kernel.refinement(state) in (None, each):
                 tables = each.after_window(self.kernel, state, tuning.gathered, self.ranks)
                 state = state.with_parameters(**{each.name: tables})
         state = self.retune(tuning, state, window.number, rng)

@@ -67,10 +67,12 @@ class Refinement:
 
     Attributes:
         longest: The limit on a tuned trajectory's length, in units of the metric.
+        supersedes: Whether warm-up may take it up in place of one that the kernel lists after it.
     """
 
     name: str
     longest = math.inf
+    supersedes = False
 
     def step(
         self,

@@ -8,6 +8,7 @@ its own position and some prior draws, by their likelihoods, which leaves the po
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -28,15 +29,15 @@ from dgm_infer.randomness import categorical, normal
 from dgm_infer.targets.base import Target, half_square
 
 SLOW = 100  # The gradients for an effective sample from which redraws are considered.
-MOST_REDRAWS, MOST_ENTRIES = 512, 2**25  # For each chain in an iteration; and of them all.
-TRIALS = 4096  # Prior draws from which the efficiency of importance sampling is estimated.
+MOST_REDRAWS, MOST_ENTRIES = 2048, 2**25  # For each chain in an iteration; and of them all.
+TRIALS = 8192  # Prior draws from which the efficiency of importance sampling is estimated.
 STEPS = 4  # The most in a trajectory, once redraws do the mixing.
 
 
 class PriorRedraws(Refinement):
     """Its one table, on the CPU, is the `count` of prior draws that each chain sees at a time."""
 
-    name = "redraws"
+    name, supersedes = "redraws", True
 
     def __init__(self, target: Target) -> None:
         self._target = target
@@ -86,15 +87,16 @@ class PriorRedraws(Refinement):
 
     def _draws_for_a_sample(self, state: HamiltonianState) -> float:
         """That of the worst problem: its mean likelihood at the chains, over that in the prior."""
-        target, problems = self._target, len(state.steps)
-        trials = probe_inputs(TRIALS, target.input_dim, target.placement).repeat(problems, 1)
-        prior = -target.evaluate(type(target).neg_log_likelihood, trials)
         posterior = half_square(state.point.position) - state.point.energy
-        means = [
-            by_problem(_finite(each), problems).logsumexp(1) - math.log(len(each))
-            for each in (posterior, prior)
-        ]
-        return float((means[0] - means[1]).max().exp().nan_to_num(math.inf).clamp(min=1))
+        gaps = _log_mean(posterior, len(state.steps)) - self._log_evidence
+        return float(gaps.max().exp().nan_to_num(math.inf).clamp(min=1))
+
+    @cached_property
+    def _log_evidence(self) -> Tensor:
+        """The log of each problem's mean likelihood, over some fixed prior draws."""
+        target, problems = self._target, len(self._target.indices)
+        trials = probe_inputs(TRIALS, target.input_dim, target.placement).repeat(problems, 1)
+        return _log_mean(-target.evaluate(type(target).neg_log_likelihood, trials), problems)
 
     def _log_likelihoods(self, inputs: Tensor) -> Tensor:
         target = self._target
@@ -112,6 +114,11 @@ class PriorRedraws(Refinement):
 
 def _finite(log_likelihoods: Tensor) -> Tensor:
     return log_likelihoods.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def _log_mean(log_likelihoods: Tensor, problems: int) -> Tensor:
+    blocks = by_problem(_finite(log_likelihoods), problems)
+    return blocks.logsumexp(1) - math.log(blocks.shape[1])
 
 
 def _gradients_for_a_sample(history: list[Tensor], steps: list[int]) -> list[float]:

@@ -68,7 +68,7 @@ class HMC(Hamiltonian):
 
     def build(self, target: Target) -> ForceKernel:
         kernel = ForceKernel(target, self.trajectory_settings, "hmc")
-        kernel.refinements = ModeJumps(), FunnelMoves(is_affordable), PriorRedraws(target)
+        kernel.refinements = PriorRedraws(target), ModeJumps(), FunnelMoves(is_affordable)
         return kernel
 
     def start(self, kernel: Any, options: StartOptions, rng: torch.Generator) -> Start:

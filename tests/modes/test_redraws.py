@@ -15,8 +15,7 @@ def problem(observed):
     return dgm.condition(model, observed, operator=lambda x: x[0], noise=1.0, batch=True)
 
 
-def test_each_problem_of_a_batch_matches_importance_sampling(monkeypatch):
-    monkeypatch.setattr("dgm_infer.modes.survey.MOST_WORK", 0)  # As for a network: no jumps.
+def test_each_problem_of_a_batch_matches_importance_sampling():
     observed = torch.tensor([4.0, -15.0])
     result = quietly(problem(observed), chains=32, draws=150, warmup=30)
     assert REMARK in result.reason

@@ -1,0 +1,125 @@
+"""`mnist-flow` on its own draws: the coverage of 90% intervals beside DPS, and the wait.
+
+The upper half is observed with noise. The summaries are the mean ink of eight squares of the rest.
+"""
+
+import argparse
+import time
+import warnings
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from arviz_stats.base import array_stats
+from azula.noise import RectifiedSchedule
+from torch import Tensor
+
+import dgm_infer as dgm
+from benchmarks.peers.azula_guidance import Denoising, dps
+from dgm_infer.samplers.chains import Chains
+
+NOISE, GROUP, TUNING_PROBLEMS, DPS_DRAWS = 0.1, 10, 6, 100
+SIZE = {"chains": 8, "warmup": 40, "draws": 80}
+WAITS, LONGEST_WAIT, ESS = 3, 100, 100
+MASK = (torch.arange(28)[:, None] < 14).expand(28, 28)
+
+
+def summaries(images: Tensor) -> Tensor:
+    """From `(..., 28, 28)` to `(..., 8)`."""
+    squares = images[..., 14:, :].unflatten(-1, (4, 7)).unflatten(-3, (2, 7))
+    return squares.mean((-1, -3)).flatten(-2)
+
+
+def cases(model: dgm.Generator, count: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Prior draws, and the same with noise."""
+    truths = model.simulate(count, seed=seed)["x"]
+    noise = torch.randn(truths.shape, generator=torch.Generator().manual_seed(1 + seed))
+    return truths, truths + NOISE * noise
+
+
+def guided(model: Any, steps: int, zeta: float, observed: Tensor) -> Tensor:
+    """Draws of DPS, `(problem, draw, 28, 28)`, with the flow's network as the denoiser."""
+
+    def denoised(x: Tensor, alpha: Tensor, sigma: Tensor) -> Tensor:
+        return model.velocity.digits(x, alpha.expand(len(x)))
+
+    def one(data: Tensor) -> Tensor:
+        shape = DPS_DRAWS, 28, 28
+        return dps(denoiser, lambda x: (x - data)[:, MASK], shape, steps, zeta)
+
+    denoiser = Denoising(denoised, RectifiedSchedule())
+    return torch.stack([one(data) for data in observed])
+
+
+def score(draws: Tensor, truths: Tensor) -> float:
+    """The summaries' mean continuous ranked probability score. The true posterior's is least."""
+    found, true = summaries(draws), summaries(truths)[:, None]
+    others = found.roll(found.shape[1] // 2, 1)
+    return float((found - true).abs().mean() - (found - others).abs().mean() / 2)
+
+
+def report(name: str, draws: Tensor, truths: Tensor, seconds: float) -> None:
+    low, high = summaries(draws).quantile(torch.tensor([0.05, 0.95]), dim=1)
+    covered = ((low <= summaries(truths)) & (summaries(truths) <= high)).float().mean(1)
+    error = (draws - truths[:, None])[..., MASK].square().mean().sqrt()
+    cells = f"{covered.mean():.0%} ± {covered.std() / len(covered) ** 0.5:.0%}"
+    cells += f" | {(high - low).mean():.3f} | {score(draws, truths):.4f} | {error:.3f}"
+    print(f"| {name} | {cells} | {seconds / len(truths):.0f} |", flush=True)
+
+
+def calibration(model: dgm.Generator, problems: int) -> None:
+    truths, observed = cases(model, problems, seed=0)
+    print("| Sampler | Coverage | Width | Score | Error of the seen half | Seconds each |")
+    begin, parts = time.perf_counter(), []
+    for seed, some in enumerate(observed.split(GROUP)):
+        problem = dgm.condition(model, some, mask=MASK, noise=NOISE, batch=True)
+        parts.append(dgm.sample(problem, seed=seed, progress=False, **SIZE)["x"].flatten(1, 2))
+    report("HMC", torch.cat(parts), truths, time.perf_counter() - begin)
+    other_truths, others = cases(model, TUNING_PROBLEMS, seed=100)
+    grid = [partial(guided, model, n, z) for n in (8, 32, 100) for z in (0.1, 0.3, 1.0, 3.0)]
+    best = min(grid, key=lambda peer: score(peer(others), other_truths))
+    begin = time.perf_counter()
+    draws = best(observed)
+    report(f"DPS, steps and ζ {best.args[1:]}", draws, truths, time.perf_counter() - begin)
+
+
+def wait(model: dgm.Generator, observed: Tensor) -> str:
+    """The seconds from the call until every summary had `ESS`, and their largest R-hat then."""
+    moments, step = [], Chains.step
+
+    def timed(chains: Chains, rng: torch.Generator) -> Any:
+        info = step(chains, rng)
+        moments.append(time.perf_counter() - begin)
+        return info
+
+    begin = time.perf_counter()
+    with patch.object(Chains, "step", timed):
+        problem = dgm.condition(model, observed, mask=MASK, noise=NOISE)
+        result = dgm.sample(problem, seconds=LONGEST_WAIT, seed=0, progress=False)
+    values = summaries(result["x"]).permute(2, 0, 1).double().numpy()
+    for count in range(20, len(moments) + 1, 5):
+        if array_stats.ess(values[..., :count]).min() >= ESS:
+            return f"{moments[count - 1]:.0f} | {array_stats.rhat(values[..., :count]).max():.2f}"
+    reached = f"over {LONGEST_WAIT}, with ESS {array_stats.ess(values).min():.0f}"
+    return f"{reached} | {array_stats.rhat(values).max():.2f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=("calibration", "wait"))
+    parser.add_argument("--problems", type=int, default=40)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", dgm.ConvergenceWarning)  # The runs are short on purpose.
+    torch.manual_seed(0)
+    model = dgm.pretrained("mnist-flow")
+    if options.only != "wait":
+        calibration(model, options.problems)
+    if options.only != "calibration":
+        print("| Problem | Seconds | R-hat |")
+        for number, observed in enumerate(cases(model, WAITS, seed=0)[1]):
+            print(f"| {number} | {wait(model, observed)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
