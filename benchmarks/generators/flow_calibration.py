@@ -20,7 +20,7 @@ from benchmarks.peers.azula_guidance import Denoising, dps
 from dgm_infer.samplers.chains import Chains
 
 NOISE, GROUP, TUNING_PROBLEMS, DPS_DRAWS = 0.1, 10, 6, 100
-SIZE = {"chains": 8, "warmup": 40, "draws": 80}
+SIZE: dict[str, Any] = {"chains": 8, "warmup": 40, "draws": 80}
 WAITS, LONGEST_WAIT, ESS = 3, 100, 100
 MASK = (torch.arange(28)[:, None] < 14).expand(28, 28)
 

@@ -11,7 +11,7 @@ REMARK = "fresh draws of the prior"
 
 
 def problem(observed):
-    model = Mixture(2).diffusion(8)
+    model = Mixture(10).diffusion(12)
     return dgm.condition(model, observed, operator=lambda x: x[0], noise=1.0, batch=True)
 
 
@@ -19,11 +19,11 @@ def test_each_problem_of_a_batch_matches_importance_sampling():
     observed = torch.tensor([4.0, -15.0])
     result = quietly(problem(observed), chains=32, draws=150, warmup=30)
     assert REMARK in result.reason
-    prior = Mixture(2).diffusion(8).simulate(400_000, seed=1)["x"].double()
+    prior = Mixture(10).diffusion(12).simulate(400_000, seed=1)["x"].double()
     for draws, value in zip(result["x"], observed, strict=True):
         weights = (-((prior[:, 0] - value) ** 2) / 2).softmax(0)
         for power in (1, 2):
-            assert_mean(draws**power, weights @ prior**power)
+            assert_mean(draws[..., :2] ** power, weights @ prior[:, :2] ** power)
 
 
 def test_redraws_are_kept_in_checkpoints(tmp_path, monkeypatch):
