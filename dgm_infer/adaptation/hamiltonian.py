@@ -16,6 +16,7 @@ from dgm_infer.batch import by_problem, stacked
 from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianKernel, HamiltonianState
 
 MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the metric.
+MOST_BEGINNINGS = 8  # Of trajectories, that are kept to judge how fast the chains mix.
 
 
 @dataclass
@@ -147,6 +148,18 @@ class MetricAdapter(HamiltonianAdapter):
     target_rate, largest_step = 0.87, 2.0
     slow_length = 7.5
     kernel: EuclideanKernel
+
+    def advance(
+        self,
+        tuning: HamiltonianTuning,
+        state: HamiltonianState,
+        window: Window,
+        rng: torch.Generator,
+    ) -> tuple[HamiltonianState, float]:
+        # Unlike the positions, which may lie along trajectories, these are an iteration apart.
+        earlier = tuning.gathered.get("beginnings", [])
+        tuning.gathered["beginnings"] = [*earlier, state.point.position][-MOST_BEGINNINGS:]
+        return super().advance(tuning, state, window, rng)
 
     def tune_step(
         self, tuning: HamiltonianTuning, state: HamiltonianState, acceptance: Tensor

@@ -19,6 +19,8 @@ from dgm_infer.randomness import make_rng, uniform
 from dgm_infer.storage import write_npz
 
 ESS = 1000  # The goal of a run whose length the user leaves open.
+# A model whose chains could take many minutes to reach that gets a time, and more of them.
+TIMED_RUNS = {"mnist-flow": {"seconds": 150.0, "chains": 32}}
 # With `--draws`, few chains, because each moves slowly between the digits that a picture could be.
 HMC_CHAINS = 64
 NOISE = 0.1  # About the error with which the models reproduce a real digit.
@@ -98,7 +100,9 @@ def default_run(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `sample` that the command chooses, unless a flag overrides them."""
     if options.sampler == "constrained" or options.ess is not None or options.seconds is not None:
         return {}
-    return {"ess": ESS} if options.draws is None else {"chains": HMC_CHAINS}
+    if options.draws is not None:
+        return {"chains": HMC_CHAINS}
+    return TIMED_RUNS.get(options.model, {"ess": ESS})
 
 
 def run(options: argparse.Namespace) -> None:

@@ -75,7 +75,7 @@ class PriorRedraws(Refinement):
         tables = state.parameters[self.name]
         if tables or not target.has_prior or target.cost.is_heavy:
             return tables
-        costs = _gradients_for_a_sample(gathered["positions"], state.steps)
+        costs = _gradients_for_a_sample(gathered["beginnings"], state.steps)
         (cost,) = ranks.averages([max(costs)])
         if cost < SLOW or TRIALS * like.shape[1] * problems > MOST_ENTRIES:
             return tables

@@ -1,7 +1,10 @@
 """`Flow` and `Diffusion`: their prior draws, their checks, and their posteriors."""
 
 import math
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -130,6 +133,12 @@ def test_a_velocity_of_another_shape_is_not_broadcast():
         dgm.Flow(lambda x, t: x * t, 4).simulate()
 
 
+def test_the_noise_that_decode_describes_is_kept():
+    model = dgm.Flow(lambda x, t: 0 * x, 2, decode=lambda x: torch.distributions.Normal(x, 0.5))
+    result = quietly(dgm.condition(model, [1.0, -1.0]), draws=50, warmup=20)
+    assert_gaussian(result["z"], *linear_posterior(torch.eye(2).numpy(), [1.0, -1.0], 0.5))
+
+
 @pytest.mark.parametrize("low", [-1.0, 0.0])
 def test_pixels_on_the_other_interval_warn(low):
     model = dgm.Flow(
@@ -168,12 +177,23 @@ def saved_bytes(target):
     return torch.autograd.grad(energy, inputs)[0], sum(saved.values())
 
 
-def test_activations_past_the_budget_are_recomputed_on_the_working_copy(monkeypatch):
+@pytest.mark.slow
+def test_peak_memory_does_not_grow_with_the_steps():
+    script = Path(__file__).parents[1] / "support" / "flow_memory.py"
+    few, many = (int(subprocess.check_output([sys.executable, script, n])) for n in ("4", "24"))
+    assert many - few < 200  # Keeping the activations would add over 1,200 MiB.
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_activations_past_the_budget_are_recomputed_on_the_working_copy(in_place, monkeypatch):
     torch.manual_seed(0)
     network = nn.Sequential(nn.Linear(4, 4000), nn.Dropout(0.5), nn.SiLU(), nn.Linear(4000, 4))
 
+    def velocity(x, t):
+        return network(x).tanh().mul_(2) if in_place else network(x)
+
     def target(steps):  # The closure's network is in train mode, and its copy is not.
-        model = dgm.Flow(lambda x, t: network(x), 4, steps=steps)
+        model = dgm.Flow(velocity, 4, steps=steps)
         return make_plan(dgm.condition(model, torch.ones(4), noise=0.5), Request()).target
 
     expected, plain = saved_bytes(target(64))

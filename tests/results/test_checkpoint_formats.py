@@ -24,8 +24,8 @@ DRAWS = dict.fromkeys(RUNS, 1000) | dict.fromkeys(["hmc", "nuts", "sde", "surfac
 DRAWS |= {"constrained": 150, "rattle": 200, "metropolis": 500, "synthetic": 500, "sgnht": 400}
 # The fixtures of format 3 lack these, and take them from the blank state.
 OPTIONAL_KEYS = {"/state/parameters/force", "/tuning/growth", "/tuning/first_step"}
-OPTIONAL_KEYS |= {"/tuning/gathered/acceptances"}
-OPTIONAL_TABLES = "/state/parameters/modes/", "/state/parameters/funnel/"
+OPTIONAL_KEYS |= {"/tuning/gathered/acceptances", "/tuning/gathered/beginnings"}
+OPTIONAL_TABLES = tuple(f"/state/parameters/{name}/" for name in ("modes", "funnel", "redraws"))
 
 
 def extracted(archive, name, folder):

@@ -62,7 +62,7 @@ class Placed(Generic[Output]):
         self.captured = CapturedModules(module)
         self.guards = guards_in(module)
         self.convert = self.masks_derivatives = False
-        self.is_recurrent = self.recomputes = False
+        self.is_recurrent = self.recomputes = self._is_repaired = False
         self.keeps_float64 = keeps_float64 and placement.widest() != placement
         self._narrowed: list[Tensor] = []
         with torch.no_grad():
@@ -108,7 +108,8 @@ class Placed(Generic[Output]):
         try:
             torch.autograd.grad(tree_leaves(self(inputs))[0].sum(), inputs)
         except Exception as error:  # Any other failure is the probe's to explain.
-            if "inplace operation" in str(error):
+            self._is_repaired = "inplace operation" in str(error)
+            if self._is_repaired and not self.recomputes:
                 self._function = torch.func.functionalize(self.module)
 
     def segments(self, example: Tensor) -> list[tuple[Segment, Tensor]]:
@@ -126,7 +127,11 @@ class Placed(Generic[Output]):
 
     def recompute_segments(self) -> None:
         """From now on, a backward pass recomputes the activations within each segment."""
-        plain, runner = self._function, recomputing(self.running)
+
+        def again(segment: Segment) -> Segment:
+            return self.running(torch.func.functionalize(segment) if self._is_repaired else segment)
+
+        plain, runner = self._function, recomputing(again)
 
         def call(inputs: Tensor) -> Output:
             with segments_run_by(runner):

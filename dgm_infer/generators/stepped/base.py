@@ -33,19 +33,21 @@ class Steps(nn.Module):
         """The `state` `(batch, *shape)` after the step of this `number`, which counts from 0."""
         raise NotImplementedError
 
-    def forward(self, state: Tensor) -> Tensor:
+    def forward(self, state: Tensor) -> Any:
         for number in range(self.count):
             state = run_segment(partial(self.step, number), state)
-        return state if self.decode is None else run_segment(self._decoded, state)
-
-    def _decoded(self, state: Tensor) -> Tensor:
-        assert self.decode is not None
-        return _main_output("`decode`", self.decode(state.clone()), len(state))
+        return state if self.decode is None else self.decode(state)
 
     def predicted(self, state: Tensor, times: Tensor) -> Tensor:
         """The network's output at `times` `(batch,)`, unwrapped."""
         # A copy, because a network may begin with an in-place operation.
-        return _main_output("The network", self.network(state.clone(), times), len(state))
+        outputs = named_outputs(self.network(state.clone(), times), len(state))
+        if "x" not in outputs:
+            raise ModelError(
+                f"The network returned {', '.join(map(repr, outputs))}. Wrap it in a function that "
+                "returns the one that is meant."
+            )
+        return outputs["x"]
 
 
 class SteppedModel(Decoder):
@@ -88,13 +90,3 @@ def require_shape(output: Tensor, state: Tensor) -> Tensor:
             "has shape (batch,), so it needs more axes before it can multiply `x`."
         )
     return output
-
-
-def _main_output(source: str, returned: Any, rows: int) -> Tensor:
-    outputs = named_outputs(returned, rows)
-    if "x" not in outputs:
-        raise ModelError(
-            f"{source} returned {', '.join(map(repr, outputs))}. Wrap it in a function that "
-            "returns the one that is meant."
-        )
-    return outputs["x"]

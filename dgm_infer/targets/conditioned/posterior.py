@@ -75,7 +75,6 @@ class Posterior(Target):
         self.size = self.input_dim * problem.predictor.output_size
         example = probe_inputs(3, self.input_dim, placement)
         self.cost = measure(self.model, example)
-        self.model.repair_in_place(example[:2])
         self.predict = Isolation(
             self.model, working_row(example, self.model.example_output["mean"])
         )
@@ -86,6 +85,7 @@ class Posterior(Target):
             self.needs |= Capability.CONSTRAINT
         if Capability.CONSTRAINT not in self.needs and self.cost.chunk(placement.device) < 2:
             self._recompute_activations(example)
+        self.model.repair_in_place(example[:2])
         self.chunk = self.cost.chunk(placement.device)
         self.likelihood: UserLikelihood | None = None
         if callable(problem.likelihood):
@@ -95,12 +95,12 @@ class Posterior(Target):
             self.likelihood = UserLikelihood(problem.likelihood, sides, mean, first.data.values[0])
 
     def _recompute_activations(self, example: Tensor) -> None:
-        """For a model in segments, hold only the states between them and one's activations."""
+        """For a model in like segments, hold only the states between them and one's activations."""
         if len(segments := self.model.segments(example)) < 2:
             return
-        largest = max(measure(*each).bytes for each in (segments[0], segments[-1]))
+        each = min(measure(*segments[0]).bytes, self.cost.bytes // len(segments))
         states = sum(state[0].nbytes for _, state in segments)
-        self.cost = self.cost._replace(bytes=largest + states)
+        self.cost = self.cost._replace(bytes=self.cost.bytes - (len(segments) - 1) * each + states)
         self.model.recompute_segments()
         if self._jit_state.compiles is not False:  # A recording would merge the two passes again.
             self._jit_state.compiles = False
