@@ -12,7 +12,11 @@ from dgm_infer.operators import Downsample
 flow = dgm.pretrained("mnist-flow")  # Or dgm.Flow(my_network, (28, 28), steps=4).
 image = flow.simulate(seed=1)["x"][0]
 rng = torch.Generator().manual_seed(0)
-lengths: Any = {"chains": 4, "draws": 8, "warmup": 5} if "--quick" in sys.argv else {"ess": 400}
+lengths: Any = (
+    {"chains": 4, "draws": 8, "warmup": 5}
+    if "--quick" in sys.argv
+    else {"chains": 16, "draws": 250}
+)
 
 top = image.where(torch.arange(28)[:, None] < 12, torch.nan)
 tasks: dict[str, dict[str, Any]] = {

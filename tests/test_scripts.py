@@ -4,6 +4,7 @@ import importlib
 import re
 import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,8 @@ def test_the_readme_example():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_examples_converge(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if path.stem == "flow_prior":  # As its model's card says, a few proposals diverge.
+        warnings.filterwarnings("ignore", r"[12]\.\d% of the proposals diverged")
     assert runpy.run_path(path)["result"].summary()["r_hat"].max() < 1.05
 
 

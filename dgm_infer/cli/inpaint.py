@@ -17,10 +17,11 @@ from dgm_infer.models.pretrained import MNIST, shipped_file
 from dgm_infer.plotting import inpainting_figure
 from dgm_infer.randomness import make_rng, uniform
 from dgm_infer.storage import write_npz
+from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
 ESS = 1000  # The goal of a run whose length the user leaves open.
 # A model whose chains could take many minutes to reach that gets a time, and more of them.
-TIMED_RUNS = {"mnist-flow": {"seconds": 150.0, "chains": 32}}
+TIMED_RUNS = {"mnist-flow": {"seconds": 135.0, "chains": 32}}
 # With `--draws`, few chains, because each moves slowly between the digits that a picture could be.
 HMC_CHAINS = 64
 NOISE = 0.1  # About the error with which the models reproduce a real digit.
@@ -110,7 +111,9 @@ def run(options: argparse.Namespace) -> None:
     image, mask = observation(options)
     problem = dgm.condition(dgm.pretrained(options.model), image, mask=mask, noise=options.noise)
     result = dgm.sample(problem, **(default_run(options) | sample_arguments(options)))
-    table = result.summary()
+    has_many_inputs = result.inputs.shape[-1] > LARGEST_DENSE_METRIC
+    # No one of so many inputs shows how slowly the picture changes.
+    table = result.summary("z", "x") if has_many_inputs else result.summary()
     title = (
         f"{options.model}, {type(result.sampler).__name__}, {int(mask.sum())} pixels observed: "
         f"smallest ESS {table['ess_bulk'].min():.0f}, largest R-hat {table['r_hat'].max():.3f}"
