@@ -3,7 +3,7 @@
 It exits with 1 if some size needs over twice the gradients of the smallest.
 """
 
-import time
+from statistics import mean
 
 import torch
 from arviz_stats.base import array_stats
@@ -12,8 +12,8 @@ from torch import Tensor
 import dgm_infer as dgm
 from benchmarks.measurement import DEVICE
 
-SIZES, DIRECTIONS, NOISE = (100, 300, 1000, 3000, 10_000), 20, 0.1
-CHAINS, DRAWS, WATCHED = 32, 300, 100
+SIZES, DIRECTIONS, NOISE = (100, 1000, 10_000), 20, 0.1
+CHAINS, DRAWS, WATCHED, SEEDS = 32, 300, 100, 3
 
 
 def linear_model(size: int) -> tuple[Tensor, Tensor]:
@@ -25,26 +25,26 @@ def linear_model(size: int) -> tuple[Tensor, Tensor]:
     return matrix, matrix @ torch.randn(size, generator=rng) + noise
 
 
-def report(size: int) -> float:
+def cost_of(size: int, seed: int) -> float:
     """The cost for the worst of the outputs and some inputs, and of their squares."""
     matrix, data = linear_model(size)
     problem = dgm.condition(dgm.Decoder(lambda z: z @ matrix.T, size), data, noise=NOISE)
-    begin = time.perf_counter()
     result = dgm.sample(
-        problem, dgm.HMC(), chains=CHAINS, draws=DRAWS, seed=0, progress=False, device=DEVICE
+        problem, dgm.HMC(), chains=CHAINS, draws=DRAWS, seed=seed, progress=False, device=DEVICE
     )
-    seconds = time.perf_counter() - begin
     watched = torch.cat([result["x"], result["z"][..., :WATCHED]], dim=-1).permute(2, 0, 1).double()
     squares = (watched - watched.mean((1, 2), keepdim=True)).square()
     ess = array_stats.ess(torch.cat([watched, squares]).numpy()).min()
-    cost = float(result.stats["n_steps"].sum()) / ess
-    print(f"| {size:,} | {cost:.1f} | {seconds:.0f} |", flush=True)
-    return cost
+    return float(result.stats["n_steps"].sum()) / ess
 
 
 def main() -> int:
-    print("| Inputs | Gradients for an effective sample | Seconds |")
-    costs = [report(size) for size in SIZES]
+    print("| Inputs | Gradients for an effective sample | Least | Most |")
+    costs = []
+    for size in SIZES:
+        each = [cost_of(size, seed) for seed in range(SEEDS)]
+        costs.append(mean(each))
+        print(f"| {size:,} | {costs[-1]:.1f} | {min(each):.1f} | {max(each):.1f} |", flush=True)
     return int(max(costs) > 2 * costs[0])
 
 

@@ -18,6 +18,7 @@ NEAR_BEST = 0.85
 # A curved valley or a pass between modes shows in no single input's jumps, only in their falling
 # short of a Gaussian's. Then longer trajectories do better than the jumps suggest.
 SLOW, MAX_STRETCH = 0.6, 3
+SLOW_IN_LONG_STEPS, MANY = 0.4, 64
 EARLY_STEPS = 4  # After so many, the error from a smooth energy's curvature has stopped growing.
 
 
@@ -111,7 +112,9 @@ def _best_steps(
     steps = len(jumps)
     turn = min(MEAN_STEP * step_size * steps, math.pi)
     gaussian = 2 * (1 - math.cos(turn)) * variance
-    slow = (jumps[:, : len(variance)].amax(0) < SLOW * gaussian).any()
+    # Long steps straddle a Gaussian's longest jump, and of many inputs some would then seem slow.
+    enough = gaussian * (SLOW_IN_LONG_STEPS if step_size > 1 and len(variance) > MANY else SLOW)
+    slow = (jumps[:, : len(variance)].amax(0) < enough).any()
     # Against its own longest jump, not its variance, which separate modes would inflate.
     jumps = jumps[:, jumps.amax(0) > 0]
     if not jumps.numel():
