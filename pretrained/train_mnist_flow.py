@@ -39,7 +39,8 @@ def matched(images: Tensor, epochs: int) -> DigitVelocity:
     network = DigitVelocity()
     start_at_mean_image(network.last.bias, images)
     with torch.no_grad():
-        network.features.weight.copy_(torch.linalg.eigh(images.flatten(1).T.cov())[1].T[-FEATURES:])
+        components = torch.linalg.svd(images.flatten(1).T.cov().double())[2]
+        network.features.weight.copy_(components[:FEATURES])
         nn.init.zeros_(network.timing.weight)
 
     def loss() -> Tensor:

@@ -14,6 +14,7 @@ from dgm_infer.adaptation.sticking import MOST_ITERATIONS, rejection_weights
 from dgm_infer.adaptation.trajectory import JumpProfile
 from dgm_infer.batch import by_problem, stacked
 from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianKernel, HamiltonianState
+from dgm_infer.mcmc.kernel import Failure, Info
 
 MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the metric.
 MOST_BEGINNINGS = 8  # Of trajectories, that are kept to judge how fast the chains mix.
@@ -76,16 +77,15 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         if refinement := self.kernel.refinement(state):
             tables = refinement.after_iteration(state, info, window.number)
             state = state.with_parameters(**{refinement.name: tables})
-        acceptance = info.acceptance_rate
         if self.tunes_on_first_step and self.kernel.trajectory.kind == "jittered":
-            acceptance = tuning.jumps.first_acceptance.flatten()
-        return self.tune_step(tuning, state, acceptance)
+            info = info._replace(acceptance_rate=tuning.jumps.first_acceptance.flatten())
+        return self.tune_step(tuning, state, info)
 
     def tune_step(
-        self, tuning: HamiltonianTuning, state: HamiltonianState, acceptance: Tensor
+        self, tuning: HamiltonianTuning, state: HamiltonianState, info: Info
     ) -> tuple[HamiltonianState, float]:
-        """Update the step sizes from the chains' `acceptance`. Also returns its mean."""
-        rate = update_all(tuning.step_sizes, acceptance, state.steps, self.ranks)
+        """Update the step sizes from the chains' acceptance. Also returns its mean."""
+        rate = update_all(tuning.step_sizes, info.acceptance_rate, state.steps, self.ranks)
         return state._replace(step_sizes=values_of(tuning.step_sizes)), rate
 
     def end_window(
@@ -162,14 +162,20 @@ class MetricAdapter(HamiltonianAdapter):
         return super().advance(tuning, state, window, rng)
 
     def tune_step(
-        self, tuning: HamiltonianTuning, state: HamiltonianState, acceptance: Tensor
+        self, tuning: HamiltonianTuning, state: HamiltonianState, info: Info
     ) -> tuple[HamiltonianState, float]:
-        """Rejections count for more where the same chains suffer them again and again."""
-        history = [*tuning.gathered.get("acceptances", []), acceptance][-MOST_ITERATIONS:]
+        """Rejections count for more where the same chains suffer them again and again.
+
+        Those at the edge of the support do not, since a smaller step would meet it all the same.
+        """
+        acceptance = info.acceptance_rate
+        inside = acceptance.masked_fill(info.failure == Failure.NON_FINITE, 1.0)
+        history = [*tuning.gathered.get("acceptances", []), inside][-MOST_ITERATIONS:]
         tuning.gathered["acceptances"] = history
         weights = rejection_weights(history, len(state.steps))
-        weighted = 1 - weights * (1 - by_problem(acceptance, len(weights)))
-        return super().tune_step(tuning, state, weighted.flatten())[0], float(acceptance.mean())
+        extra = ((weights - 1) * (1 - by_problem(inside, len(weights)))).flatten()
+        weighted = info._replace(acceptance_rate=acceptance - extra)
+        return super().tune_step(tuning, state, weighted)[0], float(acceptance.mean())
 
     def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
         position = state.point.position

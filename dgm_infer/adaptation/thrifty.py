@@ -56,7 +56,7 @@ class ThriftyAdapter(MetricAdapter):
         if not self._saves or self.kernel.refinement(state):
             return super().step(tuning, state, window, rng)
         state, info, _ = self.explore(tuning, state, rng, notes_all=False)
-        return self.tune_step(tuning, state, info.acceptance_rate)
+        return self.tune_step(tuning, state, info)
 
     def explore(
         self, tuning: ThriftyTuning, state: HamiltonianState, rng: torch.Generator, notes_all: bool

@@ -75,7 +75,8 @@ def test_other_likelihoods_see_only_known_entries(likelihood, density):
         assert_mean(draws, np.average(z, weights=weights))
 
 
-def test_each_problem_is_tuned_and_judged_alone():
+def test_each_problem_is_tuned_and_judged_alone(monkeypatch):
+    monkeypatch.setattr("dgm_infer.modes.redraws.MOST_REDRAWS", 0)  # They would cross the modes.
     decoder = dgm.Decoder(TWO_MODES.decode, 2)
     problem = dgm.condition(decoder, [1.5, 1.5, 1.5], noise=[9.0, 0.05, 9.0], batch=True)
     sides = torch.tensor([[1.5, 0.0], [-0.9, 0.0]]).repeat(16, 1)  # With `init` nothing jumps.

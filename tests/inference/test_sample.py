@@ -131,7 +131,8 @@ EITHER_SIDE = torch.tensor([[1.5, 0.0], [-0.9, 0.0]]).repeat(64, 1)  # With `ini
         (CURVED.problem(1.0), None, {"chains": 1, "draws": 20}, "`draws`"),
     ],
 )
-def test_untrustworthy_runs_warn(problem, sampler, options, message):
+def test_untrustworthy_runs_warn(problem, sampler, options, message, monkeypatch):
+    monkeypatch.setattr("dgm_infer.modes.redraws.MOST_REDRAWS", 0)  # They would cross the modes.
     with pytest.warns(dgm.ConvergenceWarning) as caught:
         dgm.sample(problem, sampler, seed=0, warmup=50, progress=False, **options)
     assert any(re.search(message, str(each.message)) for each in caught)

@@ -1,7 +1,7 @@
 """Redraws from the prior, on a diffusion whose modes no trajectory crosses."""
 
 import torch
-from exact import assert_mean, quietly
+from exact import TWO_MODES, assert_mean, quietly
 from runs import assert_same, linear, with_copies
 
 import dgm_infer as dgm
@@ -42,3 +42,10 @@ def test_redraws_are_kept_in_checkpoints(tmp_path, monkeypatch):
 def test_data_that_say_much_get_none():
     slow = dgm.HMC(step_size=1e-3, steps=2)
     assert REMARK not in quietly(linear(noise=0.003), slow, chains=16, draws=4, warmup=20).reason
+
+
+def test_chains_that_start_in_the_wrong_shares_find_the_right_ones():
+    init = torch.tensor([[1.5, 0.0], [-0.9, 0.0]]).repeat_interleave(torch.tensor([4, 60]), dim=0)
+    result = quietly(TWO_MODES.problem(0.05), chains=64, draws=200, warmup=50, init=init)
+    assert REMARK in result.reason
+    TWO_MODES.check(result, 0.05)
