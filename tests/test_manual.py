@@ -48,7 +48,7 @@ def test_diffusion_recipes_match_importance_sampling(name):
     values = prior["x"].flatten(1)[:, 0].double()
     observed, noise = values.quantile(0.8), float(values.std())
     problem = dgm.condition(model, observed.float(), operator=lambda x: x.flatten()[0], noise=noise)
-    result = quietly(problem, dgm.HMC(steps=2), chains=64, draws=20, warmup=10)
+    result = quietly(problem, dgm.HMC(steps=2), chains=64, draws=40, warmup=10)
     weights = (-(((values - observed) / noise) ** 2) / 2).softmax(0)
     assert_mean(result["x"].flatten(2)[..., 0], weights @ values, min_ess=100)
 
