@@ -24,7 +24,7 @@ WITHOUT_DATA = (
     "inference.distributed_scaling",
 )
 NEED_MOCAP = ("pose.speed", "pose.error_against_time", "pose.accuracy")
-NEED_MNIST = ("images.photo_accuracy", "targets.fit_warnings")
+NEED_MNIST = ("images.photo_accuracy", "targets.fit_warnings", "generators.unet_start")
 TIMEOUT = 6 * 3600
 
 

@@ -59,3 +59,14 @@ def device_properties(device: torch.device) -> Any:
     """What torch knows of a GPU, such as its `total_memory`, or `None`."""
     read = getattr(device_module(device), "get_device_properties", None)
     return read(device) if read else None
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether `device` multiplies in bfloat16 by instructions of its own."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
+        return False
+    features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+    has_instructions = any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
+    return has_instructions and bool(torch.backends.mkldnn.enabled)

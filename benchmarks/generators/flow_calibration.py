@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 import torch
 from arviz_stats.base import array_stats
 from azula.noise import RectifiedSchedule
@@ -20,7 +21,7 @@ from benchmarks.peers.azula_guidance import Denoising, dps
 from dgm_infer.samplers.chains import Chains
 
 NOISE, GROUP, TUNING_PROBLEMS, DPS_DRAWS = 0.1, 10, 6, 100
-SIZE: dict[str, Any] = {"chains": 8, "warmup": 40, "draws": 80}
+SIZE: dict[str, Any] = {"chains": 8, "warmup": 50, "draws": 250}
 WAITS, LONGEST_WAIT, ESS = 3, 100, 100
 MASK = (torch.arange(28)[:, None] < 14).expand(28, 28)
 
@@ -59,29 +60,31 @@ def score(draws: Tensor, truths: Tensor) -> float:
     return float((found - true).abs().mean() - (found - others).abs().mean() / 2)
 
 
-def report(name: str, draws: Tensor, truths: Tensor, seconds: float) -> None:
+def report(name: str, draws: Tensor, truths: Tensor) -> None:
     low, high = summaries(draws).quantile(torch.tensor([0.05, 0.95]), dim=1)
     covered = ((low <= summaries(truths)) & (summaries(truths) <= high)).float().mean(1)
     error = (draws - truths[:, None])[..., MASK].square().mean().sqrt()
     cells = f"{covered.mean():.0%} ± {covered.std() / len(covered) ** 0.5:.0%}"
     cells += f" | {(high - low).mean():.3f} | {score(draws, truths):.4f} | {error:.3f}"
-    print(f"| {name} | {cells} | {seconds / len(truths):.0f} |", flush=True)
+    print(f"| {name} | {cells} |", flush=True)
 
 
 def calibration(model: dgm.Generator, problems: int) -> None:
     truths, observed = cases(model, problems, seed=0)
-    print("| Sampler | Coverage | Width | Score | Error of the seen half | Seconds each |")
-    begin, parts = time.perf_counter(), []
+    print("| Sampler | Coverage | Width | Score | Error of the seen half |")
+    parts = []
     for seed, some in enumerate(observed.split(GROUP)):
         problem = dgm.condition(model, some, mask=MASK, noise=NOISE, batch=True)
-        parts.append(dgm.sample(problem, seed=seed, progress=False, **SIZE)["x"].flatten(1, 2))
-    report("HMC", torch.cat(parts), truths, time.perf_counter() - begin)
+        parts.append(dgm.sample(problem, seed=seed, progress=False, **SIZE)["x"])
+    report("HMC", torch.cat(parts).flatten(1, 2), truths)
+    values = summaries(torch.cat(parts)).movedim(-1, 1).double().numpy()
+    ess, r_hat = array_stats.ess(values).min(1), array_stats.rhat(values).max(1)
+    print("Quantiles 0, 0.1, 0.5, 0.9 and 1 of each problem's least ESS and its largest R-hat:")
+    print(*(np.quantile(each, [0, 0.1, 0.5, 0.9, 1]).round(2) for each in (ess, r_hat)))
     other_truths, others = cases(model, TUNING_PROBLEMS, seed=100)
     grid = [partial(guided, model, n, z) for n in (8, 32, 100) for z in (0.1, 0.3, 1.0, 3.0)]
     best = min(grid, key=lambda peer: score(peer(others), other_truths))
-    begin = time.perf_counter()
-    draws = best(observed)
-    report(f"DPS, steps and ζ {best.args[1:]}", draws, truths, time.perf_counter() - begin)
+    report(f"DPS, steps and ζ {best.args[1:]}", best(observed), truths)
 
 
 def wait(model: dgm.Generator, observed: Tensor) -> str:
@@ -110,7 +113,7 @@ def main() -> None:
     parser.add_argument("--only", choices=("calibration", "wait"))
     parser.add_argument("--problems", type=int, default=40)
     options = parser.parse_args()
-    warnings.simplefilter("ignore", dgm.ConvergenceWarning)  # The runs are short on purpose.
+    warnings.simplefilter("ignore", dgm.ConvergenceWarning)  # It reports ESS and R-hat itself.
     torch.manual_seed(0)
     model = dgm.pretrained("mnist-flow")
     if options.only != "wait":

@@ -21,10 +21,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dgm_infer as dgm
 from benchmarks.measurement import DEVICE
 from benchmarks.problems.inpainting import LATENTS, NOISE, OBSERVED, digit
+from dgm_infer.devices import has_fast_bfloat16
 from dgm_infer.generators.cost import measure
 from dgm_infer.inference.loop import Run
 from dgm_infer.inference.plan import Request, make_plan
-from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
 from dgm_infer.manifolds import projection
 from dgm_infer.mcmc.leapfrog import differentiated
 from dgm_infer.randomness import make_rng

@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 
 from dgm_infer.adaptation.adapter import Window
-from dgm_infer.adaptation.step_size import update_all, values_of
 from dgm_infer.adaptation.thrifty import LEAST_GROWTH, ThriftyAdapter, ThriftyTuning
 from dgm_infer.batch import by_problem, take
-from dgm_infer.devices import call_bytes
-from dgm_infer.jit.rewriting.forms import has_fast_bfloat16
+from dgm_infer.devices import call_bytes, has_fast_bfloat16
 from dgm_infer.jit.state import current_jit_state
 from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT, SMOOTHED
 from dgm_infer.mcmc.hamiltonian import HamiltonianState, metric_of
@@ -74,12 +72,10 @@ class ForceAdapter(ThriftyAdapter):
             del tuning.points[: -1 - MOST_POINTS * problems // len(info.accepted)]
         if force != EXACT:  # The error of an approximation is not that of the step.
             tuning.losses = []
-        acceptance = info.acceptance_rate
-        tuning.rates.append(by_problem(acceptance, problems).mean(1).tolist())
+        tuning.rates.append(by_problem(info.acceptance_rate, problems).mean(1).tolist())
         if force == LEARNT:  # The error of the fit does not shrink with the step.
-            acceptance = tuning.jumps.last_acceptance.flatten()
-        update_all(tuning.step_sizes, acceptance, state.steps, self.ranks)
-        return state._replace(step_sizes=values_of(tuning.step_sizes)), mean(tuning.rates[-1])
+            info = info._replace(acceptance_rate=tuning.jumps.last_acceptance.flatten())
+        return self.tune_step(tuning, state, info)[0], mean(tuning.rates[-1])
 
     def end_window(
         self, tuning: Any, state: HamiltonianState, window: Window, rng: torch.Generator

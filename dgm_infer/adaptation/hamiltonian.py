@@ -17,7 +17,6 @@ from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianKernel, Hamil
 from dgm_infer.mcmc.kernel import Failure, Info
 
 MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the metric.
-MOST_BEGINNINGS = 8  # Of trajectories, that are kept to judge how fast the chains mix.
 
 
 @dataclass
@@ -56,9 +55,10 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         window: Window,
         rng: torch.Generator,
     ) -> tuple[HamiltonianState, float]:
-        if not window.number and not window.place:
-            for refinement in self.kernel.refinements:
+        for refinement in self.kernel.refinements:
+            if not window.number and not window.place:
                 state = refinement.agreed(self.kernel, state, self.ranks)
+            refinement.before_iteration(state, tuning.gathered)
         return super().advance(tuning, state, window, rng)
 
     def begin_window(self, tuning: HamiltonianTuning, state: HamiltonianState) -> HamiltonianState:
@@ -148,18 +148,6 @@ class MetricAdapter(HamiltonianAdapter):
     target_rate, largest_step = 0.87, 2.0
     slow_length = 7.5
     kernel: EuclideanKernel
-
-    def advance(
-        self,
-        tuning: HamiltonianTuning,
-        state: HamiltonianState,
-        window: Window,
-        rng: torch.Generator,
-    ) -> tuple[HamiltonianState, float]:
-        # Unlike the positions, which may lie along trajectories, these are an iteration apart.
-        earlier = tuning.gathered.get("beginnings", [])
-        tuning.gathered["beginnings"] = [*earlier, state.point.position][-MOST_BEGINNINGS:]
-        return super().advance(tuning, state, window, rng)
 
     def tune_step(
         self, tuning: HamiltonianTuning, state: HamiltonianState, info: Info

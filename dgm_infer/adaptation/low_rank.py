@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 
 from dgm_infer.adaptation.metric import geometric_mean
 from dgm_infer.distributed.group import ALONE, ProcessGroup
+from dgm_infer.targets.base import MOST_AXES
 
-MOST_AXES = 256
 MOST_POINTS, MOST_ENTRIES, FEWEST_POINTS = 1536, 2**22, 8  # To which the metric is fitted.
 LEAST_MISMATCH = 0.1  # Along an axis, as that of a variance which is off by a factor of 1.4.
 PRIOR_POINTS = 1e-6  # The weight of the diagonal metric in the fit along the axes.

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from dgm_infer.batch import by_problem, take
 from dgm_infer.distributed.group import ALONE, ProcessGroup
-from dgm_infer.mcmc.transition import MEAN_STEP, Observer
+from dgm_infer.mcmc.hamiltonian import MOST_WITHOUT_ROTATION
+from dgm_infer.mcmc.transition import MEAN_STEP, Observer, step_shares
 
 MAX_STEPS = 512  # In a tuned trajectory.
 # Jumps understate what long trajectories do for slow directions, so near ties go to the longer.
@@ -18,7 +19,6 @@ NEAR_BEST = 0.85
 # A curved valley or a pass between modes shows in no single input's jumps, only in their falling
 # short of a Gaussian's. Then longer trajectories do better than the jumps suggest.
 SLOW, MAX_STRETCH = 0.6, 3
-SLOW_IN_LONG_STEPS, MANY = 0.4, 64
 EARLY_STEPS = 4  # After so many, the error from a smooth energy's curvature has stopped growing.
 
 
@@ -112,9 +112,9 @@ def _best_steps(
     steps = len(jumps)
     turn = min(MEAN_STEP * step_size * steps, math.pi)
     gaussian = 2 * (1 - math.cos(turn)) * variance
-    # Long steps straddle a Gaussian's longest jump, and of many inputs some would then seem slow.
-    enough = gaussian * (SLOW_IN_LONG_STEPS if step_size > 1 and len(variance) > MANY else SLOW)
-    slow = (jumps[:, : len(variance)].amax(0) < enough).any()
+    if len(variance) > MOST_WITHOUT_ROTATION:  # The least of so many would fall below a rough one.
+        gaussian = _longest_gaussian_jump(step_size, steps) * variance
+    slow = (jumps[:, : len(variance)].amax(0) < SLOW * gaussian).any()
     # Against its own longest jump, not its variance, which separate modes would inflate.
     jumps = jumps[:, jumps.amax(0) > 0]
     if not jumps.numel():
@@ -130,3 +130,10 @@ def _best_steps(
     if slow:
         best = max(best, min(round(slow_length / step_size), MAX_STRETCH * best))
     return min(best, MAX_STEPS)
+
+
+def _longest_gaussian_jump(step_size: float, steps: int) -> float:
+    """A standard normal's greatest mean squared jump within `steps`, over the jittered sizes."""
+    sizes = step_size * step_shares(torch.linspace(0.01, 0.99, 50, device="cpu"))
+    turns = torch.arange(1, steps + 1, device="cpu")[:, None] * 2 * (sizes / 2).clamp(max=1).asin()
+    return float((2 - 2 * turns.cos()).mean(1).max())

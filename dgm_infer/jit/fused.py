@@ -61,7 +61,9 @@ class Fused(Replayed[Output]):
 
     @property
     def is_refused(self) -> bool:
-        """Whether fusing was tried and failed, perhaps before the run was resumed."""
+        """Whether fusing is ruled out, or has failed, perhaps before the run was resumed."""
+        if not self._jit_state.may_fuse:
+            return True
         return any(n == GIVEN_UP and key.startswith(FUSED) for key, n in self._calls.items())
 
     def __call__(self, *arguments: Tensor) -> Output:
@@ -85,7 +87,7 @@ class Fused(Replayed[Output]):
         chains = len(arguments[0])
         if jit_state.compiles is False or not arguments[0].is_cpu or not chains:
             return None
-        if (calls := self._calls.get(key, 0)) == GIVEN_UP:
+        if (calls := self._calls.get(key, 0)) == GIVEN_UP or not jit_state.may_fuse:
             return None
         if calls < REPAID and not (self._at_once or jit_state.fuses_at_once):
             self._calls[key] = min(calls + count, REPAID)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, fx
 
+from dgm_infer.devices import has_fast_bfloat16
 from dgm_infer.jit import torch_internals
 from dgm_infer.jit.trace import Recording, has_effect
 
@@ -127,7 +128,10 @@ class _Rewriter:
     def _packed(self, args: Any, value: Tensor) -> fx.Node | None:
         """A CPU product with constant weights, through oneDNN, which lays them out only once."""
         *bias, rows, weights = args
-        if value.device.type != "cpu" or value.dtype != torch.float32 or weights.op != "get_attr":
+        is_packable = value.dtype == torch.float32 or (
+            value.dtype == torch.bfloat16 and has_fast_bfloat16(value.device)
+        )
+        if value.device.type != "cpu" or not is_packable or weights.op != "get_attr":
             return None
         shape = value.shape[1:]
         if any(b.op != "get_attr" or self.constants[b.target].shape != shape for b in bias):
@@ -136,8 +140,12 @@ class _Rewriter:
         usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
         if not usable or len(value) * matrix.numel() < SMALLEST_PACKED:
             return None
-        laid_out = torch_internals.pack_weights(matrix.T.contiguous(), len(value))
-        arguments: Any = (rows, self._constant(laid_out), bias[0] if bias else None, "none", [], "")
+        # One copy for all uses, as in the steps of a flow, so that it stays in the cache.
+        key = repr((matrix.data_ptr(), matrix.shape, matrix.stride(), len(value)))
+        if key not in self._seen:
+            laid_out = torch_internals.pack_weights(matrix.T.contiguous(), len(value))
+            self._seen[key] = self._constant(laid_out)
+        arguments: Any = (rows, self._seen[key], bias[0] if bias else None, "none", [], "")
         return self.new.call_function(torch_internals.packed_linear, arguments)
 
 

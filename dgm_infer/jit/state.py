@@ -30,6 +30,7 @@ class JitState:
         fuses_at_once: Whether to try fusing on a function's first call. `compiles` implies it.
 
     Attributes:
+        may_fuse: False for a model whose time goes to arithmetic, which fusing would not save.
         call_counts: For each named function, its calls with each set of shapes.
         fallbacks: The first reason why each faster form could not be used by some function.
         faults: The faster forms that were in use, and then failed a comparison with torch.
@@ -41,6 +42,7 @@ class JitState:
     def __init__(self, compiles: bool | None = None, fuses_at_once: bool = False) -> None:
         self.compiles = compiles
         self.fuses_at_once = fuses_at_once or bool(compiles)
+        self.may_fuse = True
         self.fallbacks: dict[str, str] = {}
         self.faults: dict[str, str] = {}
         self.in_force: set[str] = set()

@@ -94,6 +94,9 @@ class Refinement:
         """The state before warm-up, once all ranks have tables or none has."""
         return state
 
+    def before_iteration(self, state: HamiltonianState, gathered: dict[str, list[Tensor]]) -> None:
+        """Add to what warm-up has `gathered` anything more that `after_window` needs."""
+
     def after_iteration(self, state: HamiltonianState, info: Info, window: int) -> Any:
         """Its tables after one of its own steps in the warm-up `window` of this number."""
         return state.parameters[self.name]

@@ -31,6 +31,7 @@ from dgm_infer.targets.base import Target, half_square
 SLOW = 100  # The gradients for an effective sample from which redraws are considered.
 MOST_REDRAWS, MOST_ENTRIES = 2048, 2**25  # For each chain in an iteration; and of them all.
 TRIALS = 8192  # Prior draws from which the efficiency of importance sampling is estimated.
+MOST_BEGINNINGS = 8  # Of trajectories, that are kept to judge how fast the chains mix.
 STEPS = 4  # The most in a trajectory, once redraws do the mixing.
 
 
@@ -41,7 +42,7 @@ class PriorRedraws(Refinement):
 
     def __init__(self, target: Target) -> None:
         self._target = target
-        self._likelihood: Callable[..., Tensor] | None = None
+        self._may_serve = target.has_prior and not target.cost.is_heavy
 
     def step(
         self,
@@ -55,13 +56,20 @@ class PriorRedraws(Refinement):
         count = int(state.parameters[self.name]["count"][0])
         fresh = normal((chains, count, size), point.position.dtype, rng)
         own = half_square(point.position) - point.energy
-        log_weights = self._log_likelihoods(fresh.flatten(0, 1)).view(chains, count)
+        values = self._neg_log_likelihood(fresh.flatten(0, 1), self._target.data)
+        log_weights = _finite(-values).view(chains, count)
         chosen = categorical(torch.cat([own[:, None], log_weights], dim=1), rng)
         candidates = torch.cat([point.position[:, None], fresh], dim=1)
         position = candidates[torch.arange(chains, device=chosen.device), chosen]
         steps = state.steps if kernel.trajectory.steps else [min(x, STEPS) for x in state.steps]
         state = state._replace(point=integrator.point(position), steps=steps)
         return kernel.integrate(integrator, state, rng, recorder)
+
+    def before_iteration(self, state: HamiltonianState, gathered: dict[str, list[Tensor]]) -> None:
+        """Keep positions that are an iteration apart. The metric's may lie along trajectories."""
+        if self._may_serve:
+            earlier = gathered.get("beginnings", [])
+            gathered["beginnings"] = [*earlier, state.point.position][-MOST_BEGINNINGS:]
 
     def after_window(
         self,
@@ -71,9 +79,9 @@ class PriorRedraws(Refinement):
         ranks: ProcessGroup,
     ) -> NamedTables:
         """Take redraws up if they would give each problem its effective samples for less."""
-        target, problems, like = self._target, len(state.steps), state.point.position
+        problems, like = len(state.steps), state.point.position
         tables = state.parameters[self.name]
-        if tables or not target.has_prior or target.cost.is_heavy:
+        if tables or not self._may_serve:
             return tables
         costs = _gradients_for_a_sample(gathered["beginnings"], state.steps)
         (cost,) = ranks.averages([max(costs)])
@@ -98,15 +106,13 @@ class PriorRedraws(Refinement):
         trials = probe_inputs(TRIALS, target.input_dim, target.placement).repeat(problems, 1)
         return _log_mean(-target.evaluate(type(target).neg_log_likelihood, trials), problems)
 
-    def _log_likelihoods(self, inputs: Tensor) -> Tensor:
-        target = self._target
-
+    @cached_property
+    def _neg_log_likelihood(self) -> Callable[..., Tensor]:
         @torch.no_grad()
-        def likelihood(position: Tensor, *tables: Any) -> Tensor:
-            return target.given(*tables).neg_log_likelihood(position)
+        def evaluate(position: Tensor, *tables: Any) -> Tensor:
+            return self._target.given(*tables).neg_log_likelihood(position)
 
-        self._likelihood = self._likelihood or target.jit(likelihood, "hmc redraws")
-        return _finite(-self._likelihood(inputs, target.data))
+        return self._target.jit(evaluate, "hmc redraws")
 
     def report(self, tables: NamedTables) -> Report:
         return Report("; the data say little, so chains also move to fresh draws of the prior")

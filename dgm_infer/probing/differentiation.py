@@ -38,6 +38,7 @@ FORCES = {
 LOOP_COST = 4  # An unbatched pass costs as much as this many batched ones.
 PASS_BYTES = 4  # A pass and its gradient take the memory of this many evaluations of the model.
 BISECTIONS, LAST_BISECTIONS = {torch.float32: 13, torch.float64: 28}, 4  # To find a kink.
+MOST_FLOPS_FOR_KINKS = 2**30  # Past this, `check` would spend minutes on its 60 gradients.
 KINK_WIDTH = 1.0  # Wide differences average over kinks, where narrow ones would spike.
 
 
@@ -181,8 +182,10 @@ def describe_derivatives(posterior: Posterior) -> dict[str, str]:
     view = Slice(posterior)
     error = gradient_error(view)
     verdict = "agrees with" if error <= view.allowed else "DISAGREES with"
-    shape = "has kinks, as ReLU gives" if is_kinked(view) else "shows no kinks"
-    lines = {"Gradient": f"{verdict} finite differences (off by {error:.1e}), and {shape}"}
+    lines = {"Gradient": f"{verdict} finite differences (off by {error:.1e})"}
+    if posterior.cost.flops <= MOST_FLOPS_FOR_KINKS:
+        shape = "has kinks, as ReLU gives" if is_kinked(view) else "shows no kinks"
+        lines["Gradient"] += f", and {shape}"
     if posterior.derivatives is None:
         return lines
     mode = posterior.derivatives.mode

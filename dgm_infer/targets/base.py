@@ -26,6 +26,7 @@ FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
 PARTICLE_WORK = 2**25  # The most `Cost.work` for all of a problem's particles together.
 LOOP_OPERATIONS = 64  # What the sampler's own calls cost in a step, as operations of the model.
 LARGEST_DENSE_METRIC = 512  # With more inputs than this, the metric is diagonal plus low-rank.
+MOST_AXES = 256  # Of the low-rank metric that more inputs get.
 PROBES, FEW_PROBES = 128, 16  # Prior draws on which to try a model, and a heavy one.
 
 

@@ -2,7 +2,14 @@
 
 import pytest
 import torch
-from exact import assert_mean, assert_moments, grid_moments, quietly
+from exact import (
+    assert_gaussian,
+    assert_mean,
+    assert_moments,
+    grid_moments,
+    linear_posterior,
+    quietly,
+)
 from runs import assert_same, with_copies
 from torch import nn
 
@@ -150,6 +157,23 @@ def test_bfloat16_gives_the_same_posterior_and_resumes(monkeypatch, tmp_path):
     weights = (-target.evaluate(type(target).neg_log_likelihood, prior)).softmax(0)
     assert 1 / weights.square().sum() > 3000
     assert_mean(whole["z"], weights @ prior)
+
+
+def test_large_linear_layers_follow_bfloat16_to_the_exact_posterior(monkeypatch):
+    monkeypatch.setattr(choice, "has_fast_bfloat16", lambda device: True)
+    monkeypatch.setattr(choice, "MOST_LEARNT_INPUTS", 0)
+    monkeypatch.setattr("dgm_infer.targets.conditioned.target.LEAST_PRODUCTS", 2**19)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        module = nn.Sequential(
+            *(nn.Linear(*x, bias=False) for x in ((3, 700), (700, 700), (700, 5)))
+        )
+    observed, matrix = torch.linspace(-0.2, 0.3, 5), module(torch.eye(3)).detach().T
+    problem = dgm.condition(dgm.Decoder(module, 3), observed, noise=0.1)
+    result = quietly(problem, dgm.HMC(steps=8), chains=16, draws=100)
+    assert "follow a gradient in bfloat16" in result.reason
+    assert "fused" not in result.reason
+    assert_gaussian(result["z"], *linear_posterior(matrix.numpy(), observed.numpy(), 0.1))
 
 
 def test_bfloat16_is_not_tried_without_the_hardware(monkeypatch):

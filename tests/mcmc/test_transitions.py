@@ -116,3 +116,16 @@ def test_where_the_model_is_nan_the_posterior_is_zero(sampler):
     assert result.failures["non_finite"].shape == (256,)
     assert result.failures["non_finite"].sum() > 0
     assert_mean(result["z"][..., 1], stats.truncnorm(-0.5, 20).mean())
+
+
+def test_a_chain_soon_leaves_a_spot_that_is_ten_times_too_stiff():
+    def energy(position, _):
+        return (position - 0.1).square().sum(1) / 2 + 500 * position.clamp(max=0).square().sum(1)
+
+    leapfrog = Leapfrog.of(energy, (torch.zeros(1),), torch.ones(1, 1), 1000)
+    point, rng = leapfrog.point(torch.full((1000, 1), -0.03)), torch.Generator().manual_seed(0)
+    has_moved = torch.zeros(1000, dtype=torch.bool)
+    for _ in range(200):
+        point, info = transition(leapfrog, point, [1.0], [2], rng)
+        has_moved |= info.accepted
+    assert has_moved.float().mean() > 0.8

@@ -61,15 +61,7 @@ def correlated(rho):
     return torch.stack([one, rho, rho, one], dim=-1).unflatten(-1, (2, 2))
 
 
-STICKS_AT_THE_EDGE = pytest.mark.xfail(
-    reason="One chain sticks where the gradient grows without bound, and the run rightly warns.",
-    raises=dgm.ConvergenceWarning,
-)
-
-
-@pytest.mark.parametrize(
-    "where", ["simulator", "likelihood", pytest.param("density", marks=STICKS_AT_THE_EDGE)]
-)
+@pytest.mark.parametrize("where", ["simulator", "likelihood", "density"])
 def test_a_factorisation_that_fails_for_some_chains(where):
     def corner(rho):
         return torch.linalg.cholesky(correlated(rho))[..., 1, 1]

@@ -100,7 +100,11 @@ def working_copy(module: Module, placement: Placement) -> Module:
         if isinstance(part, torch.jit.ScriptModule):  # `to` cannot take its copy to every device.
             for name, tensor in part.named_parameters(recurse=False, remove_duplicate=False):
                 setattr(part, name, nn.Parameter(placement.put(tensor), requires_grad=False))
-    return duplicate.to(placement.device, placement.dtype).eval()
+    # diffusers' own `to` logs a warning on every cast, even an idle one.
+    is_diffusers = type(duplicate).to.__module__.startswith("diffusers.")
+    move = nn.Module.to if is_diffusers else type(duplicate).to
+    move(duplicate, placement.device, placement.dtype)
+    return duplicate.eval()
 
 
 def with_submodule(module: Module, name: str, submodule: nn.Module) -> Module:

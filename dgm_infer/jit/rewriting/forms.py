@@ -1,22 +1,13 @@
-"""The last pass: give each convolution its fastest form, perhaps in a lower precision."""
+"""The last passes: each convolution in its fastest form, and layers in a lower precision."""
 
 import torch
 from torch import Tensor, fx
 
 from dgm_infer.jit.rewriting.convolution import Convolution, padded
 from dgm_infer.jit.rewriting.dependence import is_elementwise
-from dgm_infer.jit.rewriting.network import Network
+from dgm_infer.jit.rewriting.network import Network, name_of
 
-
-def has_fast_bfloat16(device: torch.device) -> bool:
-    """Whether `device` multiplies in bfloat16 by instructions of its own."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_capability(device)[0] >= 8
-    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
-        return False
-    features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
-    has_instructions = any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
-    return has_instructions and bool(torch.backends.mkldnn.enabled)
+FEWEST_LOWERED = 2**16  # The weights of a linear layer whose product repays two casts.
 
 
 def choose_forms(network: Network, low: torch.dtype | None = None) -> bool:
@@ -49,3 +40,31 @@ def choose_forms(network: Network, low: torch.dtype | None = None) -> bool:
         if is_low:
             lowered.add(node)
     return bool(layers if low is None else lowered)
+
+
+def lower_products(network: Network, low: torch.dtype) -> bool:
+    """Multiply by each large constant matrix in a `low` precision. Sums and biases keep theirs.
+
+    A product that no other comes before keeps its precision, as a convolution of the latents does.
+    """
+    inner: set[fx.Node] = set()
+    lowered: dict[tuple[object, ...], Tensor] = {}  # A flow uses the same weights in each step.
+    for node in list(network.graph.nodes):
+        is_product = name_of(node) in ("mm", "addmm") and not node.kwargs
+        is_inner = not inner.isdisjoint(node.all_input_nodes)
+        if is_inner or is_product or isinstance(node.target, Convolution):
+            inner.add(node)
+        if not (is_product and is_inner):
+            continue
+        *bias, rows, matrix = map(network.value, node.args)
+        if isinstance(matrix, Tensor) and matrix.numel() >= FEWEST_LOWERED:
+            key = matrix.data_ptr(), matrix.shape, matrix.stride()
+            if key not in lowered:
+                lowered[key] = matrix.to(low)
+            inner.add(network.replace(node, _product, rows, lowered[key], *bias))
+    return bool(lowered)
+
+
+def _product(rows: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
+    product = (rows.to(matrix.dtype) @ matrix).to(rows.dtype)
+    return product if bias is None else product + bias

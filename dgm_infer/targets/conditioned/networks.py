@@ -10,7 +10,7 @@ from torch import Tensor
 from dgm_infer.generators.base import Variables
 from dgm_infer.jit.rewriting.convolution import Box
 from dgm_infer.jit.rewriting.dependence import bounding_box
-from dgm_infer.jit.rewriting.forms import choose_forms
+from dgm_infer.jit.rewriting.forms import choose_forms, lower_products
 from dgm_infer.jit.rewriting.rewriter import CHECKED_ROWS, Rewriter, agree
 from dgm_infer.jit.rewriting.smoothing import smooth, travel_at_kinks
 from dgm_infer.targets.conditioned.predictor import Predictor
@@ -45,8 +45,10 @@ class Crop:
         """As `Target.approximated`."""
         network = (self._cropped.network if in_bfloat16 else self._network).copy()
         try:
-            if in_bfloat16 and not choose_forms(network, torch.bfloat16):
-                return None
+            if in_bfloat16:
+                has_products = lower_products(network, torch.bfloat16)
+                if not (choose_forms(network, torch.bfloat16) or has_products):
+                    return None
             if widths:
                 smooth(network, widths)
             network.tidy()

@@ -1,5 +1,7 @@
 """Notice data that a decoder could never have produced, such as pixels on the wrong scale."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,19 +21,17 @@ WIDENING = 4.0  # The most that latents are stretched, to find the ends of the o
 NOISE_MARGIN, RANGE_MARGIN = 6.0, 0.1  # Data may pass the range by these multiples of each.
 ANOTHER_SCALE = 5.0  # Data past this multiple of the largest output, or of 1, is refused.
 FEW_OUTPUTS = 256  # A network with no more is cheap, however often it is called.
-PICTURES, FEWEST_PIXELS = (
-    8,
-    32,
-)  # Prior draws with which pixels are compared, and the least of those.
+PICTURES = 8  # The prior draws with which the scale of observed pixels is compared.
+FEWEST_PIXELS = 32  # From which that scale can be judged.
 DARKEST = 0.05  # The quantile of a picture's pixels that stands for its black.
 
 
 class OutputRange(NamedTuple):
-    """The least and the greatest of a decoder's outputs, and some plain `draws` `(n, entry)`."""
+    """The least and the greatest output of a decoder, and a maker of prior `draws` `(n, entry)`."""
 
     low: float
     high: float
-    draws: Tensor
+    draws: Callable[[], Tensor]
 
     @classmethod
     def of(cls, predictor: Predictor, copied: Placed[Variables]) -> "OutputRange":
@@ -49,9 +49,13 @@ class OutputRange(NamedTuple):
                 values = predict(chunk)["mean"]
             if len(finite := values[values.isfinite()]):
                 low, high = min(low, float(finite.min())), max(high, float(finite.max()))
-        with torch.no_grad():
+
+        @cache
+        @torch.no_grad()
+        def draws() -> Tensor:
             chunks = probe_inputs(PICTURES, size, placement).split(rows)
-            draws = torch.cat([predict(chunk)["mean"].cpu() for chunk in chunks]).double()
+            return torch.cat([predict(chunk)["mean"].cpu() for chunk in chunks]).double()
+
         return cls(min(low, high), max(low, high), draws)
 
     def check(self, observation: Observation, from_bytes: bool) -> str | None:
@@ -83,8 +87,8 @@ class OutputRange(NamedTuple):
             return None
         noise, values = float(observation.noise.max()), observation.values.double()
         black, white = _ends(values).tolist()
-        low, high = _ends(self.draws.flatten()).tolist()
-        blacks = _ends(self.draws[:, observation.rows])[0]
+        low, high = _ends(self.draws().flatten()).tolist()
+        blacks = _ends(self.draws()[:, observation.rows])[0]
         slack = 2 * noise + 0.02
         if not (white < 1 + slack and 0 < high < 1.3):
             return None

@@ -30,7 +30,7 @@ from dgm_infer.probing.probe import (
     resolves_float64,
 )
 from dgm_infer.probing.sparsity import may_have_structure
-from dgm_infer.targets.base import LARGEST_DENSE_METRIC
+from dgm_infer.targets.base import LARGEST_DENSE_METRIC, MOST_AXES
 from dgm_infer.targets.conditioned.criticism import criticise
 from dgm_infer.targets.conditioned.networks import Crops
 from dgm_infer.targets.conditioned.posterior import Posterior
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 PLAUSIBLE = 100.0  # No mass lies beyond this many times the size of the data and the noise.
 TINY_NOISE = 0.02  # Noise below this share of the output's spread under the prior is tiny.
 LEAST_REWRITTEN, MOST_REWRITTEN = 2**13, 5000  # A network's `Cost.work`, and its operations.
+LEAST_PRODUCTS = 2**23  # The flops from which a cheaper force may gain, and fusing does not.
 REWRITE_DIFFERS = (
     "The model's rewritten graph agreed with it at prior draws, but does not at these posterior "
     "draws, so they may be wrong. Run again with `compile=False`."
@@ -123,9 +124,12 @@ class ConditionedTarget(Posterior):
     def _rewrite(self) -> None:
         """Make faster forms of a network. Those of a model that can fail would not fail alike."""
         cost, jit_state = self.cost, self._jit_state
+        if has_large_products := cost.flops >= LEAST_PRODUCTS:
+            jit_state.may_fuse, self.why_not_fused = False, "the time goes to large products"
         may_fail = self.model.masks_derivatives or any(x.is_active for x in self.model.guards)
         is_worthwhile = cost.work >= LEAST_REWRITTEN and cost.operations <= MOST_REWRITTEN
-        if not (cost.is_rewritable and is_worthwhile) or may_fail or jit_state.compiles is False:
+        has_layers = cost.is_rewritable or has_large_products
+        if not (has_layers and is_worthwhile) or may_fail or jit_state.compiles is False:
             return
         problem = self.problem
         try:
@@ -186,7 +190,7 @@ class ConditionedTarget(Posterior):
         one = (PASS_BYTES if width else 2) * self.cost.bytes
         at_once = problems * max(particles, chains * min(width, observed))
         chunk = max(one, min(one * at_once, working_memory(self.placement.device)))
-        metric = inputs**2 if inputs <= LARGEST_DENSE_METRIC else inputs
+        metric = inputs * (inputs if inputs <= LARGEST_DENSE_METRIC else MOST_AXES)
         states = 16 * (particles * inputs + chains * entries) + 8 * metric + 8 * observed
         parts = {
             "draws": 2 * problems * chains * draws * (inputs + 8) * size,
