@@ -105,7 +105,8 @@ class ForceKernel(EuclideanKernel):
         if state.parameters["force"] == EXACT:
             return super().integrate(integrator, state, rng, recorder)
         steps, position = self.steps(state), state.point.position
-        start, size = draw_momentum(integrator, state.point, self.step_sizes(state), rng)
+        sizes, creeps = self.step_sizes(state), self.may_creep(recorder)
+        start, size = draw_momentum(integrator, state.point, sizes, rng, creeps)
         if recorder is None:
             end = integrated(integrator, start, size, steps, None)
         else:  # Along the way, the observer is told of the error in the force's own energy.

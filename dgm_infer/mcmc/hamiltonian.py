@@ -166,6 +166,10 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
             return [jittered(most, state.iteration) for most in state.steps]
         return state.steps
 
+    def may_creep(self, recorder: Recorder | None) -> bool:
+        """As for `draw_momentum`. Warm-up tunes the usual steps, so it takes only those."""
+        return self.trajectory.kind == "jittered" and recorder is None
+
     def tuned_coordinates(self, point: Any) -> Tensor:
         """The first entries of the positions, by whose jumps the number of steps is tuned."""
         return point.position[:, : self.target.input_dim]
@@ -191,7 +195,8 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
             point, info = no_u_turn(integrator, state.point, sizes, most, rng)
         else:
             observer = recorder(self.tuned_coordinates(state.point), steps) if recorder else None
-            point, info = transition(integrator, state.point, sizes, steps, rng, observer)
+            creeps = self.may_creep(recorder)
+            point, info = transition(integrator, state.point, sizes, steps, rng, observer, creeps)
         return state._replace(point=point, iteration=state.iteration + 1), info
 
     def resampled(

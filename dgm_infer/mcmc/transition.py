@@ -15,7 +15,7 @@ from dgm_infer.randomness import normal, uniform
 from dgm_infer.targets.base import half_square
 
 DIVERGENCE = 1000.0  # The error in the Hamiltonian beyond which a trajectory has diverged.
-MEAN_STEP = 5 / 6  # About the mean of the step sizes that chains draw, as a share of the largest.
+MEAN_STEP = 5 / 6  # The mean of the step sizes that chains draw, as a share of the largest.
 RARITY = 8  # One trajectory in `RARITY / s` takes under a small share `s` of the largest step.
 SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.04, 0.01)  # The relative sizes of a shrinking batch.
 
@@ -70,19 +70,26 @@ Observer = Callable[[int, Tensor | None, Tensor, Tensor], None]
 
 def step_shares(quantiles: Tensor) -> Tensor:
     """The `quantiles` of the step that a chain draws, as shares of the largest."""
-    return quantiles.pow(1 / MEAN_STEP - 1).minimum(RARITY * quantiles)
+    return quantiles.pow(1 / MEAN_STEP - 1)
 
 
 def draw_momentum(
-    integrator: Integrator[Point], point: Point, step_size: Sequence[float], rng: torch.Generator
+    integrator: Integrator[Point],
+    point: Point,
+    step_size: Sequence[float],
+    rng: torch.Generator,
+    may_creep: bool = False,
 ) -> tuple[Phase[Point], Tensor]:
     """A momentum for each chain, and a step `(chain, 1)` of at most its problem's `step_size`.
 
-    The occasional small step frees a chain from a region that is too stiff for the rest, in a time
-    that grows only in proportion to the stiffness.
+    The occasional small step frees a chain from a region that is too stiff for the rest. If it
+    `may_creep`, a few steps are far smaller, which frees it from a very stiff one too.
     """
     chains, dtype = len(point.position), point.position.dtype
-    share = step_shares(uniform((chains, 1), dtype, rng).add(1e-4))
+    quantiles = uniform((chains, 1), dtype, rng).add(1e-4)
+    share = step_shares(quantiles)
+    if may_creep:
+        share = share.minimum(RARITY * quantiles)
     size = for_each_chain(step_size, share)[:, None] * share
     momentum = integrator.momentum(point, normal(point.position.shape, dtype, rng))
     return Phase(point, momentum, momentum.new_zeros(chains, dtype=torch.int8)), size
@@ -95,9 +102,10 @@ def transition(
     steps: Sequence[int],
     rng: torch.Generator,
     observer: Observer | None = None,
+    may_creep: bool = False,
 ) -> tuple[Point, Info]:
     """Move every chain once, with a `step_size` and a number of `steps` for each problem."""
-    start, size = draw_momentum(integrator, point, step_size, rng)
+    start, size = draw_momentum(integrator, point, step_size, rng, may_creep)
     return accept(start, integrated(integrator, start, size, steps, observer), size, steps, rng)
 
 

@@ -126,6 +126,6 @@ def test_a_chain_soon_leaves_a_spot_that_is_ten_times_too_stiff():
     point, rng = leapfrog.point(torch.full((1000, 1), -0.03)), torch.Generator().manual_seed(0)
     has_moved = torch.zeros(1000, dtype=torch.bool)
     for _ in range(200):
-        point, info = transition(leapfrog, point, [1.0], [2], rng)
+        point, info = transition(leapfrog, point, [1.0], [2], rng, may_creep=True)
         has_moved |= info.accepted
     assert has_moved.float().mean() > 0.8
