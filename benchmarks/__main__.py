@@ -15,6 +15,7 @@ WITHOUT_DATA = (
     BATCH,
     "geometry.structured_simulators",
     "sde.speed",
+    "sde.ode_wait",
     "mcmc.sphere",
     "mcmc.modes",
     "mcmc.one_mode",

@@ -39,7 +39,7 @@ from dgm_infer.samplers.tempering.samplers import (
     SimulatedTempering,
     TemperedHMC,
 )
-from dgm_infer.sde.model import SDE
+from dgm_infer.sde.model import ODE, SDE
 from dgm_infer.targets.black_box.black_box import BlackBox
 from dgm_infer.targets.conditioned.condition import condition
 from dgm_infer.targets.density.density import Density
@@ -48,6 +48,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AIS",
     "HMC",
+    "ODE",
     "SDE",
     "ABCImportance",
     "ABCRejection",

@@ -29,12 +29,12 @@ def plot(result: Result) -> "Figure":
     metadata = result._metadata
     if metadata.batch:
         raise ModelError("This is a batch. Plot one problem, `result.problem(index)`.")
-    known = metadata.known.get(0)
+    known = metadata.known.get(0)  # Of several outputs, the first is shown.
     if known is not None and metadata.times is not None and "path" in result:
         is_data = metadata.output == "x" and not metadata.is_measured and "x" in result
         is_data = is_data and not metadata.is_complex
         return _path_figure(result, *metadata.times, known.filled(math.nan) if is_data else None)
-    if known is None or (pictures := _as_pictures(result.completed())) is None:
+    if known is None or (pictures := _as_pictures(result._completed(metadata))) is None:
         raise ModelError(
             "Only pictures and an SDE's `path` have a plot here. Use ArviZ, as in "
             "`arviz.plot_pair(result.to_arviz())`."

@@ -21,6 +21,7 @@ SIGNATURES = {
     "Simulator": "(fn, inputs)",
     "SDE": "(drift, diffusion, *, params, initial, times, t0=0.0, substeps=1, observe=None, "
     "scheme='euler')",
+    "ODE": "(field, *, params, initial, times, t0=0.0, substeps=1, observe=None)",
     "pretrained": "(name)",
     "condition": "(generator, observed, *, output='x', mask=None, operator=None, noise=None, "
     "likelihood='gaussian', batch=False)",
@@ -54,7 +55,7 @@ SIGNATURES = {
     "budget=None, dynamics='sghmc', gradient='auto', perturbations=4, perturbation_size=None)",
     "SyntheticMCMC": "(*, likelihood='synthetic', persistent=True, refresh=None, step_size=None, "
     "budget=None, marginal=False)",
-    "Density": "(log_prob, shape, *, constraint=None)",
+    "Density": "(log_prob, shape, *, constraint=None, support=None)",
     "HMC": "(*, step_size=None, steps=None, trajectory='jittered')",
     "ConstrainedHMC": "(*, step_size=None, steps=None, trajectory='jittered', inner_steps=1, "
     "splitting='auto', projection='auto', block_length=None, mass=None, guidance=None)",
@@ -131,7 +132,10 @@ def test_the_public_names_are_pinned_and_documented():
     }
     assert [x.name for x in fields(Mode) if x.name[0] != "_"] == ["weight", "stderr", "contains"]
     assert {name for name in vars(dgm.Pose) if name[0] != "_"} == {"joint_names", "plot", "save"}
-    assert {name for name in vars(dgm.SDE) if name[0] != "_"} == {"forward", "path_times"}
+    for equation in (dgm.SDE, dgm.ODE):
+        assert {x for x in dir(equation) if x[0] != "_"} == {
+            x for x in [*dir(dgm.Generator), "path_times"] if x[0] != "_"
+        }
     manual = "".join(
         (ROOT / "docs" / page).read_text() for page in ("interface.md", "inpaint.md", "pose.md")
     )

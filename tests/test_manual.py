@@ -9,7 +9,7 @@ import exponential
 import numpy as np
 import pytest
 import torch
-from exact import assert_mean, quietly
+from exact import assert_mean, assert_moments, grid_moments, quietly
 from manual import ROOT, run
 
 import dgm_infer as dgm
@@ -62,6 +62,27 @@ def test_data():
     assert names["result"].fit.ok
     found = torch.fft.rfft(names["result"]["x"]).mean((0, 1))
     assert (found - names["spectrum"])[:4].abs().max() < 0.5
+    assert (names["joint"]["total"] - 1).abs().max() < 1e-8
+    assert names["rare"]["x"].min() > 6
+
+    def log_density(a):
+        return names["censored"](a[:, None], torch.tensor([1.2, 2, 0.7, 2])).sum(1) - a * a / 2
+
+    assert_moments(names["gauge"]["a"], grid_moments(log_density, -5, 6))
+
+
+def test_the_familiar_models():
+    names = run("coming-from.md")
+    grid = torch.cartesian_prod(*[torch.linspace(-10, 14, 400)] * 2)
+    logits = grid[:, :1] + grid[:, 1:] * names["dose"]
+    terms = torch.distributions.Binomial(names["animals"], logits=logits).log_prob(
+        torch.tensor([0.0, 1, 3, 0, 5])
+    )
+    weights = (terms[:, [0, 1, 2, 4]].sum(1) - grid.square().sum(1) / 8).softmax(0)
+    assert_mean(names["missing"], 8 * weights @ logits[:, 3].sigmoid())
+    assert names["change_point"]["change"].flatten().mode().values == 6
+    assert names["correlated"]["correlation"].mean() > 0.4
+    assert names["epidemic"].fit.ok
 
 
 def test_long_runs(tmp_path, monkeypatch):

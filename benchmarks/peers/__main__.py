@@ -9,6 +9,7 @@ from benchmarks.peers.mici_bingham import mici_bingham
 from benchmarks.peers.mici_generalised_lambda import mici_lambda
 from benchmarks.peers.mici_pose import mici_pose
 from benchmarks.peers.mici_sde import mici_sde
+from benchmarks.peers.numpyro_ode import numpyro_ode
 from benchmarks.peers.zoo import numpyro_zoo, pyro_zoo
 
 # Each takes the options, does its untimed set-up, and returns the function to time.
@@ -17,6 +18,7 @@ PEERS = {
     "blackjax": blackjax_chees,
     "pyro": pyro_nuts,
     "numpyro-zoo": numpyro_zoo,
+    "numpyro-ode": numpyro_ode,
     "pyro-zoo": pyro_zoo,
     "mici": mici_inpainting,
     "mici-bingham": mici_bingham,
@@ -45,6 +47,8 @@ def main() -> None:
     parser.add_argument(
         "--peer-input", type=Path, help="an .npz of data and draws from dgm-infer's run"
     )
+    parser.add_argument("--problem")
+    parser.add_argument("--tolerance", type=float)
     parser.add_argument("--zoo", type=Path)
     parser.add_argument("--accept", type=float, default=0.8)
     parser.add_argument("--solver", choices=("newton", "quasi_newton"), default="newton")

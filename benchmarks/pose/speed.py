@@ -14,7 +14,7 @@ from benchmarks.comparison import Run, posterior_gap, run_peer
 from benchmarks.measurement import DEVICE
 from benchmarks.pose.scenes import FOCAL_LENGTH, SCORED, SETUPS, held_out_frames, photograph_pose
 from dgm_infer.models.skeleton import LEVELS
-from dgm_infer.targets.conditioned.condition import Conditioned
+from dgm_infer.targets.conditioned.problem import Conditioned
 
 MILLIMETRES = 20.0
 

@@ -62,12 +62,13 @@ class ThriftyAdapter(MetricAdapter):
         self, tuning: ThriftyTuning, state: HamiltonianState, rng: torch.Generator, notes_all: bool
     ) -> tuple[HamiltonianState, Info, list[list[Tensor]]]:
         """Take a trajectory and gather from it. Also returns some or all of its points."""
+        state, recorder = self.kernel.before_trajectory(state, rng, tuning.jumps.begin)
         points: list[list[Tensor]] = []
         stride = max(EARLY_STEPS, min(self.kernel.steps(state)) // (MOST_POINTS + 1))
         integrator = noting_points(
             self.kernel.integrator(state), points, 1 if notes_all else stride
         )
-        state, info = self.kernel.integrate(integrator, state, rng, tuning.jumps.begin)
+        state, info = self.kernel.integrate(integrator, state, rng, recorder)
         if self._saves:
             rates = torch.stack([tuning.jumps.early_acceptance, tuning.jumps.last_acceptance])
             tuning.losses.append(((1 - rates) * (rates[1] > UNSTABLE)).mean((1, 2)).tolist())

@@ -1,14 +1,13 @@
 """The base class of every model."""
 
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.generators.copies.ambient_settings import plain_execution
@@ -22,6 +21,7 @@ from dgm_infer.generators.copies.placement import (
     working_copy,
 )
 from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
+from dgm_infer.generators.draws import drawing
 from dgm_infer.randomness import make_rng, normal
 
 Variables = dict[str, Tensor]
@@ -47,11 +47,14 @@ class Generator(nn.Module):
     """
 
     input_dim: int
+    _most_particles = math.inf  # In the start, beside the limits that its measured cost sets.
+    _has_atoms = True  # Whether an output may equal exact data with a positive chance.
+    _draws_outputs = False  # Whether a call draws random numbers, so that it cannot be replayed.
 
     def __init__(self, input_dim: int | None = None) -> None:
         super().__init__()
         if input_dim is not None:
-            self.input_dim = _within_limit(whole_number("input_dim", input_dim, 1))
+            self.input_dim = within_limit(whole_number("input_dim", input_dim, 1))
         # Lets a model without weights remember `.to(device)` and `.double()`.
         self.register_buffer(
             "_anchor", torch.empty(0, device=CPU, dtype=torch.float32), persistent=False
@@ -64,7 +67,8 @@ class Generator(nn.Module):
     def simulate(self, n: int = 1, *, seed: int | None = None) -> Variables:
         """Draw `n` times from the prior, without observation noise, on the model's device.
 
-        Draws that would take over 8 GiB with their inputs are refused.
+        An output that is a distribution is drawn from. Draws that would take over 8 GiB with their
+        inputs are refused.
         """
         n = whole_number("n", n, 1)
         with plain_execution(), torch.no_grad():
@@ -80,9 +84,10 @@ class Generator(nn.Module):
                 )
             inputs = normal((n, self.input_dim), placement.dtype, make_rng(seed, placement.device))
             rows = n if n <= 3 else max(2, UNCHUNKED_BYTES // measure(placed, inputs).bytes)
-            if rows >= n:
-                return placed(inputs)
-            chunks = [placed(chunk) for chunk in inputs.tensor_split(n // rows)]
+            with drawing(inputs):
+                if rows >= n:
+                    return placed(inputs)
+                chunks = [placed(chunk) for chunk in inputs.tensor_split(n // rows)]
             return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
     def _blocks(self) -> dict[str, range]:
@@ -109,29 +114,24 @@ class Generator(nn.Module):
         """A special target for a `problem` that conditions this model, or `None` for the usual."""
         return None
 
+    @contextmanager
+    def _halved_steps(self) -> Iterator[str]:
+        """While this lasts, any solver's steps are halved. Gives how a user would shorten them."""
+        yield ""
+
     def _advice(self) -> str:
         """What to try when the model fails on its first call."""
         return "Check the shapes of its inputs, and that it is written in torch operations."
 
 
-def _within_limit(count: int) -> int:
+def within_limit(count: int) -> int:
+    """`count`, unless so many inputs are refused."""
     if count > MAX_INPUTS:
         raise ModelError(
             f"The model has {count:,} inputs, past the limit of {MAX_INPUTS:,}. Check its shapes: "
             "they are those of one draw, without a batch axis."
         )
     return count
-
-
-def check_inputs(argument: str, priors: Mapping[str, Any]) -> None:
-    """Refuse too many inputs before anything of their size is allocated."""
-    shapes = (
-        prior.batch_shape + prior.event_shape
-        if isinstance(prior, Distribution)
-        else as_shape(f"{argument}[{name!r}]", prior)
-        for name, prior in priors.items()
-    )
-    _within_limit(sum(map(math.prod, shapes)))
 
 
 def probe_inputs(count: int, input_dim: int, placement: Placement) -> Tensor:
@@ -146,7 +146,7 @@ def place(generator: Generator, placement: Placement, strict: bool = False) -> P
     """
     if not hasattr(generator, "input_dim"):
         raise ModelError("The Generator has no `input_dim`. Call `super().__init__(input_dim)`.")
-    example = probe_inputs(3, _within_limit(generator.input_dim), placement)
+    example = probe_inputs(3, within_limit(generator.input_dim), placement)
     try:
         placed: Placed[Variables] | None = Placed(generator, placement, example)
     except ModelError:

@@ -16,24 +16,27 @@ CPU_BUDGET = 2**28  # Bytes for a chunk of draws. Larger chunks are no faster on
 GPU_BUDGET = 2**30  # The same on a GPU that does not say how much memory it has.
 CPU_CACHE = 2**23
 ENOUGH_ROWS = 1024
+LOOPED_CALL_BYTES = 2**15  # The work of a call on one draw, with its rewriting and its autograd.
 
 
 class Cost(NamedTuple):
     """The bytes of all intermediate results, and the matrix products' flops, for each draw.
 
     `operations` counts the calls to torch, which is the same for any size of batch.
-    `is_rewritable` says whether a convolution or a BatchNorm is among them.
+    `is_rewritable` says whether a convolution or a BatchNorm is among them. `own_operations` are
+    those that each draw adds, in a model that runs one draw at a time.
     """
 
     bytes: int
     flops: int
     operations: int
     is_rewritable: bool = False
+    own_operations: int = 0
 
     @property
     def work(self) -> int:
         """The arithmetic of one draw, as the bytes that a core would process in the same time."""
-        return self.bytes + self.flops // 16
+        return self.bytes + self.flops // 16 + self.own_operations * LOOPED_CALL_BYTES
 
     def free_rows(self, device: torch.device) -> int:
         """About how many draws take as long in arithmetic as the calls do in overhead."""
@@ -46,8 +49,8 @@ class Cost(NamedTuple):
 
     @property
     def is_heavy(self) -> bool:
-        """Whether even one draw's time goes to arithmetic, as in a convolutional network."""
-        return self.flops > 2**24 or self.bytes > 2**20
+        """Whether even one draw's time is its own, as in a convolutional network or a loop."""
+        return self.flops > 2**24 or self.bytes > 2**20 or self.own_operations > 0
 
     @property
     def is_long(self) -> bool:
@@ -73,7 +76,10 @@ def measure(function: Callable[[Tensor], object], inputs: Tensor) -> Cost:
         counts.append(count)
     fewer, more = counts
     size = max(more.bytes - fewer.bytes, inputs[0].nbytes)
-    return Cost(size, max(more.flops - fewer.flops, 0), more.operations, more.is_rewritable)
+    flops, own = max(more.flops - fewer.flops, 0), max(more.operations - fewer.operations, 0)
+    if own <= more.operations // 16:  # So few only come with the size of the batch.
+        own = 0
+    return Cost(size, flops, more.operations, more.is_rewritable, own)
 
 
 def as_size(count: float) -> str:

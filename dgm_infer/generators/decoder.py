@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, Variables, as_shape
-from dgm_infer.generators.outputs import AmbiguousAxis, named_outputs
+from dgm_infer.generators.outputs import AmbiguousAxis, named_outputs, with_distributions_read
 
 
 class Function(nn.Module):
@@ -43,7 +43,7 @@ class Decoder(Generator):
 
     Args:
         module: Any callable from latents `(batch, *latent_shape)` to a tensor `(batch, ...)`,
-            alone or in a tuple, dict, wrapper object, or Normal or Bernoulli distribution.
+            alone or in a tuple, dict or wrapper object; or to a distribution.
         latent_shape: The shape of one latent.
         noise: The standard deviation of observations about `x`; the default for `condition`,
             which takes the same values.
@@ -51,6 +51,8 @@ class Decoder(Generator):
     >>> Decoder(nn.Linear(2, 5), (2,), noise=0.1).simulate(3, seed=0)["x"].shape
     torch.Size([3, 5])
     """
+
+    _has_atoms = False  # A saturated pixel only rounds to its bound.
 
     def __init__(
         self,
@@ -78,7 +80,8 @@ class Decoder(Generator):
 
     def _outputs(self, latents: Tensor) -> Variables:
         # A copy, because a module may begin with an in-place operation.
-        return named_outputs(self.module(latents.clone()), len(latents))
+        returned = self.module(latents.clone())
+        return named_outputs(with_distributions_read(returned, latents), len(latents))
 
     def _blocks(self) -> dict[str, range]:
         return {"z": range(self.input_dim)}

@@ -12,16 +12,17 @@ from dgm_infer.priors.maps import normal_map
 
 
 class WithNoise(Generator):
-    """`generator`, and a variable `noise` that `prior` draws from the last inputs."""
+    """`generator`, and a variable `name` that `prior` draws from the last inputs."""
 
-    def __init__(self, generator: Generator, prior: Distribution) -> None:
-        to_noise = normal_map("noise", prior)
+    def __init__(self, generator: Generator, prior: Distribution, name: str = "noise") -> None:
+        to_noise = normal_map(name, prior)
         super().__init__(generator.input_dim + math.prod(to_noise.shape))
-        self.generator, self.to_noise = generator, to_noise
+        self.generator, self.to_noise, self.name = generator, to_noise, name
+        self._most_particles = generator._most_particles
 
     def forward(self, inputs: Tensor) -> Variables:
         size = self.generator.input_dim
-        return {**self.generator(inputs[..., :size]), "noise": self.level(inputs[..., size:])}
+        return {**self.generator(inputs[..., :size]), self.name: self.level(inputs[..., size:])}
 
     def level(self, inputs: Tensor) -> Tensor:
         """The noise level `(..., *shape)`, from its own standard-normal inputs `(..., size)`."""
@@ -29,10 +30,11 @@ class WithNoise(Generator):
         return self.to_noise(inputs.reshape(-1, *shape)).reshape(inputs.shape[:-1] + shape)
 
     def _blocks(self) -> dict[str, range]:
-        return self.generator._blocks() | {"noise": range(self.generator.input_dim, self.input_dim)}
+        own = range(self.generator.input_dim, self.input_dim)
+        return self.generator._blocks() | {self.name: own}
 
     def _parameters_named(self) -> list[str]:
-        return [*self.generator._parameters_named(), "noise"]
+        return [*self.generator._parameters_named(), self.name]
 
     def _network_calls(self) -> int:
         return self.generator._network_calls()
@@ -44,11 +46,13 @@ class WithNoise(Generator):
         return self.generator._target(problem, options)
 
 
-def with_noise(generator: Generator, prior: Distribution, names: list[str]) -> WithNoise:
-    """Add an inferred noise level, unless the variables `names` of `generator` include one."""
-    if "noise" in names:
+def with_noise(
+    generator: Generator, prior: Distribution, names: list[str], name: str = "noise"
+) -> WithNoise:
+    """Add an inferred noise level, unless the variables `names` of `generator` include `name`."""
+    if name in names:
         raise ModelError(
-            "The model has a variable named 'noise' already. Pass `noise='noise'` to use that "
+            f"The model has a variable named {name!r} already. Pass `noise={name!r}` to use that "
             "one, or rename it."
         )
-    return WithNoise(generator, prior)
+    return WithNoise(generator, prior, name)

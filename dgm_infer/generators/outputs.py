@@ -8,6 +8,7 @@ from torch import Tensor
 from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
+from dgm_infer.generators.readings import current_reading
 from dgm_infer.jit.trace import is_watched
 from dgm_infer.priors.overrides import DENSITY, described, layers, overridden, torch_class
 
@@ -53,6 +54,38 @@ def named_outputs(returned: Any, rows: int) -> dict[str, Tensor]:
         else:
             named.pop(name, None)
     return named
+
+
+def with_distributions_read(returned: Any, latents: Tensor) -> Any:
+    """What a decoder `returned` for `latents`, with the current reading of any distributions.
+
+    A lone Normal or Bernoulli stays, since `named_outputs` gives its parameters.
+    """
+    reading = current_reading()
+    if isinstance(returned, dist.Distribution):
+        inner = returned
+        while isinstance(inner, dist.Independent):
+            inner = inner.base_dist
+        if isinstance(inner, dist.Bernoulli):
+            reading.note_logits()
+        if isinstance(inner, dist.Normal | dist.Bernoulli):
+            return returned
+        returned = {"x": returned}
+    if not isinstance(returned, Mapping):
+        return returned
+    data = reading.own | {k: x.expand(len(latents), *x.shape) for k, x in reading.shared.items()}
+    read = {}
+    for name, each in returned.items():
+        if isinstance(each, dist.Distribution):
+            if each.batch_shape[:1] != (len(latents),):
+                raise ModelError(
+                    f"The decoder returned a {type(each).__name__} of batch shape "
+                    f"{tuple(each.batch_shape)} for {len(latents)} latents, and it needs a row for "
+                    "each. For a normalising flow, pass its map from latents, such as "
+                    "`lambda z: flow().transform.inv(z)`."
+                )
+            read[name] = reading(name, each, data, latents)
+    return {**returned, **read} if read else returned
 
 
 class AmbiguousAxis(Exception):
@@ -119,7 +152,5 @@ def _parameters(distribution: dist.Distribution) -> Mapping[str, Tensor]:
     if isinstance(distribution, dist.Bernoulli):
         return {"logits": distribution.logits}
     raise ModelError(
-        f"The decoder returned a {type(distribution).__name__} distribution; only Normal and "
-        "Bernoulli are read. Return its parameters and pass a `likelihood` function. For a "
-        "normalising flow, pass its map from latents, such as `lambda z: flow().transform.inv(z)`."
+        f"The network returned a {type(distribution).__name__} distribution. Return a tensor."
     )

@@ -15,7 +15,7 @@ def identity_of(plan: Plan, init: Tensor | None, **options: Any) -> dict[str, An
     """A run's data, model and settings as plain data, under the names that an error would use."""
     target = plan.target
     known = []
-    for index, each in target.metadata.known.items():
+    for index, each in (pair for x in target.metadata.each_part for pair in x.known.items()):
         noise = each.rows[:0] if each.noise is None else each.noise
         known += [each.rows + index, each.values, noise]
     model = []

@@ -174,7 +174,7 @@ def _plan(
 
 def _read_init(init: Any, chains: int, target: Target) -> Tensor:
     """The user's starting inputs, as `(problem, chains, d)` for the whole batch."""
-    inputs, size = as_numbers("init", init), target.input_dim
+    inputs, size = target.inputs_at(as_numbers("init", init)), target.input_dim
     count, batch = target.metadata.problems, target.metadata.batch
     leading = [(chains,), *([(count, chains), (count, 1)] if batch else [])]
     for axes in [(), *leading]:

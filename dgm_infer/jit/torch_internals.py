@@ -155,3 +155,8 @@ def was_given_probs(distribution: Distribution) -> bool:
     """Whether a `Categorical` was made from `probs`, and not from `logits`."""
     attributes = vars(distribution)
     return "probs" in attributes and attributes.get("_param") is attributes["probs"]
+
+
+def defining_module(node: object) -> str:
+    """The name of the Python module whose `autograd.Function` made a graph's `node`, if known."""
+    return getattr(getattr(node, "_forward_cls", None), "__module__", "")

@@ -5,7 +5,10 @@
 
 import operator
 from collections.abc import Callable
+from functools import cache, partial
+from types import FunctionType
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, fx
@@ -23,6 +26,7 @@ from dgm_infer.jit.torch_internals import (
 aten = torch.ops.aten
 DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 CONVERSIONS_OUT_OF_TORCH = {"numpy", "tolist", "item", "data_ptr", "__array__", "__dlpack__"}
+_OUTSIDE_TORCH = WeakValueDictionary[int, Callable[..., Any]]()  # By `id`, while graphs hold them.
 
 
 class Recording(NamedTuple):
@@ -79,10 +83,28 @@ def trace_pure(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, .
     recording = trace(guarded, arguments)
     if recording.mutates:
         with torch.no_grad():
-            recording = trace(torch.func.functionalize(recording.run), arguments)
+            recording = trace(torch.func.functionalize(_as_operators(recording).run), arguments)
     if recording.mutates:
         raise RuntimeError("the function changes its inputs or its weights")
     return recording
+
+
+def _as_operators(recording: Recording) -> Recording:
+    """`recording`, with each call outside torch behind an operator, so that it gets real memory.
+
+    `functionalize` would otherwise hand it wrappers. The tracer takes the operator off again.
+    """
+    for node in recording.graph.nodes:
+        if isinstance(node.target, FunctionType | partial):
+            _OUTSIDE_TORCH[id(node.target)] = node.meta["function"] = node.target
+            node.args, node.target = (id(node.target), list(node.args)), _outside_operator()
+    return recording
+
+
+@cache
+def _outside_operator() -> Any:
+    torch.library.define("dgm_infer::outside", "(int key, Tensor[] given) -> Tensor[]")
+    return torch.ops.dgm_infer.outside.default
 
 
 def as_one_operation(function: Callable[..., Any], *arguments: Tensor) -> Any:
@@ -140,6 +162,8 @@ class _Tracer(OperationWatcher):
         return node
 
     def on_operation(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if getattr(func, "namespace", "") == "dgm_infer":
+            return self.record(_OUTSIDE_TORCH[args[0]], tuple(args[1]), {})
         if func is aten.index.Tensor:
             args = (args[0], [part for index in args[1] for part in self._as_integers(index)])
         if _depends_on_values(func, args):

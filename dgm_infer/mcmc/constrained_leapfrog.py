@@ -70,16 +70,40 @@ class Gaussian:
         return (time.cos() * end - start) / time.sin()
 
 
+class Holding(NamedTuple):
+    """`inner`, for the entries of a position at which `moving` is 1. The others stay."""
+
+    inner: Splitting
+    moving: Tensor
+
+    def gradient(self, point: ManifoldPoint) -> Tensor:
+        return self.moving * self.inner.gradient(point)
+
+    def flow(self, position: Tensor, momentum: Tensor, time: Tensor) -> Tensor:
+        return self.inner.flow(position, momentum, time).where(self.moving > 0, position)
+
+    def arrival(self, start: Tensor, end: Tensor, time: Tensor) -> Tensor:
+        return self.moving * self.inner.arrival(start, end, time)
+
+
 SPLITTINGS: dict[str, Splitting] = {"stormer-verlet": StormerVerlet(), "gaussian": Gaussian()}
 
 
 class ConstrainedLeapfrog(NamedTuple):
-    """An `Integrator` on the manifold of `system`. `geometry.tangent` is the paper's `P_M(q)`."""
+    """An `Integrator` on the manifold of `system`. `geometry.tangent` is the paper's `P_M(q)`.
+
+    If the splitting is a `Holding`, `moving` is its mask.
+    """
 
     system: ConstrainedSystem
     splitting: Splitting
     projector: Projector
     inner_steps: int = 1
+    moving: Tensor | None = None
+
+    def holding(self, moving: Tensor) -> "ConstrainedLeapfrog":
+        """This integrator, held where `moving` is 0. The constraint must be flat along those."""
+        return self._replace(splitting=Holding(self.splitting, moving), moving=moving)
 
     def h1_flow(self, point: ManifoldPoint, momentum: Tensor, time: Tensor) -> Tensor:
         """The momentum after a kick by the force of `h₁`, projected onto the tangent space."""
@@ -128,7 +152,7 @@ class ConstrainedLeapfrog(NamedTuple):
         return self.system.point(position)
 
     def momentum(self, point: ManifoldPoint, noise: Tensor) -> Tensor:
-        return point.geometry.tangent(noise)
+        return point.geometry.tangent(noise if self.moving is None else noise * self.moving)
 
     def for_problems(self, problems: Tensor) -> "ConstrainedLeapfrog":
         return self._replace(system=self.system.for_problems(problems))

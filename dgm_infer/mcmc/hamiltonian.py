@@ -8,17 +8,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import in_chunks
+from dgm_infer.batch import for_each_chain, in_chunks
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.mcmc.kernel import Info, Kernel, Report
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog, LowRank
 from dgm_infer.mcmc.nuts import MOST_STEPS, no_u_turn
+from dgm_infer.mcmc.single_site import SingleSite
 from dgm_infer.mcmc.transition import Integrator, Observer, transition
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC, Start, Target
 
 GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly over [0, 1).
 FIRST_STEPS = 8  # In a trajectory, before tuning.
 MOST_WITHOUT_ROTATION = 64  # Inputs. With so few, the stiffest limits the step and not their sum.
+MOST_DRAGGED, MOST_DRAG_STEPS = 4, 64  # Of the inputs with no gradient; and of one drag.
+DRAG_LENGTH = (
+    7.5  # In units of the metric. A Gaussian that is moved over one period keeps its energy.
+)
 # Follows warm-up trajectories: from their first positions and steps, it gives their observer.
 Recorder = Callable[[Tensor, list[int]], Observer]
 NamedTables = Mapping[str, Tensor]  # A refinement's, each with a row for each problem.
@@ -123,9 +128,14 @@ class Refinement:
 
 
 class HamiltonianKernel(Kernel[HamiltonianState]):
-    """A momentum draw, a trajectory and an accept step. A subclass supplies the `integrator`."""
+    """A momentum draw, a trajectory and an accept step. A subclass supplies the `integrator`.
+
+    Attributes:
+        sites: The updates of the inputs that have no gradient, which the integrator must hold.
+    """
 
     refinements: tuple[Refinement, ...] = ()
+    sites: SingleSite | None = None
 
     def __init__(self, target: Target, trajectory: Trajectory) -> None:
         super().__init__(target)
@@ -177,9 +187,20 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
     def step(
         self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None = None
     ) -> tuple[HamiltonianState, Info]:
+        state, recorder = self.before_trajectory(state, rng, recorder)
         if refinement := self.refinement(state):
             return refinement.step(self, state, rng, recorder)
         return self.integrate(self.integrator(state), state, rng, recorder)
+
+    def before_trajectory(
+        self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None
+    ) -> tuple[HamiltonianState, Recorder | None]:
+        """Update any `sites`. Also returns the recorder for a trajectory that holds them."""
+        if self.sites is None:
+            return state, recorder
+        sizes = for_each_chain(self.step_sizes(state), state.point.energy)[:, None]
+        point = self.sites.swept(self.integrator(state), state.point, sizes, rng)
+        return state._replace(point=point), recorder and self.sites.recorder(recorder)
 
     def integrate(
         self,
@@ -228,6 +249,10 @@ class EuclideanKernel(HamiltonianKernel):
         unit = torch.ones(len(target.indices), target.input_dim, device=device, dtype=dtype)
         self.is_low_rank = target.input_dim > LARGEST_DENSE_METRIC
         self.rotates = target.input_dim > MOST_WITHOUT_ROTATION
+        self._moving = None
+        if target.gradient_free is not None:
+            self.sites = SingleSite(target, name)
+            self._moving = self.sites.moving(target.input_dim)
         self._shared = shared = target.shared_gradient()
         if shared is None:
             name = target.qualified(name)
@@ -245,12 +270,29 @@ class EuclideanKernel(HamiltonianKernel):
     def integrator(self, state: HamiltonianState) -> Leapfrog:
         return self.under_metric(self.leapfrog, state)
 
+    def before_trajectory(
+        self, state: HamiltonianState, rng: torch.Generator, recorder: Recorder | None
+    ) -> tuple[HamiltonianState, Recorder | None]:
+        """Also drags a few sites now and then, for about as many gradients as trajectories take."""
+        state, recorder = super().before_trajectory(state, rng, recorder)
+        if self.sites is None or len(self.sites.held) > MOST_DRAGGED or self.refinement(state):
+            return state, recorder
+        sizes = self.step_sizes(state)
+        steps = min(math.ceil(DRAG_LENGTH / min(sizes)), MOST_DRAG_STEPS)
+        period = math.ceil(2 * steps / max(*state.steps, 1))
+        if self.trajectory.kind == "fixed" or state.iteration % period < period - 1:
+            return state, recorder
+        size = for_each_chain(sizes, state.point.energy)[:, None]
+        point = self.sites.dragged(self.integrator(state), state.point, size, steps, rng)
+        return state._replace(point=point), recorder
+
     def under_metric(self, leapfrog: Leapfrog, state: HamiltonianState) -> Leapfrog:
         """`leapfrog`, with the metric of `state`."""
         metric, low_rank = metric_of(state.parameters), None
         if self.is_low_rank and "axes" in metric and metric["axes"].numel():
             low_rank = LowRank(metric["axes"], metric["stretches"])
-        return leapfrog._replace(scale=metric["scale"], low_rank=low_rank, rotates=self.rotates)
+        leapfrog = leapfrog._replace(rotates=self.rotates, moving=self._moving)
+        return leapfrog._replace(scale=metric["scale"], low_rank=low_rank)
 
     def init(self, position: Tensor) -> HamiltonianState:
         return self.state_at(self.leapfrog.point(position), 0.1, scale=self.leapfrog.scale)

@@ -99,6 +99,8 @@ class Leapfrog(NamedTuple):
     If it `rotates`, a step of size `2 sin(θ / 2)` turns a standard normal's phase by exactly θ, so
     inputs that the metric suits add no error however many they are (Beskos et al. 2011). That is
     the same step, taken with the momentum shrunk by `cos(θ / 2)`.
+
+    Where `moving` `(d,)` is 0 and not 1, an input has no momentum and is held still.
     """
 
     evaluate: Callable[[Tensor, Tables], InputPoint]
@@ -107,6 +109,7 @@ class Leapfrog(NamedTuple):
     fused_steps: FusedLeapfrogSteps | None = None
     low_rank: LowRank | None = None
     rotates: bool = False
+    moving: Tensor | None = None
 
     @classmethod
     def of(
@@ -140,9 +143,15 @@ class Leapfrog(NamedTuple):
         return self._replace(tables=tables, scale=scale, low_rank=low_rank)
 
     def momentum(self, point: InputPoint, noise: Tensor) -> Tensor:
-        return noise
+        return noise if self.moving is None else noise * self.moving
 
     def step(self, phase: Phase[InputPoint], size: Tensor, count: int = 1) -> Phase[InputPoint]:
+        if (moving := self.moving) is not None:
+            scale = self.scale * (moving[:, None] * moving if self.scale.ndim == 3 else moving)
+            low_rank = self.low_rank and self.low_rank._replace(axes=self.low_rank.axes * moving)
+            return self._replace(scale=scale, low_rank=low_rank, moving=None).step(
+                phase, size, count
+            )
         if not self.rotates:
             return self._stepped(phase, size, count)
         cosine = (1 - size * size / 4).clamp(min=LEAST_COSINE**2).sqrt()

@@ -55,7 +55,8 @@ def survey(
     seed = hashlib.sha256(rng.get_state().numpy().tobytes()).digest()[:7]
     rng = make_rng(int.from_bytes(seed), rng.device)
     particles = by_problem(stage.particles.cpu().double(), problems)
-    peaks = new_peaks(population, rng) if target.input_dim <= MOST_SCOUTED else [[]] * problems
+    may_scout = target.input_dim <= MOST_SCOUTED and target.gradient_free is None
+    peaks = new_peaks(population, rng) if may_scout else [[]] * problems
     candidates = [
         candidate
         for place in (stage.beta > 0).nonzero()[:, 0].tolist()

@@ -13,7 +13,8 @@ from dgm_infer.models.pose import PoseModel
 from dgm_infer.models.pretrained import pose_body
 from dgm_infer.models.skeleton import NAMES
 from dgm_infer.pose.keypoints import Keypoints
-from dgm_infer.targets.conditioned.condition import Conditioned, condition
+from dgm_infer.targets.conditioned.condition import condition
+from dgm_infer.targets.conditioned.problem import Conditioned
 
 NOISE = 0.02  # Metres at the body: the error of a keypoint with full confidence.
 DISTANCES = (0.7, 1e4)  # The range of distances, in metres, that a focal length may imply.

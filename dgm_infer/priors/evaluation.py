@@ -71,8 +71,23 @@ def typical_tensor(prior: dist.Distribution) -> Tensor:
     return next((each for each in found if each.is_floating_point()), torch.zeros(()))
 
 
+def with_tensors(prior: dist.Distribution, convert: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of `prior`, with `convert` applied to its tensors, that does not validate."""
+    return _converted(prior, convert, {})
+
+
+def support_of(prior: dist.Distribution) -> Any:
+    """The `support` of `prior`, or `None` if it states none."""
+    try:
+        return prior.support
+    except NotImplementedError:
+        return None
+
+
 def bounds_of(support: Any, shape: torch.Size) -> tuple[Array, Array]:
     """The lower and the upper bound of `support` for each entry of `shape`, each `(entry,)`."""
+    if isinstance(support, constraints.MixtureSameFamilyConstraint):
+        return _bounds_of_mixture(support.base_constraint, shape)
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     low, high = (0, 1) if isinstance(support, type(constraints.boolean)) else (-np.inf, np.inf)
@@ -82,6 +97,13 @@ def bounds_of(support: Any, shape: torch.Size) -> tuple[Array, Array]:
         for end in ends
     )
     return lows.numpy(), highs.numpy()
+
+
+def _bounds_of_mixture(support: Any, shape: torch.Size) -> tuple[Array, Array]:
+    ends = (getattr(support, name, 0) for name in ("lower_bound", "upper_bound"))
+    count = max(end.shape[-1] if isinstance(end, Tensor) and end.ndim else 1 for end in ends)
+    low, high = (x.reshape(-1, count) for x in bounds_of(support, torch.Size([*shape, count])))
+    return low.min(1), high.max(1)
 
 
 def is_interval(support: Any) -> bool:
@@ -98,7 +120,12 @@ class Entries:
         self.prior = in_float64(prior)
         self.shape = prior.batch_shape + prior.event_shape
         self.size = self.shape.numel()
-        self.low, self.high = bounds_of(self.prior.support, self.shape)
+        support = support_of(self.prior)
+        if isinstance(prior, dist.VonMises):  # Its density is periodic, and its draws are wrapped.
+            support = constraints.interval(-np.pi, np.pi)
+        self.has_support = support is not None
+        self.is_discrete = bool(getattr(support, "is_discrete", False))
+        self.low, self.high = bounds_of(support, self.shape)
 
     def log_prob(self, x: Array, method: Callable[..., Tensor] | None = None) -> Array:
         """Log densities at points `(n, entry)`, by `method(prior, x)` or else `prior.log_prob`."""
@@ -122,7 +149,7 @@ class Entries:
         return densities, rows.reshape(self.shape)
 
     def _search_points(self, low: float, high: float, hints: Array) -> Array:
-        if not getattr(self.prior.support, "is_discrete", False):
+        if not self.is_discrete:
             return search_points(low, high, hints)
         if high - low < MAX_VALUES:
             return np.arange(low, high + 1)
@@ -166,8 +193,8 @@ def _log_prob(
     for chunk in _chunks(x, x.shape[1]):
         points = torch.tensor(chunk, device="cpu").reshape(len(chunk), *shape)
         values = prior.log_prob(points) if method is None else method(prior, points)
-        if method is None and not is_interval(support := prior.support):
-            values = values.where(support.check(points), -torch.inf)  # type: ignore[union-attr]
+        if method is None and (support := support_of(prior)) and not is_interval(support):
+            values = values.where(support.check(points), -torch.inf)
         parts.append(values.double().reshape(chunk.shape).numpy())
     return np.concatenate(parts)
 

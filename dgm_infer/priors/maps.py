@@ -4,6 +4,7 @@ A scalar map is the quantile function at Φ(u): a formula, a table, or both, the
 """
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,12 +14,12 @@ from torch import Tensor, nn
 from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
-from dgm_infer.priors import formulas, subclasses, transforms
-from dgm_infer.priors.evaluation import Entries, in_float64, typical_tensor
+from dgm_infer.priors import discrete, formulas, scalars, subclasses, transforms
+from dgm_infer.priors.evaluation import in_float64, support_of
 from dgm_infer.priors.overrides import SAMPLING, described, layers, overridden, torch_class
 from dgm_infer.priors.tables.gamma_beta import LogGamma, LogitBeta, ShapeTable
-from dgm_infer.priors.tables.quantile_table import Array, QuantileTable
-from dgm_infer.priors.tables.tabulation import tabulated
+from dgm_infer.priors.tables.quadrature import Untabulable
+from dgm_infer.priors.tables.quantile_table import Array
 from dgm_infer.priors.tails import Number, Odds, to_tensor
 from dgm_infer.priors.transforms import MAGNIFYING, NEGATIVE, POSITIVE, UNIT, Bounds
 
@@ -52,6 +53,8 @@ _FAMILIES: dict[type, Family] = {
     dist.HalfNormal: Family(formulas.half_normal, ("scale",), POSITIVE),
     dist.Gumbel: Family(formulas.gumbel, _LOCATION),
     dist.Kumaraswamy: Family(formulas.kumaraswamy, ("concentration1", "concentration0"), UNIT),
+    dist.Bernoulli: Family(discrete.bernoulli, ("probs",)),
+    dist.Categorical: Family(discrete.categorical, ("probs",)),
     dist.MultivariateNormal: Family(formulas.multivariate_normal, ("loc", "scale_tril")),
     dist.LowRankMultivariateNormal: Family(formulas.multivariate_normal, ("loc", "scale_tril")),
 }
@@ -63,6 +66,8 @@ _BUILT_FROM: dict[type, tuple[type, int]] = {
     dist.Gumbel: (dist.Uniform, 4),
     dist.Kumaraswamy: (dist.Uniform, 3),
 }
+_TABULATED = dist.Gamma, dist.Dirichlet, dist.Beta, dist.StudentT
+_WRAPPERS = dist.Independent, dist.TransformedDistribution
 
 
 class NormalMap(nn.Module):
@@ -73,7 +78,7 @@ class NormalMap(nn.Module):
         shape: Sequence[int],
         formula: Formula = lambda u: u,
         *parameters: Tensor,
-        table: QuantileTable | None = None,
+        table: nn.Module | None = None,
         finish: Callable[[Number], Tensor] = to_tensor,
     ) -> None:
         super().__init__()
@@ -93,12 +98,22 @@ class _Base(NamedTuple):
     formula: Formula
     parameters: Sequence[Tensor]
     bounds: Bounds = Bounds()
-    table: QuantileTable | None = None
+    table: nn.Module | None = None
 
 
-def normal_map(name: str, prior: dist.Distribution) -> NormalMap:
-    """The map that gives the input `name` the distribution `prior`."""
-    return _map(name, prior, [])
+def normal_map(name: str, prior: Any) -> NormalMap:
+    """The map that gives the input `name` the distribution `prior`, from torch or SciPy."""
+    if isinstance(prior, dist.Distribution):
+        return _map(name, prior, [])
+    try:
+        with warnings.catch_warnings(action="ignore"):  # SciPy warns of overflow far out.
+            shape, (table, formula, parameters) = scalars.from_scipy(name, prior)
+    except (Untabulable, TypeError) as error:
+        raise ModelError(
+            f"The SciPy prior of {name!r} cannot be read: {type(error).__name__}: {error}. Pass it "
+            "with valid parameters, as in `scipy.stats.gamma(2.0)`."
+        ) from error
+    return NormalMap(shape, formula, *parameters, table=table)
 
 
 def drawn_from(prior: dist.Distribution, u: Tensor) -> Tensor | None:
@@ -108,7 +123,7 @@ def drawn_from(prior: dist.Distribution, u: Tensor) -> Tensor | None:
     """
     outer: list[dist.Transform] = []
     for layer in layers(prior):
-        if (family := _family_of(layer)) is not None:
+        if (family := family_of(layer)) is not None:
             base, outer = _closed_form(layer, family, outer, is_fixed=False)
             value = base.formula(u, *(each.to(u) for each in base.parameters))
             return transforms.chained(base.bounds, outer, is_fixed=False)(value)
@@ -119,7 +134,7 @@ def drawn_from(prior: dist.Distribution, u: Tensor) -> Tensor | None:
 def require_unchanged(name: str, prior: dist.Distribution) -> None:
     """Refuses a subclass that `drawn_from` would take for its parent, though it differs."""
     for layer in filter(overridden, layers(prior)):
-        if not _matches_torch_class(name, layer):
+        if not (_has_map(layer) and _matches_torch_class(name, layer)):
             raise ModelError(
                 f"`{name}` gives {described(layer)}, so its parameters cannot vary here. Pass the "
                 "distribution itself instead of a function, or return one of torch's own, such as "
@@ -127,10 +142,18 @@ def require_unchanged(name: str, prior: dist.Distribution) -> None:
             )
 
 
+def _has_map(prior: dist.Distribution) -> bool:
+    """Whether the torch class of `prior` has a formula or a ready table, or wraps another."""
+    return isinstance(prior, _TABULATED + _WRAPPERS) or family_of(prior) is not None
+
+
 def _map(name: str, prior: dist.Distribution, outer: list[dist.Transform]) -> NormalMap:
     """The map to `prior` followed by the transforms `outer`."""
-    if overridden(prior) and not _matches_torch_class(name, prior):
-        return _build_map(prior, _from_log_prob(name, prior), outer)
+    is_discrete = getattr(support_of(prior), "is_discrete", False)
+    if not _has_map(prior) or (
+        overridden(prior) and (is_discrete or not _matches_torch_class(name, prior))
+    ):
+        return _build_map(prior, _from_own_methods(name, prior), outer)
     return _map_of_torch_class(name, prior, outer)
 
 
@@ -138,15 +161,9 @@ def _map_of_torch_class(name: str, prior: Any, outer: list[dist.Transform]) -> N
     """The map to `prior` followed by `outer`, ignoring what a subclass has overridden."""
     if (base := _tabulated_family(prior)) is not None:
         return _build_map(prior, base, outer)
-    if (family := _family_of(prior)) is not None:
+    if (family := family_of(prior)) is not None:
         return _build_map(prior, *_closed_form(prior, family, outer, is_fixed=True))
-    if isinstance(prior, dist.Independent | dist.TransformedDistribution):
-        return _map(name, prior.base_dist, transforms.applied_by(prior) + outer)
-    raise ModelError(
-        f"The input {name!r} is a {type(prior).__name__}, which has no smooth map from normal "
-        "inputs here. Use a continuous distribution, such as Normal, LogNormal, Uniform, Gamma "
-        "or Beta, or give a shape and transform the standard normals inside the simulator."
-    )
+    return _map(name, prior.base_dist, transforms.applied_by(prior) + outer)
 
 
 def _build_map(prior: dist.Distribution, base: _Base, outer: list[dist.Transform]) -> NormalMap:
@@ -155,7 +172,8 @@ def _build_map(prior: dist.Distribution, base: _Base, outer: list[dist.Transform
     return NormalMap(shape, base.formula, *base.parameters, table=base.table, finish=finish)
 
 
-def _family_of(prior: Any) -> Family | None:
+def family_of(prior: Any) -> Family | None:
+    """The formula for the torch class of `prior`, if that has one."""
     kind = torch_class(prior)
     if kind in _BUILT_FROM:
         built = torch_class(prior.base_dist), len(prior.transforms)
@@ -200,7 +218,7 @@ def _tabulated_family(prior: dist.Distribution) -> _Base | None:
         case dist.Dirichlet():
             table = ShapeTable(LogGamma, prior.concentration)
             return _Base(lambda log_gammas: log_gammas.softmax(-1), [], UNIT, table)
-        case dist.HalfNormal() if _family_of(prior):
+        case dist.HalfNormal() if family_of(prior):
             table = ShapeTable(LogGamma, torch.full_like(prior.scale, 0.5))
             return _Base(formulas.half_normal_from_log, [prior.scale], POSITIVE, table)
         case dist.Beta():
@@ -234,19 +252,28 @@ def _matches_torch_class(name: str, prior: dist.Distribution) -> bool:
     return True
 
 
-def _from_log_prob(name: str, prior: dist.Distribution) -> _Base:
-    """Tabulate the quantiles of a subclass from its own `log_prob` and `support`."""
+def _from_own_methods(name: str, prior: dist.Distribution) -> _Base:
+    """Tabulate the quantiles of `prior` from its own `log_prob` and `support`, `icdf` or `cdf`."""
     subject = f"The input {name!r}"
-    if prior.event_shape.numel() > 1 or getattr(prior.support, "is_discrete", False):
+    if prior.event_shape.numel() > 1:
         raise ModelError(
-            f"{subject} is {described(prior)}. Only a continuous distribution of single numbers "
-            f"can be read from its own `log_prob`. {subclasses.REMEDY}"
+            f"{subject} is {described(prior)}. Only a distribution of single numbers can be read "
+            f"from its own `log_prob`. {subclasses.REMEDY}"
         )
     with subclasses.reading(subject, prior):
-        entries = Entries(prior)
-        hints = _quantile_function(_map_of_torch_class(name, entries.prior, []))(HINTS)
-        table, formula, parameters = tabulated(*entries.distinct(hints), typical_tensor(prior))
+        table, formula, parameters = scalars.from_torch(prior, _hints(name, in_float64(prior)))
         base = _Base(formula, parameters, table=table)
         on_cpu = copy.deepcopy(_build_map(prior, base, [])).cpu()
         subclasses.require_own_draws(subject, prior, _quantile_function(on_cpu))
     return base
+
+
+def _hints(name: str, prior: dist.Distribution) -> Array:
+    """Points `(n, entry)` that are likely to have mass: its parent's quantiles, or its parts'."""
+    size = (prior.batch_shape + prior.event_shape).numel()
+    if isinstance(prior, dist.MixtureSameFamily):
+        points = _quantile_function(_map(name, prior.component_distribution, []))(HINTS)
+        return points.reshape(len(HINTS), size, -1).transpose(0, 2, 1).reshape(-1, size)
+    if _has_map(prior):
+        return _quantile_function(_map_of_torch_class(name, prior, []))(HINTS)
+    return np.empty((0, size))

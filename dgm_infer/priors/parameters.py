@@ -9,10 +9,11 @@ from torch import Tensor
 from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
-from dgm_infer.priors.evaluation import Entries
-from dgm_infer.priors.integers import MAX_VALUES, IntegerTable, integer_table
+from dgm_infer.priors.evaluation import Entries, support_of
+from dgm_infer.priors.integers import MAX_VALUES
 from dgm_infer.priors.maps import normal_map
 from dgm_infer.priors.overrides import overridden
+from dgm_infer.priors.scalars import integer_quantiles
 from dgm_infer.priors.scipy_priors import ScipyQuantiles
 from dgm_infer.priors.subclasses import reading, require_own_draws
 from dgm_infer.priors.tables.quantile_table import FURTHEST, Array
@@ -73,7 +74,7 @@ def _part(prior: Any) -> _Part:
     while isinstance(prior, dist.Independent) and not overridden(prior):
         prior = prior.base_dist
     size = (prior.batch_shape + prior.event_shape).numel()
-    if prior.support is not None and prior.support.is_discrete and not prior.event_shape:
+    if getattr(support_of(prior), "is_discrete", False) and not prior.event_shape:
         return _Part(size, True, _on_tensors(_integer_quantiles(prior)), prior)
     smooth = normal_map("theta", prior).to("cpu", torch.float64)
     return _Part(size, False, lambda u: smooth(u.reshape(-1, *smooth.shape)).reshape_as(u), prior)
@@ -86,15 +87,12 @@ def _on_tensors(function: Callable[[Array], Array]) -> Callable[[Tensor], Tensor
 def _integer_quantiles(prior: dist.Distribution) -> Callable[[Array], Array]:
     """A map from inputs `(n, entry)` to integers, by the `log_prob` and support of `prior`."""
 
-    def quantiles(u: Array) -> Array:
-        return np.stack([tables[row](each) for row, each in zip(rows, u.T, strict=True)], axis=1)
-
     def for_all(u: Array) -> Array:
-        return quantiles(np.tile(u[:, None], len(rows)))
+        return quantiles(np.tile(u[:, None], entries.size))
 
     with reading("`prior`", prior):
         entries = Entries(prior)
-        tables, rows = _integer_tables(entries)
+        quantiles = integer_quantiles(entries)
         require_own_draws("`prior`", prior, for_all)
     is_bounded = np.isfinite(entries.high - entries.low).all()
     if not is_bounded and np.abs(for_all(np.array([-2.0, 2.0]))).max() > MAX_VALUES:
@@ -103,20 +101,6 @@ def _integer_quantiles(prior: dist.Distribution) -> Callable[[Array], Array]:
             "it in the simulator."
         )
     return quantiles
-
-
-def _integer_tables(entries: Entries) -> tuple[list[IntegerTable], list[int]]:
-    """The distinct tables, and which of them each entry has."""
-    prior = entries.prior
-    # An inherited `enumerate_support` may list the parent's values, so the bounds come first.
-    if prior.has_enumerate_support and overridden(prior, ["enumerate_support"]):
-        listed = prior.enumerate_support(expand=False).unique()
-        log_probs = prior.log_prob(listed.view(-1, *[1] * len(entries.shape))).double()
-        columns = log_probs.reshape(len(listed), -1).T.numpy()
-        tables = [IntegerTable(listed.double().numpy(), each, fill=False) for each in columns]
-        return tables, list(range(entries.size))
-    densities, rows = entries.distinct(np.empty((0, entries.size)))
-    return [integer_table(*each[:3]) for each in densities], rows.ravel().tolist()
 
 
 def _inverse(part: _Part, theta: Tensor) -> Tensor:

@@ -41,10 +41,11 @@ class ScipyQuantiles:
                 values[rows, entry] = self._tables[entry](u[rows, entry])
         if self.is_whole:
             return values
-        return values.clip(*np.nextafter(self._bounds, self._bounds[::-1]))
+        return values.clip(*np.nextafter(self.bounds, self.bounds[::-1]))
 
     @cached_property
-    def _bounds(self) -> Array:
+    def bounds(self) -> Array:
+        """The lower and the upper end of each entry's support, `(2, entry)`."""
         ends = self.prior.support() if hasattr(self.prior, "support") else (-np.inf, np.inf)
         return np.array([np.broadcast_to(end, self.median.shape).ravel() for end in ends], float)
 
@@ -53,15 +54,16 @@ class ScipyQuantiles:
         low, high = (np.reshape(each(tail), u.shape) for each in (self.prior.ppf, self.prior.isf))
         return np.where(u < 0, low, high).astype(np.float64)
 
-    def _log_density(self, entry: int, x: Array) -> Array:
+    def log_density(self, entry: int, x: Array) -> Array:
+        """That of one `entry`, at points `(n,)`."""
         table = np.tile(self.median.ravel(), (len(x), 1))
         table[:, entry] = x
         method = self.prior.logpmf if self.is_whole else self.prior.logpdf
         return np.reshape(method(table.reshape(-1, *self.median.shape)), table.shape)[:, entry]
 
     def _table(self, entry: int) -> Callable[[Array], Array]:
-        low, high = self._bounds[:, entry]
-        log_density = partial(self._log_density, entry)
+        low, high = self.bounds[:, entry]
+        log_density = partial(self.log_density, entry)
         try:
             if self.is_whole:
                 return self._integers(log_density, low, high, self.median.flat[entry])

@@ -21,12 +21,16 @@ def for_arviz(variables: dict[str, Tensor], stats: dict[str, Tensor], metadata: 
         for group, values in (("posterior", variables), ("sample_stats", stats))
         if values
     }
-    if metadata.known:
-        name = "observed" if metadata.is_measured else metadata.output
-        known = {index: metadata.data_of(index, np.nan).numpy() for index in metadata.known}
+    for part in metadata.each_part if metadata.known else ():
+        name = part.output
+        if part.is_measured:
+            name = f"observed_{name}" if metadata.parts else "observed"
+        known = {index: part.data_of(index, np.nan).numpy() for index in part.known}
         blank = np.full_like(next(iter(known.values())), np.nan)
         data = np.stack([known.get(index, blank) for index in range(metadata.problems)])
-        groups["observed_data"] = {name: data if metadata.batch else np.atleast_1d(data[0])}
+        groups.setdefault("observed_data", {})[name] = (
+            data if metadata.batch else np.atleast_1d(data[0])
+        )
     dims = {name: ["problem"] for group in groups.values() for name in group if metadata.batch}
     if arviz.__version__.startswith("0."):
         sets = {}

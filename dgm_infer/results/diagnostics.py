@@ -51,6 +51,11 @@ def _failures(result: Result) -> list[str]:
     if sum(shares.values()) > MAX_FAILED:
         causes = ", ".join(f"{cause} {share:.0%}" for cause, share in shares.items() if share)
         advice = "Try a longer `warmup`, a smaller step or `dtype=torch.float64`."
+        if shares["non_finite"] > MAX_FAILED:
+            advice += (
+                " If the density has a wall, as for an inequality or an exact censored value, a "
+                "smooth likelihood or a `support` in its place mixes faster."
+            )
         if result.simulations:
             advice = "Mend the simulator, or narrow the prior."
         cost = "so parts of the posterior may be out of reach"

@@ -1,7 +1,8 @@
 """What `sample` returns, and its file: safetensors, with the tree that `Result.save` lays out.
 
 Format 2 adds each problem's fit, and complex variables and data, to format 1. Format 3 adds the
-errors of the weights by which the start gave chains to modes.
+errors of the weights by which the start gave chains to modes. Format 4 adds the data of several
+outputs.
 """
 
 import copy
@@ -26,10 +27,9 @@ from dgm_infer.results.weights import Weights
 from dgm_infer.samplers.base import Sampler, deserialised
 from dgm_infer.storage import as_path, flattened, unflattened, write_whole
 from dgm_infer.targets.fit import Fit
-from dgm_infer.targets.observation import Observation
 from dgm_infer.targets.problem import Metadata
 
-FORMAT, VERSION = "dgm-infer result", 3
+FORMAT, VERSION = "dgm-infer result", 4
 MOST_SHOWN = 2**23  # Numbers, past which a notebook would wait long for the table.
 
 
@@ -129,44 +129,38 @@ class Result:
         one._weight_errors = {0: self._weight_errors.get(index, [])}
         one.stats = {name: value[index] for name, value in self.stats.items()}
         one.refused = {}
-        known = {0: metadata.known[index]}
-        one._metadata = metadata._replace(known=known, refused={}, batch=False, problems=1)
+        one._metadata = metadata.of_problem(index)
         return one
 
-    def completed(self) -> Tensor:
+    def completed(self) -> Any:
         """The observed output `(chain, draw, *observed.shape)`, with the data where it is known.
 
-        Logits become probabilities. Under an `operator` no entry of the output is known, so this
-        is the output itself.
+        Logits become probabilities, and a distribution gives draws. Under an `operator` no entry of
+        the output is known, so this is the output itself. If `observed` was a dict, so is this.
         """
-        if self._metadata.output not in self._variables:
-            raise ModelError(f"{self._metadata.output!r} was not kept. Add it to `variables`.")
-        output = self[self._metadata.output]
-        if self._metadata.is_measured:
+        if parts := self._metadata.parts:
+            return {name: self._completed(each) for name, each in parts.items()}
+        return self._completed(self._metadata)
+
+    def _completed(self, metadata: Metadata) -> Tensor:
+        if metadata.output not in self._variables:
+            raise ModelError(f"{metadata.output!r} was not kept. Add it to `variables`.")
+        output = self[metadata.output]
+        if metadata.is_measured:
             return output
-        if self._metadata.output in self._variables.held:
+        if metadata.output in self._variables.held:
             output = output.clone()
-        output = output.to(self._completed_dtype(output))
-        if self._metadata.logits:
+        output = output.to(_completed_dtype(output, metadata))
+        if metadata.logits:
             output.sigmoid_()
         leading = self.stats["energy"].shape
         flat = output.reshape(-1, *leading[-2:], output.shape[len(leading) :].numel())
         for index in self._sampled:
-            known = self._metadata.known[index]
-            rows = known.rows[::2] // 2 if self._metadata.is_complex else known.rows
-            data = self._metadata.data_of(index, 0.0)
+            known = metadata.known[index]
+            rows = known.rows[::2] // 2 if metadata.is_complex else known.rows
+            data = metadata.data_of(index, 0.0)
             flat[index, ..., rows] = data.flatten()[rows].to(flat.dtype)
         return flat.reshape(leading + data.shape)
-
-    def _completed_dtype(self, output: Tensor) -> torch.dtype:
-        """The dtype of `output`, unless the data is complex, or does not fit in its integers."""
-        if self._metadata.is_complex:
-            return torch.promote_types(output.dtype, torch.complex64)
-        if output.is_floating_point() or output.is_complex():
-            return output.dtype
-        values = torch.cat([known.values for known in self._metadata.known.values()])
-        fits = not self._metadata.logits and (values.to(output.dtype) == values).all()
-        return output.dtype if fits else torch.float64
 
     def summary(self, *names: str) -> Summary:
         """Mean, sd, MCSE, ESS and R-hat of `names`; by default, all but the observed output."""
@@ -200,9 +194,8 @@ class Result:
         """Write a file that `load` opens without the model, with `names` or else all variables."""
         target = as_path("path", path)
         held = {name: self._variables[name] for name in names or self._variables}
-        known = {index: each._asdict() for index, each in self._metadata.known.items()}
         tree = {
-            "problem": self._metadata._asdict() | {"known": known},
+            "problem": self._metadata.as_tree(),
             "variables": held,
             "small": [name for name in self._variables.small if name in held],
             "draws": self._variables.draws,
@@ -241,6 +234,17 @@ class Result:
         )
 
 
+def _completed_dtype(output: Tensor, metadata: Metadata) -> torch.dtype:
+    """The dtype of `output`, unless the data is complex, or does not fit in its integers."""
+    if metadata.is_complex:
+        return torch.promote_types(output.dtype, torch.complex64)
+    if output.is_floating_point() or output.is_complex():
+        return output.dtype
+    values = torch.cat([known.values for known in metadata.known.values()])
+    fits = not metadata.logits and (values.to(output.dtype) == values).all()
+    return output.dtype if fits else torch.float64
+
+
 def load(path: str | os.PathLike[str]) -> Result:
     """Open what `Result.save` wrote, in this release or an earlier one."""
     source = as_path("path", path)
@@ -257,9 +261,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             if (version := int(marks["version"])) > VERSION:
                 raise ModelError(f"{source} has format {version}, from a later dgm-infer. Upgrade.")
             tree = unflattened({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
-        problem = tree["problem"]
-        known = {index: Observation(**each) for index, each in problem["known"].items()}
-        metadata = Metadata(**problem | {"known": known, "outputs": tuple(problem["outputs"])})
+        metadata = Metadata.from_tree(tree["problem"])
         variables = ResultVariables(tree["variables"], tree["draws"], tree["inputs"], tree["small"])
         sampler = deserialised(tree["sampler"])
         fits = {index: Fit(**each) for index, each in tree.get("fits", {}).items()}

@@ -80,7 +80,7 @@ class DecodedVariables(ResultVariables):
     ) -> None:
         super().__init__({}, inputs, input_dim, [])
         self._placement = placement
-        self._compiles = current_jit_state().compiles
+        self._compiles = not generator._draws_outputs and current_jit_state().compiles
         self._generator = place(working_copy(generator, placement), placement)
         self._example = probe_inputs(3, inputs.shape[-1], placement)
         self._first = self._decode_example()

@@ -29,7 +29,7 @@ from dgm_infer.mcmc.sweep import (
 from dgm_infer.mcmc.transition import transition
 from dgm_infer.samplers.base import Sampler, deserialised, positive_or_none
 from dgm_infer.samplers.hmc import HMC
-from dgm_infer.smc.start import parameters_and_noise
+from dgm_infer.smc.metropolis import parameters_and_noise
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.problem import Capability
 

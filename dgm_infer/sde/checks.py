@@ -5,6 +5,7 @@ They are tried at single states, since whole paths may overflow where blocks do 
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from dgm_infer.generators.base import probe_inputs
 from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import placement_of, tensors_of, working_copy
-from dgm_infer.generators.simulator import NOT_BATCHED
+from dgm_infer.generators.python.rewriting import TooManyPaths
 from dgm_infer.priors.maps import NormalMap, require_unchanged
 from dgm_infer.probing.faults import RANDOM, is_random, mend_nan_gradients
 from dgm_infer.sde.equation import Equation, Sizes
@@ -28,15 +29,21 @@ from dgm_infer.targets.conditioned.posterior import Posterior
 
 TRIAL_DRAWS, PROBES = 8, 96  # States at which to try an SDE: when it is made, and before sampling.
 SCALES = (0.1, 1.0, 10.0)  # Of the probes' moves from the first state, in units of 1 plus its size.
+NOT_BATCHED = (
+    "The function `{}` cannot run on a batch of draws: {}\nDraw no random numbers inside it, give "
+    "each loop a fixed length, and use torch's functions in place of `math`, `float`, `.item()` "
+    "and `numpy.array`."
+)
 
 
 def sizes_of(equation: Equation) -> Sizes:
-    """Find the dimensions of `equation`, or raise a `ModelError` naming the function at fault."""
+    """Find the dimensions of `equation` and its `rewrites`, or name the function at fault."""
     placement = placement_of(tensors_of(equation))
     with derivatives_enabled():
         trial = _Trial(working_copy(equation, placement))
         inputs = probe_inputs(TRIAL_DRAWS, equation.priors.size, placement)
         sizes = Placed[Sizes](trial, placement, inputs).example_output
+    equation.rewrites = trial.equation.rewrites
     for initial in trial.initials:  # Outside the trial, which would narrow float64 to its dtype.
         require_unchanged("initial", initial)
     return sizes
@@ -55,12 +62,12 @@ class _Trial(nn.Module):
         initial_inputs = size if varies else 0
         shifts = probe_inputs(TRIAL_DRAWS, size, placement_of([inputs]))
         inputs = torch.cat([inputs, shifts[:, :initial_inputs]], dim=1)
-        thetas, states = _call_or_explain("initial", vmap(equation.theta_and_state), inputs)
+        thetas, states = _batched(equation, "initial", equation.theta_and_state, inputs)
         initials = [_call_or_explain("initial", equation.initial, each) for each in thetas]
         self.initials = [each for each in initials if isinstance(each, Distribution)]
         states = states + 0.1 * shifts.flip(0).abs() * (1 + states.abs())
         shapes = {}
-        for name in ("drift", "diffusion", "observe"):
+        for name in equation.names:
             value = _call_or_explain(name, partial(equation.call, name), thetas[0], states[0])
             if not isinstance(value, Tensor):
                 raise ModelError(
@@ -68,12 +75,23 @@ class _Trial(nn.Module):
                     "joins a list."
                 )
             shapes[name] = tuple(value.shape)
-        _check_shapes(size, shapes["drift"], shapes["diffusion"])
+        _check_shapes(size, shapes)
         for name in shapes:
-            _call_or_explain(name, vmap(partial(equation.field, name)), thetas, states)
+            _batched(equation, name, partial(equation.field, name), thetas, states)
         _check_scheme(equation, thetas, states)
-        shocks = shapes["diffusion"][1] * SCHEMES[equation.scheme].shocks
+        shocks = shapes.get("diffusion", (size, 0))[1] * SCHEMES[equation.scheme].shocks
         return Sizes(size, initial_inputs, shocks)
+
+
+def _batched(equation: Equation, name: str, function: Callable[..., Any], *rows: Tensor) -> Any:
+    """`function` of each of `rows`, with the user's function `name` rewritten if it needs that."""
+    with suppress(Exception):
+        return vmap(function)(*rows)
+    for writes in (False, True):
+        equation.rewrites[name] = writes
+        with suppress(Exception):
+            return vmap(function)(*rows)
+    return _call_or_explain(name, vmap(function), *rows)
 
 
 def _call_or_explain(name: str, function: Callable[..., Any], *arguments: Tensor) -> Any:
@@ -82,8 +100,8 @@ def _call_or_explain(name: str, function: Callable[..., Any], *arguments: Tensor
     except ModelError:
         raise
     except Exception as error:
-        if "vmap" in str(error) or "data pointer" in str(error):
-            raise ModelError(NOT_BATCHED.format(f"function `{name}`", error)) from error
+        if isinstance(error, TooManyPaths) or "vmap" in str(error) or "data pointer" in str(error):
+            raise ModelError(NOT_BATCHED.format(name, error)) from error
         given = "" if name == "initial" else "one state, and "
         raise ModelError(
             f"`{name}` failed with {type(error).__name__}: {error}\nIt is given {given}every "
@@ -106,10 +124,12 @@ def _initial_size(initial: Any) -> tuple[int, bool]:
     return math.prod(shape), not isinstance(initial, Tensor)
 
 
-def _check_shapes(size: int, drift: tuple[int, ...], diffusion: tuple[int, ...]) -> None:
+def _check_shapes(size: int, shapes: dict[str, tuple[int, ...]]) -> None:
+    name, drift = next(iter(shapes.items()))
+    diffusion = shapes.get("diffusion", (size, 1))
     if drift != (size,):
         raise ModelError(
-            f"`drift` returned shape {drift}, but `initial` makes the state ({size},). Return one "
+            f"`{name}` returned shape {drift}, but `initial` makes the state ({size},). Return one "
             "rate for each entry of the state."
         )
     if len(diffusion) != 2 or diffusion[0] != size or not diffusion[1]:
@@ -151,8 +171,8 @@ def probe_equation(posterior: Posterior) -> None:
     def fields(row: Tensor) -> Tensor:
         theta, first = equation.theta_and_state(row[: paths.shared])
         state = first + row[paths.shared :] * (1 + first.abs())
-        names = "drift", "diffusion", "observe"
-        return torch.cat([equation.field(name, theta, state).real.reshape(-1) for name in names])
+        values = [equation.field(name, theta, state) for name in equation.names]
+        return torch.cat([each.real.reshape(-1) for each in values])
 
     function = vmap(model.running(fields))
     try:

@@ -1,4 +1,4 @@
-"""The functions of an SDE, for one state and one flat vector of parameters."""
+"""The functions of an SDE or an ODE, for one state and one flat vector of parameters."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,6 +15,9 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.priors import Priors
+from dgm_infer.generators.python.numpy_functions import as_plain
+from dgm_infer.generators.python.rewriting import rewritten
+from dgm_infer.generators.readings import Data, current_reading
 from dgm_infer.jit.torch_internals import validates_by_default
 from dgm_infer.priors.maps import NormalMap, drawn_from, normal_map
 from dgm_infer.sde.schemes import SCHEMES
@@ -31,13 +34,20 @@ class Sizes(NamedTuple):
 
 
 class Equation(nn.Module):
-    """The user's functions and priors. The parameters' inputs come before the first state's."""
+    """The user's functions and priors. The parameters' inputs come before the first state's.
+
+    Args:
+        dynamics: The drift and then any diffusion, under the names of the user's arguments.
+
+    Attributes:
+        names: Those of the functions of a state, with the drift's first.
+        rewrites: The functions that run `rewritten`, each with whether it `writes`.
+    """
 
     def __init__(
         self,
-        drift: Callable[..., Tensor],
-        diffusion: Callable[..., Tensor],
-        observe: Callable[..., Tensor] | None,
+        dynamics: dict[str, Callable[..., Tensor]],
+        observe: Callable[..., Any] | None,
         priors: Priors,
         initial: Any,
         scheme: str,
@@ -47,7 +57,9 @@ class Equation(nn.Module):
         self.scheme = scheme
         self.guard = Guard()
         observe = observe or (lambda x, /, **_: x)
-        given = {"drift": drift, "diffusion": diffusion, "observe": observe}
+        given = dynamics | {"observe": observe}
+        self.names = tuple(given)
+        self.rewrites: dict[str, bool] = {}
         if callable(initial):
             given["initial"] = initial
         self.functions = nn.ModuleDict({name: as_module(each) for name, each in given.items()})
@@ -57,10 +69,17 @@ class Equation(nn.Module):
         elif not callable(initial):
             self.register_buffer("state", _as_state(initial))
 
-    def call(self, name: str, theta: Tensor, *state: Tensor) -> Any:
-        """Call the user's function `name` on copies of its arguments, which it may overwrite."""
+    def call(self, name: str, theta: Tensor, *state: Tensor, data: Data | None = None) -> Any:
+        """Call the user's function `name` on copies of its arguments, which it may overwrite.
+
+        A distribution from `observe` goes to the current `Reading`, with one time's `data`.
+        """
         named = self.priors.named(theta.clone())
-        function = self.functions[name]
+        function: Callable[..., Any] = self.functions[name]
+        if name == "observe":
+            function = partial(_read, function, data or {})
+        if name in self.rewrites:
+            function = rewritten(function, branches=True, writes=self.rewrites[name])
         given = [x.clone() for x in state]
         return self.guard.run(function, *given, **named) if state else function(**named)
 
@@ -90,25 +109,32 @@ class Equation(nn.Module):
                     f"`initial` gives a {type(initial).__name__}, whose parameters cannot vary "
                     "here. Pass the distribution itself, or use one such as Normal or LogNormal."
                 )
-        return theta, _real("initial", state).reshape(-1).to(inputs.dtype)
+        return theta, _real("initial", as_plain(state)).reshape(-1).to(inputs.dtype)
 
-    def field(self, name: str, theta: Tensor, x: Tensor) -> Tensor:
-        """The function "drift", "diffusion" or "observe" at `x`. Only the last may be complex."""
-        value = self.call(name, theta, x)
+    def field(self, name: str, theta: Tensor, x: Tensor, data: Data | None = None) -> Tensor:
+        """One of the functions `names` at `x`. Only "observe" may be complex."""
+        value = self.call(name, theta, x, data=data)
         if name == "observe" and value.is_complex():
             return value.to(x.dtype.to_complex())
         return _real(name, value).to(x.dtype)
 
     def step(self, x: Tensor, theta: Tensor, shocks: Tensor, root: Tensor) -> Tensor:
         """The state `(state,)` that follows `x` after a time `root²`."""
-        drift, diffusion = (partial(self.field, name, theta) for name in ("drift", "diffusion"))
+        drift, diffusion = (
+            partial(self.field, name, theta) for name in (self.names[0], "diffusion")
+        )
         return SCHEMES[self.scheme].step(drift, diffusion, x, shocks, root)
+
+
+def _read(observe: Callable[..., Any], data: Data, x: Tensor, /, **params: Tensor) -> Any:
+    value = observe(x, **params)
+    return current_reading()("x", value, data, x) if isinstance(value, Distribution) else value
 
 
 def _real(name: str, value: Tensor) -> Tensor:
     if value.is_complex():
         raise ModelError(
-            f"`{name}` is complex, but the state of an SDE is real. Give the real and the "
+            f"`{name}` is complex, but the state must be real. Give the real and the "
             "imaginary parts as separate entries of the state."
         )
     return value

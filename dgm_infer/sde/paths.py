@@ -1,7 +1,6 @@
-"""Integrate an SDE: its parameters, path and observations from standard-normal inputs."""
+"""Integrate an equation: its parameters, path and observations from standard-normal inputs."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch.func import vmap
 from dgm_infer.generators.base import Generator, Variables
 from dgm_infer.generators.copies.placement import Freezable
 from dgm_infer.generators.noise import WithNoise
+from dgm_infer.generators.readings import Data, current_reading
 from dgm_infer.jit.torch_internals import may_be_in_transform
 from dgm_infer.sde.equation import Equation, Sizes
 from dgm_infer.sde.solver_loops import SolverLoops, Step
@@ -65,16 +65,35 @@ class Paths(Freezable):
             starts = torch.cat([starts, anchors[:, :-1]], dim=1)
         segments = starts.shape[1]
         roots = self.roots(inputs).repeat_interleave(self.substeps).view(1, segments, -1)
+        if self.sizes.shocks:
+            shocks = shocks.reshape(draws, segments, -1, self.sizes.shocks)
+        else:  # The solver loops take no empty tensor.
+            shocks = inputs.new_zeros(()).expand(draws, *roots.shape[1:], 1)
         last, states = self._integrate(
             starts,
             theta[:, None].expand(-1, segments, -1),
             roots.expand(draws, -1, -1),
-            shocks.reshape(draws, segments, -1, self.sizes.shocks),
+            shocks,
         )
-        path = torch.cat([states.flatten(1, 2), last[:, -1:]], dim=1)
-        observe = vmap(vmap(partial(equation.field, "observe"), (None, 0)))
-        seen = observe(theta, path[:, self.substeps :: self.substeps])
+        states, last = states.flatten(1, 2), last[:, -1:]
+        path = torch.cat([states, last], dim=1)  # A recording of the energy drops this.
+        seen = self._observed(
+            theta, torch.cat([states[:, self.substeps :: self.substeps], last], 1)
+        )
         return equation.priors.named(theta) | {"path": path, "x": seen}
+
+    def _observed(self, theta: Tensor, states: Tensor) -> Tensor:
+        """What `observe` gives for `states` `(draw, time, state)`."""
+        reading = current_reading()
+        randomness = "different" if reading.is_random else "error"
+
+        def mapped(function: Callable[..., Tensor], *rows: Any, **_: Any) -> Tensor:
+            return vmap(function, randomness=randomness)(*rows)
+
+        def one_draw(data: Data, theta: Tensor, states: Tensor) -> Tensor:
+            return mapped(lambda x, y: self.equation.field("observe", theta, x, y), states, data)
+
+        return reading.over_draws(mapped, one_draw, theta, states)
 
     def _integrate(self, state: Tensor, theta: Tensor, roots: Tensor, shocks: Tensor) -> Any:
         """Integrate with `SolverLoops.integrate`, or with a plain loop of the same shapes.

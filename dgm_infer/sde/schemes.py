@@ -47,6 +47,16 @@ def taylor(drift: Field, diffusion: Field, x: Tensor, shocks: Tensor, root: Tens
     return x + step * mean + root * (matrix @ first) + drift_change + step * step / 4 * curvature
 
 
+def runge_kutta(drift: Field, diffusion: Field, x: Tensor, shocks: Tensor, root: Tensor) -> Tensor:
+    """The classical fourth-order method, for an equation without noise."""
+    step = root * root
+    first = drift(x)
+    second = drift(x + step / 2 * first)
+    third = drift(x + step / 2 * second)
+    fourth = drift(x + step * third)
+    return x + step / 6 * (first + 2 * (second + third) + fourth)
+
+
 class Scheme(NamedTuple):
     """A solver's step, and how many shocks it takes for each Wiener process."""
 
@@ -58,4 +68,5 @@ SCHEMES = {
     "euler": Scheme(euler, 1),
     "milstein": Scheme(milstein, 1),
     "taylor1.5": Scheme(taylor, 2),
+    "rk4": Scheme(runge_kutta, 0),
 }

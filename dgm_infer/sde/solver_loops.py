@@ -13,10 +13,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.func import grad, jacrev
 
+from dgm_infer.jit.jacobians import plain_jacobians
 from dgm_infer.jit.loop import Loop, needs_gradient
 from dgm_infer.jit.state import part_name
 
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # From x, θ, v and √δ to the next x.
+MOST_PLAIN_PASSES = 8  # Entries of the state. More are differentiated in one pass.
 
 
 class Sensitivities(NamedTuple):
@@ -41,6 +43,12 @@ class SolverLoops:
         def jacobians(theta: Tensor, root: Tensor, x: Tensor, v: Tensor, *rest: Tensor) -> Any:
             return *jacrev(step, (0, 2, 1))(x, theta, v, root), *rest
 
+        def for_adjoint(theta: Tensor, root: Tensor, x: Tensor, v: Tensor, own: Tensor) -> Any:
+            if len(x) > MOST_PLAIN_PASSES:
+                return jacobians(theta, root, x, v, own)
+            a, c, b, _ = plain_jacobians(step, x, theta, v, root)
+            return a, b, c, own
+
         def tangent_terms(theta: Tensor, root: Tensor, *given: Tensor) -> Any:
             on_theta, on_covariance, x, v, w = given
             a, b, c = jacobians(theta, root, x, v)
@@ -56,7 +64,7 @@ class SolverLoops:
             return grad(paired, (0, 1, 2))(theta, x, v)
 
         self.forward = loop("rolled", None, advance, 1, 1)
-        self.adjoint = loop("adjoint", jacobians, _adjoint, 2, 1, reverse=True)
+        self.adjoint = loop("adjoint", for_adjoint, _adjoint, 2, 1, reverse=True)
         self.products = loop(
             "products", jacobians, lambda *x: _products(*x)[:-1], 3, 2, reverse=True
         )

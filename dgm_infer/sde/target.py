@@ -16,16 +16,21 @@ from dgm_infer.sde.blocks.initial_paths import fitted_paths
 from dgm_infer.sde.checks import probe_equation
 from dgm_infer.sde.paths import paths_of
 from dgm_infer.targets.base import Start
-from dgm_infer.targets.conditioned.condition import Conditioned
+from dgm_infer.targets.conditioned.problem import Conditioned
 from dgm_infer.targets.conditioned.target import ON_MANIFOLD, ConditionedTarget, solvable
 from dgm_infer.targets.problem import Capability, TargetOptions
 
 
 def sde_target(problem: Conditioned, options: TargetOptions) -> ConditionedTarget | None:
-    """An SDE's target, or `None` unless `x` is observed with Gaussian noise that no path sets."""
+    """An SDE's target, or `None` unless `x` is observed with Gaussian noise that no path sets.
+
+    It is also `None` for discrete parameters.
+    """
     predictor = problem.predictor
     is_direct = predictor.output == "x" and predictor.operator is None and not any(predictor.sides)
     if not is_direct or predictor.noise_name in ("x", "path") or problem.likelihood != "gaussian":
+        return None
+    if paths_of(problem.generator)[0].equation.priors.has_discrete:  # Blocks cannot jump.
         return None
     if options.needs is None or Capability.CONSTRAINT in options.needs:
         return BlockedTarget.of(problem, options)

@@ -1,9 +1,7 @@
 """Initial states in each posterior's typical set, with separate modes at their weights."""
 
-import math
 import time
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,19 +9,16 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem
-from dgm_infer.generators.base import Generator
-from dgm_infer.mcmc.sweep import preconditioned_crank_nicolson, tuned_random_walk
 from dgm_infer.randomness import make_rng, normal
 from dgm_infer.smc.annealing import Budget, Deadlines, Stage, anneal, last_stage
-from dgm_infer.smc.mutation import TemperedSweepKernel, bounded, hamiltonian_population, weighted
-from dgm_infer.smc.population import Population, resample, thinned
+from dgm_infer.smc.metropolis import metropolis_population, shrink_tolerance
+from dgm_infer.smc.mutation import hamiltonian_population
+from dgm_infer.smc.population import Population, thinned
+from dgm_infer.smc.walls import within_walls
 from dgm_infer.targets.base import FEWEST_PARTICLES, Start, Target
 from dgm_infer.targets.transformed import TemperedTarget
 
 DECORRELATING_STAGES = 40  # Of moves without resampling, after annealing without gradients.
-MOST_STAGES = 1000  # Of ABC-SMC.
-KEPT = 0.5  # The share of the particles that lie within the next bound.
-PATIENCE, LEAST_PROGRESS = 25, 0.02  # Stages, and the fall in the bound that they must bring.
 
 
 class StartOptions(NamedTuple):
@@ -59,10 +54,11 @@ def start_at(target: Target, inputs: Tensor) -> Start:
 
 
 def first_particles(target: Target, options: StartOptions, rng: torch.Generator) -> Tensor:
-    """Draws from the prior, or from its part in which the model does not overflow."""
+    """Draws from the prior, or from its part in which the energy is finite if that is small."""
     count = target.particle_count(options.chains, options.share)
     if (bound := target.overflow_bound()) is None:
-        return prior_draws(target, count, rng)
+        particles = prior_draws(target, count, rng)
+        return within_walls(target, particles, rng, options.bar) if target.has_walls else particles
     return prior_draws_within(target, count, bound, rng, options.bar).particles
 
 
@@ -124,31 +120,6 @@ def without_finite_energy(target: Target, stage: Stage) -> dict[int, str]:
     return dict.fromkeys((stage.beta == 0).nonzero()[:, 0].tolist(), message)
 
 
-def shrink_tolerance(population: Population, goal: Tensor, rng: torch.Generator) -> Iterator[Stage]:
-    """ABC-SMC: lower a bound β on the log distance, until each problem is at `goal` or has stalled.
-
-    This needs only the distances' order, so it also crosses regions where the likelihood is zero.
-    """
-    values = population.neg_log_likelihoods()
-    bounds = [torch.full_like(goal, math.inf)]
-    running = torch.ones_like(goal, dtype=torch.bool)
-    for _ in range(MOST_STAGES):
-        middle = values.kthvalue(math.ceil(KEPT * values.shape[1])).values
-        # Where most particles tie at the bound, the next value down.
-        lower = values.where(values < bounds[-1][:, None], -math.inf).amax(1)
-        lower = lower.where(values.amin(1) < bounds[-1], bounds[-1])
-        bounds.append(middle.minimum(lower).maximum(goal).where(running, bounds[-1]))
-        inside = (values <= bounds[-1][:, None]).double()
-        population.mutate(resample(inside, values.shape[1], rng), bounds[-1], running, rng)
-        values = population.neg_log_likelihoods()
-        yield Stage(population.particles, bounds[-1], values)
-        running &= bounds[-1] > goal
-        if len(bounds) > PATIENCE:
-            running &= bounds[-1 - PATIENCE] - bounds[-1] > LEAST_PROGRESS
-        if not running.any():
-            return
-
-
 def prior_draws(target: Target, count: int, rng: torch.Generator) -> Tensor:
     """`count` standard-normal inputs for each problem."""
     return normal((count * len(target.indices), target.input_dim), target.placement.dtype, rng)
@@ -171,35 +142,3 @@ def finite_prior_draws(target: Target) -> Tensor | None:
     count = max(first.probe_count, first.particle_count(1))
     stage = prior_draws_within(first, count, bound[:1], rng, None)
     return thinned(stage.particles, 1, first.probe_count, rng)
-
-
-def metropolis_population(target: Target, particles: Tensor, is_bounded: bool) -> Population:
-    """Particles that move their parameters, their noise, and both together, without gradients.
-
-    If `is_bounded`, β bounds their log distance. Otherwise it weights their likelihood.
-    """
-    tempered = type(target).log_distance if is_bounded else type(target).neg_log_likelihood
-
-    @torch.no_grad()
-    def terms(inputs: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
-        values = tempered(target.given(*data), inputs)
-        return inputs, torch.stack([torch.zeros_like(values), values], dim=-1)
-
-    parameters, noise = parameters_and_noise(target.generator, particles.device)
-    everything = torch.arange(target.input_dim, device=particles.device)
-    updates = [tuned_random_walk(parameters)] if len(noise) else []
-    updates.append(tuned_random_walk(everything))
-    updates.append(preconditioned_crank_nicolson(noise if len(noise) else everything))
-    combine = bounded if is_bounded else weighted
-    return TemperedSweepKernel(target, target.jit(terms), updates, combine).population(particles)
-
-
-def parameters_and_noise(
-    generator: Generator, device: torch.device, names: list[str] | None = None
-) -> tuple[Tensor, Tensor]:
-    """The indices of the inputs `names`, by default the parameters, and those of the rest."""
-    blocks = generator._blocks()
-    chosen = {k for name in names or generator._parameters_named() for k in blocks[name]}
-    rest = set(range(generator.input_dim)) - chosen
-    indices = partial(torch.tensor, dtype=torch.int64, device=device)
-    return indices(sorted(chosen)), indices(sorted(rest))

@@ -90,6 +90,7 @@ class Target:
         is_ball: Whether the likelihood is uniform within a distance of the data, and zero beyond.
         draws_are_inputs: Whether the draws that a run keeps can be given to `criticise`.
         example_inputs: Prior draws at which the model is finite, once `probed` has found some.
+        gradient_free: Which inputs `(d,)` matter and yet have no gradient, if `probed` found any.
         no_finite_energy: The message for a start whose `count` particles all have zero density.
         why_not_fused: What `check` says if no step was fused, and none failed to be.
     """
@@ -101,6 +102,7 @@ class Target:
     is_ball = False
     draws_are_inputs = True
     example_inputs: Tensor | None = None
+    gradient_free: Tensor | None = None
     no_finite_energy = (
         "The likelihood is zero or NaN at all of {count} prior draws. Check the units of "
         "`observed`, narrow the priors, or give starting points with `init`."
@@ -145,6 +147,15 @@ class Target:
     def log_distance(self, inputs: Tensor) -> Tensor:
         """The logarithm of the distance from the data, which ABC-SMC lowers."""
         return self.neg_log_likelihood(inputs)
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether the likelihood may be zero in most of the prior, as for an inequality."""
+        return False
+
+    def violations(self, inputs: Tensor) -> Tensor:
+        """If it `has_walls`: how many terms of the likelihood are zero. It may be NaN."""
+        raise NotImplementedError
 
     def given(self, *tables: Tensor) -> Self:
         """This target with other rows in `data`, as a function that is compiled must take them."""
@@ -310,10 +321,15 @@ class Target:
             return max(chains, FEWEST_PARTICLES // 2, filling)
         alone = min(max(2**23 // self.size, 256), MOST_PARTICLES)
         alone = min(alone, max(PARTICLE_WORK // self.cost.work, 2 * FEWEST_PARTICLES))
+        alone = int(min(alone, self.generator._most_particles))
         in_batch = min(alone, 8 * alone // self.metadata.problems)
         # Several for each chain, so that the modes' weights err less than the chains' count does.
         least = 4 * chains if self.is_small else chains
         return max(least, int(share * in_batch), FEWEST_PARTICLES, filling)
+
+    def inputs_at(self, init: Tensor) -> Tensor:
+        """The user's `init` as inputs, on the CPU."""
+        return init
 
     def initial_states(self, chains: int, rng: torch.Generator, bar: tqdm) -> Start | None:
         """Inputs for a sampler with gradients to start at, or `None` to anneal from the prior."""

@@ -41,8 +41,8 @@ REFUSALS = {
     Capability.CONSTRAINT: "{sampler} needs a constraint, and this problem has none. Use `HMC()`.",
     Capability.PATH_BLOCKS: "`block_length` is for an SDE whose `x` is observed without an "
     "`operator`. Leave it out.",
-    Capability.LIKELIHOOD_BOUND: "Rejection needs a bound on the likelihood, which a function or "
-    "an inferred noise does not give. Use `ABCImportance()`.",
+    Capability.LIKELIHOOD_BOUND: "Rejection needs a bound on the likelihood, which a function, a "
+    "distribution or an inferred noise does not give. Use `ABCImportance()`.",
 }
 
 
@@ -113,6 +113,31 @@ class Metadata(NamedTuple):
     problems: int = 1
     times: tuple[Tensor, Tensor] | None = None  # Of an SDE's path, and of its observations.
     is_complex: bool = False  # Whether `known` holds real and imaginary parts.
+    parts: Mapping[str, Any] = {}  # If `observed` was a dict, each output's own metadata.
+
+    @property
+    def each_part(self) -> list["Metadata"]:
+        """The metadata of each observed output."""
+        return list(self.parts.values()) or [self]
+
+    def of_problem(self, index: int) -> "Metadata":
+        """That of one problem of the batch, as if it were alone."""
+        parts = {name: each.of_problem(index) for name, each in self.parts.items()}
+        known = {0: self.known[index]}
+        return self._replace(known=known, refused={}, batch=False, problems=1, parts=parts)
+
+    def as_tree(self) -> dict[str, Any]:
+        """As nested dicts, for a file."""
+        known = {index: each._asdict() for index, each in self.known.items()}
+        parts = {name: each.as_tree() for name, each in self.parts.items()}
+        return self._asdict() | {"known": known, "parts": parts}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> "Metadata":
+        """The metadata that `as_tree` gave, in this release or an earlier one."""
+        known = {index: Observation(**each) for index, each in tree["known"].items()}
+        parts = {name: cls.from_tree(each) for name, each in tree.get("parts", {}).items()}
+        return cls(**tree)._replace(known=known, parts=parts, outputs=tuple(tree["outputs"]))
 
     def data_of(self, index: int, blank: float) -> Tensor:
         """One problem's data in the shape that it was given, with `blank` where it is unknown."""

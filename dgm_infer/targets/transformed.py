@@ -33,6 +33,7 @@ class TemperedTarget(Target):
         super().__init__(target.generator, target.placement)
         self.take_sizes_from(target)
         self.data = (self.data[0].new_zeros(len(target.indices), 1), *(tables or target.data))
+        self.gradient_free = target.gradient_free
         self._plain = target if base is None and neg_log_likelihood is None and not tables else None
         self._base = base or (lambda inputs, *data: half_square(inputs))
         self._tempered = neg_log_likelihood or (

@@ -61,6 +61,14 @@ def test_format_3_opens():
     assert heavy.stderr < 0.03  # By chance alone it would be over 0.1.
 
 
+def test_format_4_opens():
+    """A batch of two, each with a level and with counts of which one is missing."""
+    completed = dgm.load(FIXTURE.with_name("result-4.safetensors")).problem(1).completed()
+    assert completed["level"].unique().tolist() == [2.0]
+    assert completed["counts"][..., 1].unique().tolist() == [7.0]
+    assert len(completed["counts"][..., 0].unique()) > 1
+
+
 @settings(max_examples=30, derandomize=True, suppress_health_check=list(HealthCheck), deadline=None)
 @given(st.floats(0, 0.9999))
 def test_a_truncated_result_is_refused(tmp_path, share):

@@ -77,7 +77,47 @@ def convolutional():
     return dgm.condition(model, model.simulate(seed=0)["x"][0], mask=mask[None])
 
 
+def familiar():
+    """Dependent, discrete and matrix priors; plain Python; and outputs of several kinds."""
+    inputs = {
+        "k": torch.distributions.Categorical(torch.ones(2)),
+        "n": torch.distributions.Poisson(3.0),
+        "shape": HalfNormal(2.0),
+        "rate": lambda shape: Gamma(1 + shape, 1.0),
+        "root": torch.distributions.LKJCholesky(2),
+    }
+
+    def simulate(k, n, shape, rate, root):
+        level = torch.tensor([shape, rate])[k] if n > 2 else root[1, 0]
+        return {"level": level, "counts": torch.distributions.Poisson(rate.expand(3))}
+
+    observed = {"level": [0.5, 1.0], "counts": [[1, torch.nan, 2], [0, 1, 0]]}
+    return dgm.condition(dgm.Simulator(simulate, inputs), observed, noise=0.5, batch=True)
+
+
+def censored():
+    model = dgm.Simulator(lambda a, e: (a + e).clamp(max=4.5), {"a": (), "e": 2})
+    return dgm.condition(model, [4.5, 1.0])
+
+
+def decay():
+    model = dgm.ODE(
+        lambda x, rate: -rate * x, params={"rate": Uniform(0.1, 1.0)}, initial=[9.0], times=[1, 2],
+        substeps=2, observe=lambda x, rate: Normal(x, 1.0),
+    )  # fmt: skip
+    return dgm.condition(model, [5.0, 3.0])
+
+
+def on_a_support():
+    support = torch.distributions.constraints.interval(torch.zeros(2), 2.0)
+    return dgm.Density(lambda x: -x.sum(-1), 2, support=support)
+
+
 OWN = {
+    "familiar": (familiar, dgm.HMC(steps=2)),
+    "censored": (censored, dgm.ConstrainedHMC(steps=1)),
+    "ode": (decay, dgm.HMC(steps=2)),
+    "support": (on_a_support, dgm.HMC(steps=2)),
     "linear": (linear, None),
     "batch": (lambda: linear(runs.MANY, batch=True), None),
     "exact batch": (lambda: linear(runs.MANY, batch=True, noise=0.0), None),

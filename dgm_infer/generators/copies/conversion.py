@@ -1,6 +1,8 @@
 """Convert a model's tensors and casts, operation by operation, to where the model is to run."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -20,6 +22,17 @@ CASTS = {
 }
 # These take only the shape or the dtype of their second tensor.
 LIKE_ANOTHER = ("to", "type_as", "view_as", "reshape_as", "expand_as")
+_IS_PAUSED = ContextVar("is_paused", default=False)
+
+
+@contextmanager
+def without_conversion() -> Iterator[None]:
+    """While this lasts, every `Conversion` leaves tensors where they are."""
+    token = _IS_PAUSED.set(True)
+    try:
+        yield
+    finally:
+        _IS_PAUSED.reset(token)
 
 
 class Conversion(TorchFunctionMode):
@@ -70,6 +83,8 @@ class Conversion(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
+        if _IS_PAUSED.get():
+            return func(*args, **(kwargs or {}))
         placement = self.placement
         name = getattr(func, "__name__", "")
         if (dtype := _named_by_cast(func, args)) is not None:

@@ -4,17 +4,22 @@ A distribution validates its parameters and values, and a factorisation its matr
 strays would then stop them all, and a check that branches on values also prevents recording.
 """
 
+import inspect
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Geometric
 from torch.overrides import TorchFunctionMode
 
 from dgm_infer.jit.torch_internals import VALIDATION_NAME
 from dgm_infer.jit.trees import tree_leaves, tree_map
+from dgm_infer.priors.formulas import log_cdf
 
 # The forms that report failure in a last output, in place of raising.
 NON_RAISING: dict[Any, Callable[..., Any]] = {
@@ -35,7 +40,7 @@ class Guard(nn.Module):
 
     Attributes:
         is_active: False until a run sets it, so that a direct call raises as torch does.
-        has_checks: Whether an active call has met any check.
+        has_checks: Whether an active call has met any check, or a function that it replaces.
         factorises: Whether one of those was a factorisation's.
         reports_factorisations: Whether a failed factorisation raises all the same.
     """
@@ -53,6 +58,7 @@ class Guard(nn.Module):
             return function(*args, **kwargs)
         with _Checks(self.reports_factorisations) as checks:
             output = function(*args, **kwargs)
+        self.has_checks |= checks.has_replaced
         if not checks.passed:
             return output
         self.has_checks = True
@@ -61,6 +67,12 @@ class Guard(nn.Module):
             return function(*args, **kwargs)
         passed = reduce(torch.logical_and, (each.reshape(-1).all(0) for each in checks.passed))
         return tree_map(lambda value: value.where(passed, torch.nan), output)
+
+
+def is_geometric_check() -> bool:
+    """Whether the caller is torch's `Geometric`, which checks its arguments by a plain `if`."""
+    frames = islice(traceback.walk_stack(inspect.currentframe()), 8)
+    return any(frame.f_globals.get("__name__") == Geometric.__module__ for frame, _ in frames)
 
 
 def guards_in(module: nn.Module) -> list[Guard]:
@@ -88,16 +100,20 @@ class _Checks(TorchFunctionMode):
     def __init__(self, reports_factorisations: bool) -> None:
         super().__init__()
         self.passed: list[Tensor] = []
-        self.factorises = False
+        self.factorises = self.has_replaced = False
         self._reports_factorisations = reports_factorisations
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         options = kwargs or {}
-        if getattr(func, "__name__", "") == VALIDATION_NAME:
+        name = getattr(func, "__name__", "")
+        if name == VALIDATION_NAME or (name == "__bool__" and is_geometric_check()):
             self.passed.append(args[0])
             return True
+        if func is torch.special.log_ndtr and not options:  # `vmap` would loop over the draws.
+            self.has_replaced = True
+            return log_cdf(*args)
         if func in NON_RAISING and "out" not in options and not self._reports_factorisations:
             self.factorises = True
             value, info = NON_RAISING[func](*args, **options)

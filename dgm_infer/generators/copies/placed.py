@@ -1,7 +1,8 @@
 """Run a model on a chosen device and dtype, whatever it closes over or casts to."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.captured_modules import CapturedModules
 from dgm_infer.generators.copies.conversion import Conversion
+from dgm_infer.generators.copies.custom_backward import custom_nodes, with_backward_through
 from dgm_infer.generators.copies.guard import guards_in
 from dgm_infer.generators.copies.placement import Freezable, Placement, tensors_of
 from dgm_infer.generators.copies.recomputation import Segment, recomputing, segments_run_by
@@ -99,18 +101,35 @@ class Placed(Generic[Output]):
 
         return call
 
+    def cover_custom_backward(self, example: Tensor) -> None:
+        """If it has a `backward` of its own, give that the copies and conversions too."""
+        if self.convert or self.captured.modules:
+            inputs = example.clone().requires_grad_()
+            with suppress(Exception):  # The probe explains a failure.
+                if custom_nodes(self(inputs), inputs):
+                    self._function = with_backward_through(self.running, self._function)
+
     def repair_in_place(self, example: Tensor) -> None:
         """Run in-place operations out of place, if they overwrite what autograd needs.
 
         A model that was trained can still have such steps after its last layer.
         """
-        inputs = example.clone().requires_grad_()
-        try:
-            torch.autograd.grad(tree_leaves(self(inputs))[0].sum(), inputs)
-        except Exception as error:  # Any other failure is the probe's to explain.
-            self._is_repaired = "inplace operation" in str(error)
-            if self._is_repaired and not self.recomputes:
-                self._function = torch.func.functionalize(self.module)
+
+        def overwrites() -> bool:
+            inputs = example.clone().requires_grad_()
+            try:
+                outputs = [x.real.sum() for x in tree_leaves(self(inputs)) if x.requires_grad]
+                torch.autograd.grad(outputs, inputs)
+            except Exception as error:  # Any other failure is the probe's to explain.
+                return "inplace operation" in str(error) or self._function is not plain
+            return False
+
+        plain = self._function
+        self._is_repaired = overwrites()
+        if self._is_repaired and not self.recomputes:
+            self._function = torch.func.functionalize(self.module)
+            if overwrites():  # `functionalize` does not reach into a `vmap`.
+                self._function = partial(_saving_copies, self.module)
 
     def segments(self, example: Tensor) -> list[tuple[Segment, Tensor]]:
         """The parts that the model passes to `run_segment`, each with its input for `example`."""
@@ -219,3 +238,9 @@ def _are_equal(a: Any, b: Any) -> bool:
     if isinstance(a, Tensor):
         return a.dtype == b.dtype and torch.equal(a.nan_to_num(), b.nan_to_num())
     return True
+
+
+def _saving_copies(function: Callable[[Tensor], Output], inputs: Tensor) -> Output:
+    """Call `function`, with autograd saving copies of what a later write might overwrite."""
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
+        return function(inputs)

@@ -7,6 +7,9 @@ from typing import Any
 
 from dgm_infer.jit.native.program import TORCH_FUNCTIONS, Scalar
 
+SHIFT = 8  # From here on, the series of the log gamma function is exact in float64.
+BERNOULLI_NUMBERS = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+
 
 def _maximum(a: Scalar, b: Scalar | None) -> Scalar:
     return a if b is None else _unless_nan(b, a.apply("lt", b).apply("where", b, a))
@@ -50,6 +53,43 @@ def _erfcx(a: Scalar) -> Scalar:
     return a.apply("lt", 8.0).apply("where", near, series / (a * math.sqrt(math.pi)))
 
 
+def _shifted(a: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """`a` or if it is negative `1 - a`; whether that is under `SHIFT`; and it past `SHIFT`."""
+    x = a.apply("lt", 0.0).apply("where", 1 - a, a)
+    is_small = x.apply("lt", SHIFT)
+    return x, is_small, is_small.apply("where", x + SHIFT, x)
+
+
+def _polynomial(x: Scalar, coefficients: list[float]) -> Scalar:
+    return reduce(lambda total, c: total * x + c, coefficients[::-1], x.program.scalar(0.0))
+
+
+def _lgamma(a: Scalar) -> Scalar:
+    """By Stirling's series, with the recurrence and the reflection formula."""
+    x, is_small, y = _shifted(a)
+    terms = [each / (2 * k * (2 * k - 1)) for k, each in enumerate(BERNOULLI_NUMBERS, 1)]
+    inverse, log = 1 / y, y.apply("log")
+    value = y * (log - 1) - log / 2 + inverse * _polynomial(inverse * inverse, terms)
+    rising = is_small.apply("where", reduce(Scalar.__mul__, (x + k for k in range(SHIFT))), 1.0)
+    value = value + math.log(2 * math.pi) / 2 - rising.apply("log")
+    sine = (math.pi * (a - a.apply("floor"))).apply("sin")
+    value = a.apply("lt", 0.0).apply("where", (math.pi / sine).apply("log") - value, value)
+    return x.apply("eq", math.inf).apply("where", math.inf, value)
+
+
+def _digamma(a: Scalar) -> Scalar:
+    x, is_small, y = _shifted(a)
+    terms = [each / (2 * k) for k, each in enumerate(BERNOULLI_NUMBERS, 1)]
+    square = 1 / (y * y)
+    value = y.apply("log") - 0.5 / y - square * _polynomial(square, terms)
+    value = value - is_small.apply("where", sum((1 / (x + k) for k in range(1, SHIFT)), 1 / x), 0.0)
+    part = a - a.apply("floor")
+    reflected = part.apply("eq", 0.0).apply(
+        "where", math.nan, math.pi / (math.pi * part).apply("tan")
+    )
+    return a.apply("lt", 0.0).apply("where", value - reflected, value)
+
+
 def _variance(values: list[Scalar], correction: float = 1.0) -> Scalar:
     mean = sum(values[1:], values[0]) / len(values)
     first, *rest = ((each - mean) * (each - mean) for each in values)
@@ -80,9 +120,13 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "relu": lambda a: a.apply("lt", 0.0).apply("where", 0.0, a),
     "clamp": lambda a, min=None, max=None: _minimum(_maximum(a, min), max),
     "erfcx": _erfcx,
+    "lgamma": _lgamma,
+    "digamma": _digamma,
+    "remainder": lambda a, b: a - b * (a / b).apply("floor"),
     "silu": lambda a: a * a.apply("sigmoid"),
     "silu_backward": lambda gradient, a: gradient * _silu_slope(a),
     "sigmoid_backward": lambda gradient, gate: gradient * (gate * (1 - gate)),
+    "log_sigmoid_backward": lambda gradient, a, _: gradient * (-a).apply("sigmoid"),
     "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
     "threshold_backward": lambda gradient, a, b: a.apply("le", b).apply("where", 0.0, gradient),
     "nan_to_num": _nan_to_num,

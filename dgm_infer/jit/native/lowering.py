@@ -5,6 +5,7 @@ Derivatives come from torch. Most entries of a Jacobian's passes are zeros, whic
 
 import warnings
 from collections.abc import Callable, Sequence
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -262,6 +263,8 @@ class _Lowering:
     def _decomposed(self, node: Any, value: Any) -> Any:
         """Lower an operation through torch's own definition of it in simpler operations."""
         unknown = Unsupported(f"the operation `{node.target}` has no compiled form")
+        if isinstance(node.target, FunctionType):
+            raise Unsupported("its solver has a compiled loop of its own")
         if self.depth == MAX_DEPTH or node.target not in DECOMPOSITIONS:
             raise unknown
         sources = [source for source in node.all_input_nodes if source in self.arrays]

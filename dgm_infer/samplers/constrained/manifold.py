@@ -12,6 +12,7 @@ from dgm_infer.geometry.independent import Independent
 from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
 from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState
+from dgm_infer.mcmc.single_site import SingleSiteOnManifold
 from dgm_infer.mcmc.transition import transition
 from dgm_infer.modes.charts import ManifoldJumps
 from dgm_infer.samplers.base import Defaults
@@ -38,6 +39,8 @@ class ManifoldKernel(HamiltonianKernel):
         self.sampler = sampler
         self.manifold = Manifold(target)
         self.refinements = (ManifoldJumps(project),)
+        if target.gradient_free is not None:
+            self.sites = SingleSiteOnManifold(target)
 
     @staticmethod
     def defaults(target: Target) -> Defaults:
@@ -55,7 +58,8 @@ class ManifoldKernel(HamiltonianKernel):
         return self.state_at(self.manifold.point(position), 0.25, projection=method)
 
     def integrator(self, state: HamiltonianState) -> ConstrainedLeapfrog:
-        return self.sampler.integrator(self.manifold, "gaussian", state.parameters["projection"])
+        whole = self.sampler.integrator(self.manifold, "gaussian", state.parameters["projection"])
+        return whole if self.sites is None else whole.holding(self.sites.moving(self.manifold.size))
 
 
 class ManifoldAdapter(HamiltonianAdapter):

@@ -47,7 +47,7 @@ def start_on_manifold(manifold: Manifold, options: StartOptions, rng: torch.Gene
     refused: dict[int, str] = {}
     hints = {}
     if exact < manifold.constraints:
-        may_stop = not exact and posterior.problem.predictor.noise_name is None
+        may_stop = not exact and not posterior.problem.predictor.adds_energy
         population = hamiltonian_population(TemperedTarget(posterior), particles)
         stage = last_stage(anneal(population, 1.0, rng, is_near if may_stop else None), options.bar)
         particles = stage.particles

@@ -47,10 +47,10 @@ class ConditionedSDE:
         self.sizes = paths.sizes
         self.count, self.substeps, self.times = paths.count, paths.substeps, paths.edges[1:]
         equation = paths.equation
-        self.parameters = equation.priors.size
+        self.parameters = equation.priors.value_count
         self.input_dim = generator.input_dim
         self.shared = paths.shared + noise_size
-        self._shared_sizes = [self.parameters, noise_size, self.sizes.initial]
+        self._shared_sizes = [equation.priors.size, noise_size, self.sizes.initial]
         self.roots = paths.roots(posterior.data.values)
 
         def values(shared: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class ConditionedSDE:
             if isinstance(generator, WithNoise):
                 first, shape = self.parameters, generator.to_noise.shape
             else:
-                first, shape = equation.priors.blocks[name].start, equation.priors.shapes[name]
+                first, shape = equation.priors.starts[name], equation.priors.shapes[name]
             places = first + torch.arange(torch.Size(shape).numel(), device="cpu").view(shape)
             self.inferred = spread_over("noise", places, predict.module.shape).view(self.count, -1)
         self.series = _series(posterior, self.count, self.inferred is None)

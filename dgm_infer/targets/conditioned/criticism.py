@@ -1,6 +1,7 @@
 """Check the model at the posterior draws: its fit, and faults that prior draws did not show."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
 
@@ -8,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from dgm_infer.generators.base import probe_inputs
-from dgm_infer.generators.copies.placement import with_submodule
+from dgm_infer.batch import by_problem
+from dgm_infer.generators.base import Generator, probe_inputs
+from dgm_infer.generators.copies.placement import CPU, with_submodule
 from dgm_infer.probing.differentiation import Derivatives, plain_attention
 from dgm_infer.probing.faults import RANDOM, count_nan_derivatives, is_random, just_beyond
 from dgm_infer.targets.conditioned.posterior import Posterior
@@ -22,12 +24,13 @@ NAN_JACOBIAN = (
 )
 PRIOR_DRAWS, FEW_PRIOR_DRAWS = 512, 64  # For the prior's predictions, and for a heavy model's.
 PRIOR_NUMBERS = 2**24  # The most numbers that those draws may hold.
+COMPARED, MOST_SHIFT = 32, 0.5  # Draws at which a solver's steps are halved, and the shift allowed.
 
 
 def criticise(target: Posterior, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
     """Each problem's fit, and any warnings, from some posterior `draws` `(n, d)` on the CPU."""
     decoding = target  # The same problems, for the form in which draws are kept.
-    if target.decoder is not target.generator:
+    if target.decoder.input_dim != target.input_dim:
         predictor = with_submodule(target.problem.predictor, "generator", target.decoder)
         decoding = Posterior(replace(target.problem, predictor=predictor), target.placement)
     prior = cache(lambda: _prior_means(target))
@@ -43,7 +46,34 @@ def criticise(target: Posterior, draws: dict[int, Tensor]) -> tuple[dict[int, Fi
         messages.append(RANDOM.format("These draws are wrong. Where the posterior lies, the model"))
     if target.derivatives is not None and _has_nan_jacobians(one, target.derivatives, points):
         messages.append(NAN_JACOBIAN)
-    return fits, messages
+    return fits, messages + _discretisation_warnings(target, draws)
+
+
+def _discretisation_warnings(target: Posterior, draws: dict[int, Tensor]) -> list[str]:
+    """A warning if a solver's steps are too long for the posterior to be that of its equation.
+
+    The spread of the change in the energy is about the posterior's shift, in standard deviations.
+    """
+    if "path" in target.problem.predictor.observed_names:
+        return []
+    some = [
+        each[torch.arange(COMPARED, device=CPU) * len(each) // COMPARED] for each in draws.values()
+    ]
+    points, part = target.placement.put(torch.cat(some)), target.only(list(draws))
+    part = part.predicting_by(part.predict)
+    with ExitStack() as stack:
+        generators = [x for x in target.model.module.modules() if isinstance(x, Generator)]
+        if not (remedy := "".join(stack.enter_context(x._halved_steps()) for x in generators)):
+            return []
+        fine = part.evaluate(type(part).neg_log_likelihood, points)
+    coarse = part.evaluate(type(part).neg_log_likelihood, points)
+    changes = by_problem((fine - coarse).cpu().double(), len(draws)).nan_to_num(1e6, 1e6, -1e6)
+    if (shift := float(changes.std(1).max())) < MOST_SHIFT:
+        return []
+    return [
+        "The solver's steps are too long: halving them would move the posterior by about "
+        f"{shift:.2g} standard deviations. {remedy}"
+    ]
 
 
 @torch.no_grad()
@@ -62,6 +92,7 @@ def _fit(one: Posterior, target: Posterior, draws: Tensor, prior: Callable[[], T
     if target.problem.likelihood not in ("gaussian", "bernoulli"):
         return assess_fit(inputs, blocks)
     values, weight, columns = (table[0, one.exact_count :].cpu() for table in one.data[:3])
+    values, weight, columns = (each[weight > 0] for each in (values, weight, columns))
     predicted = _predictions(one, target.placement.put(draws))
     mean = predicted["mean"][:, columns]
     if target.problem.likelihood == "bernoulli":
@@ -70,7 +101,7 @@ def _fit(one: Posterior, target: Posterior, draws: Tensor, prior: Callable[[], T
             return _deviance(prior()[:, columns].sigmoid().nanmean(0).logit(1e-12), values)
 
         return assess_fit(inputs, blocks, _deviance(mean, values), from_prior)
-    noise = predicted["scale"][:, columns] if "scale" in predicted else 1 / weight[None]
+    noise = (predicted["scale"][:, columns] if "scale" in predicted else 1) / weight[None]
 
     def in_prior_sds() -> Tensor:
         means = prior()[:, columns]
@@ -93,7 +124,7 @@ def _prior_means(posterior: Posterior) -> Tensor:
 def _predictions(posterior: Posterior, inputs: Tensor) -> dict[str, Tensor]:
     """The predictor's `mean`, and any `scale`, `(n, m)` in float64 on the CPU."""
     chunks = [
-        {name: value for name, value in posterior.predict(chunk).items() if name != "output"}
+        {k: value for k, value in posterior.predict(chunk).items() if k in ("mean", "scale")}
         for chunk in inputs.split(max(2, posterior.chunk))
     ]
     return {name: torch.cat([each[name] for each in chunks]).cpu().double() for name in chunks[0]}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -59,6 +60,11 @@ def as_log_density(name: str, values: object, like: Tensor) -> Tensor:
     return values if values.is_floating_point() else values.to(like.dtype)
 
 
+def violations_in(log_densities: Tensor) -> Tensor:
+    """How many along the last axis are not finite, as floats."""
+    return torch.ones_like(log_densities).where(~log_densities.isfinite(), 0.0).sum(-1)
+
+
 class _Total(nn.Module):
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor], sides: ComplexSides) -> None:
         super().__init__()
@@ -71,6 +77,15 @@ class _Total(nn.Module):
 
     def by_problem(self, predicted: Tensor, observed: Tensor) -> Tensor:
         return vmap(vmap(self._guarded, in_dims=(0, None)))(predicted, observed).flatten()
+
+    def violations(self, predicted: Tensor, observed: Tensor) -> Tensor:
+        """With the shapes of `by_problem`, how many of the log densities are not finite."""
+
+        def count(*pair: Tensor) -> Tensor:
+            return violations_in(as_log_density("likelihood", self.call(*pair), pair[0]).flatten())
+
+        one_draw = partial(self.guard.run, count)
+        return vmap(vmap(one_draw, in_dims=(0, None)))(predicted, observed).flatten()
 
     def _guarded(self, predicted: Tensor, observed: Tensor) -> Tensor:
         return self.guard.run(self._one_draw, predicted, observed)
@@ -93,6 +108,7 @@ class UserLikelihood:
     Attributes:
         is_float64: Whether it returns float64, whatever the run's precision.
         looks_like_a_test: Whether the probe saw it give what booleans cast to numbers would.
+        violations: From the last two arguments of a call, how many terms are not finite.
         raised: What it first raised at a likely point, if anything.
     """
 
@@ -114,6 +130,7 @@ class UserLikelihood:
         self._example = working_row(example, self.placed.example_output)
         self.is_float64 = self.placed.example_output.dtype == torch.float64
         self._by_problem = self.placed.running(self._total.by_problem)
+        self.violations = self.placed.running(self._total.violations)
         self.looks_like_a_test = False
         self.raised: str | None = None
 

@@ -162,7 +162,7 @@ class Manifold:
             gradient = gradient_of((block * cotangent).sum() + log_scale.sum(), points)
         else:
             gradient = mode.pull_back(self.residual, inputs, cotangent, self._seeds)
-            if self.posterior.problem.predictor.noise_name is not None:
+            if self.posterior.problem.predictor.adds_energy:
                 gradient = gradient + gradient_of(self.residual(points)[1].sum(), points)
         energy = half_square(position) + geometry.half_log_det + log_scale.detach()
         gradient = pad(as_force(gradient), (0, self.size - self.input_dim))

@@ -29,7 +29,7 @@ from dgm_infer.targets.problem import Capability, TargetOptions
 if TYPE_CHECKING:
     from dgm_infer.probing.differentiation import Derivatives
     from dgm_infer.probing.probe import Probes
-    from dgm_infer.targets.conditioned.condition import Conditioned
+    from dgm_infer.targets.conditioned.problem import Conditioned
 
 OVERFLOW = 1000.0  # A log distance past this stands for an overflow.
 DISTANCES_SHOWN = 3
@@ -86,6 +86,7 @@ class Posterior(Target):
         if Capability.CONSTRAINT not in self.needs and self.cost.chunk(placement.device) < 2:
             self._recompute_activations(example)
         self.model.repair_in_place(example[:2])
+        self.model.cover_custom_backward(example[:2])
         self.chunk = self.cost.chunk(placement.device)
         self.likelihood: UserLikelihood | None = None
         if callable(problem.likelihood):
@@ -194,14 +195,16 @@ class Posterior(Target):
 
         An exact observation keeps the data's units, or if `warped` those of `warped_difference`.
         """
-        predicted = self._predict_known(inputs)
+        return self._residual_of(self._predict_known(inputs), warped)
+
+    def _residual_of(self, predicted: Variables, warped: bool) -> tuple[Tensor, Tensor]:
         mean = self._known(predicted["mean"])
-        values, weight, _, low, high = (table[:, None] for table in self.data)
+        values, weight, _, low, high = (table[:, None] for table in self.data[:5])
         residual = weight * (
             warped_difference(mean, values, low, high) if warped else mean - values
         )
         if "scale" not in predicted:
-            return residual.flatten(0, 1), inputs.new_zeros(len(inputs))
+            return residual.flatten(0, 1), mean.new_zeros(len(predicted["mean"]))
         scale = self._known(predicted["scale"])
         return (residual / scale).flatten(0, 1), (weight * scale.log()).sum(-1).flatten()
 
@@ -219,6 +222,15 @@ class Posterior(Target):
             return -self.likelihood(inputs, mean, values)
         terms = softplus(mean) - values[:, None] * mean
         return (self.data.weight[:, None] * terms).sum(-1).flatten()
+
+    @property
+    def has_walls(self) -> bool:
+        return self.likelihood is not None
+
+    def violations(self, inputs: Tensor) -> Tensor:
+        assert self.likelihood is not None
+        mean = self._known(self.predict(inputs)["mean"])
+        return self.likelihood.violations(mean, self.data.values)
 
     def log_distance(self, inputs: Tensor) -> Tensor:
         """The logarithm of the distance from the data, in units of a fixed noise.

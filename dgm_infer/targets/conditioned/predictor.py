@@ -50,8 +50,21 @@ class Predictor(nn.Module):
         self.shape, self.sides = shape, ComplexSides()
         self.register_buffer("rows", torch.arange(shape.numel(), device=CPU))
 
+    @property
+    def observed_names(self) -> list[str]:
+        """The variables of which something was observed."""
+        return [self.output]
+
+    @property
+    def adds_energy(self) -> bool:
+        """Whether a Gaussian likelihood has a varying term beside its squared residuals."""
+        return self.noise_name is not None
+
     def forward(self, inputs: Tensor) -> dict[str, Tensor]:
-        variables = self.generator(inputs)
+        return self.from_variables(self.generator(inputs), inputs)
+
+    def from_variables(self, variables: Variables, inputs: Tensor) -> dict[str, Tensor]:
+        """The predictions from the generator's `variables` at `inputs`."""
         output = _as_floats(variables[self.output], inputs.dtype)
         mean = self._measure(output).reshape(len(inputs), -1)
         if any(self.sides):
@@ -122,7 +135,11 @@ class Predictor(nn.Module):
         elif sorted(self.shape) == sorted(outputs.shape[1:]):
             remedy = "reorder its axes: pictures load with the channel last"
         elif self.shape and same_layout(self.shape[1:], outputs.shape[1:]):
-            remedy = "pass `batch=True` if its leading axis lists separate observations"
+            remedy = (
+                "if its leading axis lists repeated measurements of one draw, `expand` the output "
+                f"to that shape in the model, as in `mean.expand{tuple(self.shape)}`. Only if each "
+                "should have a posterior of its own, pass `batch=True`"
+            ).replace(",)", ")")
         raise ModelError(
             f"`observed` has shape {tuple(self.shape)}, but {source} {findings[0]}. "
             f"Give `observed` the shape of what is measured, or {remedy}."

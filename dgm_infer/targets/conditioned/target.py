@@ -15,12 +15,14 @@ import torch
 from torch import Tensor
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import copy_at_home
+from dgm_infer.generators.base import Generator, copy_at_home
 from dgm_infer.generators.copies.placement import tensors_of
 from dgm_infer.generators.cost import working_memory
 from dgm_infer.generators.decoder import Decoder
+from dgm_infer.generators.predictive import Predictive
 from dgm_infer.jit.state import REWRITES
 from dgm_infer.probing.differentiation import PASS_BYTES, choose_derivatives, describe_derivatives
+from dgm_infer.probing.gradient_free import gradient_free_inputs
 from dgm_infer.probing.probe import (
     Probes,
     fails_to_factorise,
@@ -39,7 +41,7 @@ from dgm_infer.targets.observation import Observation
 from dgm_infer.targets.problem import REFUSALS, Capability, TargetOptions, require_a_survivor
 
 if TYPE_CHECKING:
-    from dgm_infer.targets.conditioned.condition import Conditioned
+    from dgm_infer.targets.conditioned.problem import Conditioned
 
 PLAUSIBLE = 100.0  # No mass lies beyond this many times the size of the data and the noise.
 TINY_NOISE = 0.02  # Noise below this share of the output's spread under the prior is tiny.
@@ -102,6 +104,8 @@ class ConditionedTarget(Posterior):
             self.needs, self.reason = _fastest_method(self)
         elif self.needs & Capability.DERIVATIVES and (fault := gradient_fault(self)):
             raise ModelError(fault)
+        if self.needs & Capability.DERIVATIVES:
+            self._note_gradient_free()
         if Capability.CONSTRAINT not in self.needs:
             self._rewrite()
             return self
@@ -113,6 +117,7 @@ class ConditionedTarget(Posterior):
             with suppress(Exception):
                 wide._probe(finite_inputs)
                 wide.needs, wide.reason = self.needs, self.reason
+                wide.gradient_free = self.gradient_free
                 target = wide
         target.derivatives = choose_derivatives(target, structured=True)
         return target
@@ -120,6 +125,27 @@ class ConditionedTarget(Posterior):
     def _probe(self, finite_inputs: Tensor | None) -> None:
         self.probes = probe(self, self._prior_probes, finite_inputs)
         self.example_inputs = self.probes.inputs
+
+    def _note_gradient_free(self) -> None:
+        self.gradient_free = gradient_free_inputs(self)
+        if self.gradient_free is not None and self.options.needs is None:
+            self.reason += (
+                f"; Metropolis moves update {self._gradient_free_names()}, with no gradient"
+            )
+
+    def _gradient_free_names(self) -> str:
+        assert self.gradient_free is not None
+        flags, blocks = self.gradient_free.tolist(), self.generator._blocks().items()
+        found = {name: flags[x.start : x.stop] for name, x in blocks}
+        return ", ".join(
+            repr(name) if all(own) else f"{sum(own)} of {name!r}"
+            for name, own in found.items()
+            if any(own)
+        )
+
+    @cached_property
+    def decoder(self) -> Generator:
+        return Predictive(self.generator) if self.problem.has_distributions else self.generator
 
     def _rewrite(self) -> None:
         """Make faster forms of a network. Those of a model that can fail would not fail alike."""
@@ -129,7 +155,8 @@ class ConditionedTarget(Posterior):
         may_fail = self.model.masks_derivatives or any(x.is_active for x in self.model.guards)
         is_worthwhile = cost.work >= LEAST_REWRITTEN and cost.operations <= MOST_REWRITTEN
         has_layers = cost.is_rewritable or has_large_products
-        if not (has_layers and is_worthwhile) or may_fail or jit_state.compiles is False:
+        may_crop = has_layers and is_worthwhile and self._may_crop()
+        if not may_crop or may_fail or jit_state.compiles is False:
             return
         problem = self.problem
         try:
@@ -144,6 +171,10 @@ class ConditionedTarget(Posterior):
         self._tabulate(self.indices)
         for fault in crops.shared.faults:
             jit_state.fall_back(REWRITES, fault)
+
+    def _may_crop(self) -> bool:
+        """Whether the energy needs only the predictor's `mean` and `scale`."""
+        return True
 
     def travel_at_kinks(self, inputs: Tensor, moved: Tensor) -> list[float]:
         return self.crops.serving(self.indices).travel_at_kinks(inputs, moved) if self.crops else []
@@ -230,6 +261,8 @@ class ConditionedTarget(Posterior):
         }
         if self.crops and (passes := self.crops.serving(self.indices[:1]).passes):
             lines["Rewrites"] = f"{', '.join(passes)}; each agrees with the model"
+        if self.gradient_free is not None:
+            lines["No gradient"] = self._gradient_free_names()
         if self.example_inputs is not None and self.needs & Capability.DERIVATIVES:
             lines |= describe_derivatives(self)
         return lines
@@ -275,7 +308,7 @@ def _fastest_method(posterior: Posterior) -> tuple[Capability, str]:
         return Capability.PRIOR, "the model has no usable gradient"
     if posterior.exact_count:
         return ON_MANIFOLD, "the noise is zero, so the posterior lies on a manifold"
-    if posterior.observations[0].noise is None:
+    if posterior.observations[0].noise is None or posterior.problem.predictor.noise_name:
         return Capability.GRADIENT, "the posterior has a density in the input space"
     counts = [len(each.rows) for each in posterior.observations]
     if min(counts) >= posterior.input_dim:

@@ -75,13 +75,14 @@ class PointFunction:
             ) from error
         self._guard_checks(function, points)
         plausible = PLAUSIBLE * (1 + float(example.abs().max()))
-        self.isolation = Isolation(self._call, example[:1], plausible=plausible)
-        mend_nan_gradients(self._call, _points_around(example), [self.placed])
+        self.isolation = Isolation(self.call, example[:1], plausible=plausible)
+        mend_nan_gradients(self.call, _points_around(example), [self.placed])
 
     def __call__(self, flat: Tensor) -> Tensor:
         return self.isolation(flat)
 
-    def _call(self, flat: Tensor) -> Tensor:
+    def call(self, flat: Tensor) -> Tensor:
+        """The function's values. Unlike a plain call, this raises if the function does."""
         values = self.placed(flat.reshape(-1, *self._shape).clone())
         if self._is_log_density:
             values = as_log_density(self._name, values, flat)
@@ -94,7 +95,7 @@ class PointFunction:
             raise ModelError(f"`{name}` returned a {type(first).__name__}. Return a tensor.")
         if first.is_complex() and (first.imag.abs() > imaginary_rounding(first)).any():
             raise ModelError(COMPLEX.format(name))
-        whole, part = self._call(example), self._call(example[1:])
+        whole, part = self.call(example), self.call(example[1:])
         is_scalar = whole.numel() == 3 or not self._is_log_density
         if (whole.shape[:1], part.shape[:1]) != ((3,), (2,)) or not is_scalar:
             one_each = " Return one number for each point." if self._is_log_density else ""
@@ -107,7 +108,7 @@ class PointFunction:
                 f"`{name}` gave other values for the same points, so it is random or mixes the "
                 f"points of a batch. {self._expected}"
             )
-        if whole.numel() and is_random(self._call, example):
+        if whole.numel() and is_random(self.call, example):
             raise ModelError(RANDOM.format(f"`{name}`"))
 
     def _guard_checks(self, function: Function, points: Tensor) -> None:

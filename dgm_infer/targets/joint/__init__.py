@@ -1,0 +1,1 @@
+"""Likelihoods of several parts: outputs by name, distributions, and censored values."""
