@@ -20,7 +20,8 @@ import dgm_infer as dgm
 from benchmarks.peers.azula_guidance import Denoising, dps
 from dgm_infer.samplers.chains import Chains
 
-NOISE, GROUP, TUNING_PROBLEMS, DPS_DRAWS = 0.1, 10, 6, 100
+GROUP, TUNING_PROBLEMS, DPS_DRAWS = 10, 6, 100
+FIRST_SEED = 10  # Of the runs. With that of the truths, a run's first particles would be those.
 SIZE: dict[str, Any] = {"chains": 8, "warmup": 50, "draws": 250}
 WAITS, LONGEST_WAIT, ESS = 3, 100, 100
 MASK = (torch.arange(28)[:, None] < 14).expand(28, 28)
@@ -32,11 +33,11 @@ def summaries(images: Tensor) -> Tensor:
     return squares.mean((-1, -3)).flatten(-2)
 
 
-def cases(model: dgm.Generator, count: int, seed: int) -> tuple[Tensor, Tensor]:
+def cases(model: dgm.Generator, count: int, noise: float, seed: int) -> tuple[Tensor, Tensor]:
     """Prior draws, and the same with noise."""
     truths = model.simulate(count, seed=seed)["x"]
-    noise = torch.randn(truths.shape, generator=torch.Generator().manual_seed(1 + seed))
-    return truths, truths + NOISE * noise
+    errors = torch.randn(truths.shape, generator=torch.Generator().manual_seed(1 + seed))
+    return truths, truths + noise * errors
 
 
 def guided(model: Any, steps: int, zeta: float, observed: Tensor) -> Tensor:
@@ -69,25 +70,25 @@ def report(name: str, draws: Tensor, truths: Tensor) -> None:
     print(f"| {name} | {cells} |", flush=True)
 
 
-def calibration(model: dgm.Generator, problems: int) -> None:
-    truths, observed = cases(model, problems, seed=0)
+def calibration(model: dgm.Generator, problems: int, noise: float) -> None:
+    truths, observed = cases(model, problems, noise, seed=0)
     print("| Sampler | Coverage | Width | Score | Error of the seen half |")
     parts = []
-    for seed, some in enumerate(observed.split(GROUP)):
-        problem = dgm.condition(model, some, mask=MASK, noise=NOISE, batch=True)
+    for seed, some in enumerate(observed.split(GROUP), FIRST_SEED):
+        problem = dgm.condition(model, some, mask=MASK, noise=noise, batch=True)
         parts.append(dgm.sample(problem, seed=seed, progress=False, **SIZE)["x"])
     report("HMC", torch.cat(parts).flatten(1, 2), truths)
     values = summaries(torch.cat(parts)).movedim(-1, 1).double().numpy()
     ess, r_hat = array_stats.ess(values).min(1), array_stats.rhat(values).max(1)
     print("Quantiles 0, 0.1, 0.5, 0.9 and 1 of each problem's least ESS and its largest R-hat:")
     print(*(np.quantile(each, [0, 0.1, 0.5, 0.9, 1]).round(2) for each in (ess, r_hat)))
-    other_truths, others = cases(model, TUNING_PROBLEMS, seed=100)
+    other_truths, others = cases(model, TUNING_PROBLEMS, noise, seed=100)
     grid = [partial(guided, model, n, z) for n in (8, 32, 100) for z in (0.1, 0.3, 1.0, 3.0)]
     best = min(grid, key=lambda peer: score(peer(others), other_truths))
     report(f"DPS, steps and ζ {best.args[1:]}", best(observed), truths)
 
 
-def wait(model: dgm.Generator, observed: Tensor) -> str:
+def wait(model: dgm.Generator, observed: Tensor, noise: float) -> str:
     """The seconds from the call until every summary had `ESS`, and their largest R-hat then."""
     moments, step = [], Chains.step
 
@@ -98,8 +99,8 @@ def wait(model: dgm.Generator, observed: Tensor) -> str:
 
     begin = time.perf_counter()
     with patch.object(Chains, "step", timed):
-        problem = dgm.condition(model, observed, mask=MASK, noise=NOISE)
-        result = dgm.sample(problem, seconds=LONGEST_WAIT, seed=0, progress=False)
+        problem = dgm.condition(model, observed, mask=MASK, noise=noise)
+        result = dgm.sample(problem, seconds=LONGEST_WAIT, seed=FIRST_SEED, progress=False)
     values = summaries(result["x"]).permute(2, 0, 1).double().numpy()
     for count in range(20, len(moments) + 1, 5):
         if array_stats.ess(values[..., :count]).min() >= ESS:
@@ -112,16 +113,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("calibration", "wait"))
     parser.add_argument("--problems", type=int, default=40)
+    parser.add_argument("--noise", type=float, default=0.3)
     options = parser.parse_args()
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)  # It reports ESS and R-hat itself.
     torch.manual_seed(0)
     model = dgm.pretrained("mnist-flow")
     if options.only != "wait":
-        calibration(model, options.problems)
+        calibration(model, options.problems, options.noise)
     if options.only != "calibration":
         print("| Problem | Seconds | R-hat |")
-        for number, observed in enumerate(cases(model, WAITS, seed=0)[1]):
-            print(f"| {number} | {wait(model, observed)} |", flush=True)
+        for number, observed in enumerate(cases(model, WAITS, options.noise, seed=0)[1]):
+            print(f"| {number} | {wait(model, observed, options.noise)} |", flush=True)
 
 
 if __name__ == "__main__":

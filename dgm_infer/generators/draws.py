@@ -13,9 +13,10 @@ from torch.overrides import TorchFunctionMode
 
 from dgm_infer.generators.copies.conversion import without_conversion
 from dgm_infer.generators.readings import Data, Reading, read_as
+from dgm_infer.jit.torch_internals import GAMMA_SAMPLER_NAME
 from dgm_infer.priors.evaluation import with_tensors
 
-LOOPED_SAMPLERS = ("binomial", "_standard_gamma")  # `vmap` would call them for each draw.
+LOOPED_SAMPLERS = ("binomial", GAMMA_SAMPLER_NAME)  # `vmap` would call them for each draw.
 
 
 class Draws(Reading):
@@ -84,7 +85,8 @@ class _OwnDraws(TorchFunctionMode):
 @contextmanager
 def drawing(inputs: Tensor) -> Iterator[None]:
     """While this lasts, distributions give draws that `inputs` seed. Torch's own state is kept."""
-    digits = inputs.detach().flatten()[:4096].cpu().double().nan_to_num().numpy().tobytes()
+    with without_conversion():
+        digits = inputs.detach().flatten()[:4096].cpu().double().nan_to_num().numpy().tobytes()
     with torch.random.fork_rng(devices=[]), read_as(Draws()):
         torch.default_generator.manual_seed(int.from_bytes(hashlib.sha256(digits).digest()[:7]))
         yield

@@ -47,6 +47,7 @@ if torch.backends.mkldnn.is_available():
 # These are only compared with other names, so nothing raises if torch drops them.
 CAST_NAME, UNSAFE_VIEW_NAME = "_to_copy", "_unsafe_view"
 VALIDATION_NAME = "_is_all_true"  # What `torch.distributions` calls on the outcome of a check.
+GAMMA_SAMPLER_NAME = "_standard_gamma"
 MODULE_REGISTRIES = ("_modules", "_parameters", "_buffers")
 TRANSFORM_METHODS = ("_call", "_inv_call", "_inverse")
 

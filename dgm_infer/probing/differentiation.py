@@ -66,9 +66,12 @@ def plain_attention() -> AbstractContextManager[object]:
 
 
 class Slice:
-    """Two mixtures of the first problem's residuals, on a plane through each of some probes."""
+    """Two mixtures of the first problem's residuals, on a plane through each of some probes.
 
-    def __init__(self, posterior: Posterior) -> None:
+    `with_rest` adds the rest of the energy to both, such as the log density of a distribution.
+    """
+
+    def __init__(self, posterior: Posterior, with_rest: bool = False) -> None:
         probes = posterior.probes
         posterior = posterior.only(posterior.indices[:1])
         # Typical outputs stand in for the data, which might be large enough to swamp a change.
@@ -84,9 +87,10 @@ class Slice:
         # Not by the spread alone: that of a saturated pixel is far below its rounding.
         size = probes.spread[data.columns] + data.values.abs()
         size = size + 1e-3 * size.median() + 1e-6 * size.max()
-        self._mixture = mixture / (size * data.weight).T
+        self._mixture = (mixture / (size * data.weight).T).where(data.weight.T > 0, 0.0)
+        self._with_rest = with_rest
         with torch.no_grad():
-            self._offset = self._posterior.residual(self._origins)[0]
+            self._offset, self._rest = self._posterior.residual(self._origins)
         self.centre = self._origins.new_zeros(len(self._origins), 2)
         wide = posterior.placement.dtype == torch.float64
         # Intervals for differences, of which the best depends on curvature and rounding.
@@ -98,7 +102,11 @@ class Slice:
         count = len(points) // len(self._origins)
         origins, offset = (x.repeat_interleave(count, 0) for x in (self._origins, self._offset))
         residual, extra = self._posterior.residual(origins + points @ self._plane)
-        return (residual - offset) @ self._mixture, extra
+        mixed = (residual - offset) @ self._mixture
+        if self._with_rest:
+            rest = self._rest.repeat_interleave(count, 0)
+            mixed = mixed + ((extra - rest) / (1 + rest.abs()))[:, None]
+        return mixed, extra
 
     def jacobian(self, mode: DifferentiationMode, points: Tensor | None = None) -> Tensor:
         with torch.no_grad():
@@ -179,7 +187,7 @@ def choose_derivatives(posterior: Posterior, structured: bool) -> Derivatives:
 
 def describe_derivatives(posterior: Posterior) -> dict[str, str]:
     """Lines for `check` on the gradient and, for a constrained sampler, on the Jacobian."""
-    view = Slice(posterior)
+    view = Slice(posterior, with_rest=posterior.problem.predictor.adds_energy)
     error = gradient_error(view)
     verdict = "agrees with" if error <= view.allowed else "DISAGREES with"
     lines = {"Gradient": f"{verdict} finite differences (off by {error:.1e})"}

@@ -31,6 +31,7 @@ class SDE(DifferentialEquation):
         observe: `observe(x, **params)` gives a tensor or a distribution. By default, the state.
         scheme: `"euler"`; `"milstein"`, for commutative noise; or `"taylor1.5"`, for additive.
 
+    >>> import torch
     >>> from torch.distributions import LogNormal
     >>> model = SDE(
     ...     lambda x, rate: -rate * x, lambda x, rate: torch.ones(1, 1),

@@ -16,6 +16,7 @@ from torch.func import grad, jacrev
 from dgm_infer.jit.jacobians import plain_jacobians
 from dgm_infer.jit.loop import Loop, needs_gradient
 from dgm_infer.jit.state import part_name
+from dgm_infer.jit.torch_internals import MISSING
 
 Step = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]  # From x, θ, v and √δ to the next x.
 MOST_PLAIN_PASSES = 8  # Entries of the state. More are differentiated in one pass.
@@ -44,7 +45,7 @@ class SolverLoops:
             return *jacrev(step, (0, 2, 1))(x, theta, v, root), *rest
 
         def for_adjoint(theta: Tensor, root: Tensor, x: Tensor, v: Tensor, own: Tensor) -> Any:
-            if len(x) > MOST_PLAIN_PASSES:
+            if len(x) > MOST_PLAIN_PASSES or MISSING:
                 return jacobians(theta, root, x, v, own)
             a, c, b, _ = plain_jacobians(step, x, theta, v, root)
             return a, b, c, own

@@ -70,9 +70,9 @@ def test_a_named_spread_is_the_noise(wrap, scale):
     [
         (lambda x: (x, x.exp()), {}, "second tensor.*noise='scale'.*log_var"),
         (lambda x: (x, x), {"noise": "scale"}, "negative in some"),
-        (lambda x: Bernoulli(logits=x), {}, "likelihood='bernoulli'"),
+        (lambda x: {"logits": x}, {}, "likelihood='bernoulli'"),
         (lambda x: {"a": x, "b": x}, {}, "Choose from 'z', 'a', 'b'"),
-        (lambda x: Laplace(x, 1.0), {}, "Laplace distribution.*`likelihood` function"),
+        (lambda x: Laplace(x, 1.0), {"noise": 1.0}, "Laplace, whose `log_prob` is the likelihood"),
         (lambda x: Normal(x, 1.0), {"operator": torch.sin}, "measurement's `noise`"),
         (lambda x: x, {"noise": Normal(0.0, 1.0)}, "positive prior"),
         (lambda x: x, {"operator": Blur(1.0), "noise": 1.0}, "Reshape the decoder's"),

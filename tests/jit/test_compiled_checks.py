@@ -179,9 +179,9 @@ def decoding(function):
         (lambda: dgm.Density(lambda x: -x * x, ()), "", "steps will be fused"),
         (linear, "no-such-cc", "not be fused, because there is no C compiler `no-such-cc`"),
         (
-            lambda: decoding(lambda z: (z * z + 2).lgamma()),
+            lambda: decoding(lambda z: (z * z + 2).i0()),
             "",
-            "not be fused, because the operation `aten.lgamma",
+            "not be fused, because the operation `aten.i0",
         ),
         (
             lambda: decoding(lambda z: z if z.abs().max() < 99 else z / 2),

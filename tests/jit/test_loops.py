@@ -38,6 +38,7 @@ FUNCTIONS = {
     "extremes": lambda x: torch.maximum(x, x.roll(1)) - x.clamp(min=0) * torch.sign(x),
     "reductions": lambda x: x.softmax(0) * x.var() + functional.layer_norm(x, (3,)) * x.norm(),
     "tails": lambda x: torch.special.log_ndtr(9 * x) + x.atan2(x.roll(1)),
+    "gamma": lambda x: (9 * x).lgamma() + (30 * x.abs()).lgamma() + x % 0.7,
     "activations": lambda x: functional.softplus(x) + functional.silu(x) * x.sigmoid(),
     "layout": lambda x: torch.cat([x[[2, 0, 0]], x.diag().T[1], torch.outer(x, x).tril().mean(1)]),
     "network": NETWORK,

@@ -100,8 +100,8 @@ def test_fused_leapfrog_steps_equal_single_steps():
 
 
 def compiled_run(**options):
-    """A step with `lgamma` cannot be fused, which leaves it to torch's compiler."""
-    density = dgm.Density(lambda x: -(2 + x * x).lgamma().sum(-1), 2)
+    """A step with `i0` cannot be fused, which leaves it to torch's compiler."""
+    density = dgm.Density(lambda x: -x.i0().sum(-1), 2)
     return quietly(
         density, dgm.HMC(steps=12), init=[0, 0], chains=64, draws=80, warmup=20, **options
     )

@@ -86,6 +86,7 @@ def test_the_class_label_of_a_decoder():
     assert_mean(result["label"] == 1, terms.logsumexp(1).softmax(0)[1])
 
 
+@pytest.mark.slow
 def test_labels_among_many_inputs_in_a_batch():
     model = dgm.Simulator(lambda k, u: k + u.sum() / 600**0.5, {"k": D.Bernoulli(0.5), "u": 600})
     data = T([0.0, 1.5])

@@ -82,7 +82,7 @@ def test_other_files_are_refused(tmp_path):
     (tmp_path / "pickle").write_bytes(pickle.dumps([1]))
     save_file({"a": torch.ones(1)}, tmp_path / "weights")
     save_file(
-        load_file(FIXTURE), tmp_path / "later", {"format": "dgm-infer result", "version": "4"}
+        load_file(FIXTURE), tmp_path / "later", {"format": "dgm-infer result", "version": "5"}
     )
     quietly(linear(), checkpoint=tmp_path / "run", **SHORT)
     cases = {"pickle": "never opened", "weights": "other tensors", "later": "Upgrade"}

@@ -92,6 +92,7 @@ def test_an_sde_with_dependent_and_discrete_parameters():
     assert_mean(result["k"], (T(0.4).logit() + (1.2 - 0.5) / 1.5).sigmoid())
 
 
+@pytest.mark.slow
 def test_an_sde_in_blocks_with_a_prior_of_more_inputs_than_values():
     params = {"a": D.Uniform(1.0, 2.0), "level": lambda a: D.Beta(2 + 0 * a, 2.0)}
     model = dgm.SDE(

@@ -4,7 +4,7 @@ import pytest
 import torch
 from exact import quietly, small_network
 from torch import nn
-from torch.distributions import Gamma, Poisson
+from torch.distributions import Gamma, Multinomial
 
 import dgm_infer as dgm
 
@@ -37,7 +37,7 @@ class NoSlope(torch.autograd.Function):
         (DATA, {"operator": lambda x: x.sum()}, r"`operator`.*has shape \(\).*correct"),
         (DATA, {"operator": lambda x: x.view(7)}, "`operator`.*fails with RuntimeError"),
         (DATA, {"likelihood": "normal"}, "Choose from 'gaussian'"),
-        (DATA, {"likelihood": "bernoulli", "noise": 0.1}, "Leave it out"),
+        (DATA, {"likelihood": "bernoulli", "noise": 0.1}, "or leave it out"),
         ([0, 1, 2], {"likelihood": "bernoulli"}, "Rescale"),
     ],
 )
@@ -74,12 +74,11 @@ def test_bad_models(function, message):
 @pytest.mark.parametrize(
     ("function", "inputs", "message"),
     [
-        (lambda a: a, {"a": Poisson(2.0)}, "Poisson.*continuous"),
+        (lambda a: a, {"a": Multinomial(3, torch.ones(2))}, "Multinomial.*single numbers"),
         (lambda a: a, {"a": "normal"}, "Pass a shape"),
         (lambda a: a, {"a": (0,)}, "at least 1"),
         (lambda a: a, {}, "at least one name"),
         (lambda a: a, {"a": Gamma(torch.arange(1.0, 20_000), 1.0)}, "Cannot tabulate"),
-        (lambda a: a if a > 0 else -a, {"a": ()}, "torch.where"),
         (lambda a: a + torch.randn(()), {"a": ()}, "random number"),
         (lambda a: [a, a], {"a": ()}, "returned a list"),
         (lambda x: 2 * x, {"x": ()}, "Rename one"),

@@ -116,6 +116,19 @@ def test_poisson_counts_with_a_gap_their_prediction_and_their_evidence():
     assert abs(found.log_z - exact) < 4 * found.stderr < 0.2
 
 
+def test_check_compares_the_gradient_of_a_log_density(capsys):
+    def simulate(a):
+        return {"x": D.Poisson((a + a.detach()).exp().expand(2))}
+
+    dgm.check(dgm.condition(dgm.Simulator(simulate, ONE), [1, 2]), chains=4, draws=10, warmup=10)
+    assert "DISAGREES" in capsys.readouterr().out
+
+
+def test_a_decoders_bernoulli_needs_no_likelihood():
+    problem = dgm.condition(dgm.Decoder(lambda z: D.Bernoulli(logits=z), 2), [0.0, 1.0])
+    assert problem.likelihood == "bernoulli"
+
+
 def test_a_batch_of_counts_refuses_only_the_impossible_one():
     data = [[3, NAN, 5, 2], [1, 2.5, 0, 0], [0, 0, NAN, NAN]]
     with pytest.warns(dgm.ConvergenceWarning, match=r"such as 2.5, lie outside what a Poisson"):

@@ -77,3 +77,22 @@ def test_init_is_a_point_of_the_support():
 def test_refusals(shape, options, message):
     with pytest.raises(dgm.ModelError, match=message):
         dgm.Density(torch.sum, shape, **options)
+
+
+PARTS = [constraints.positive, constraints.unit_interval]
+
+
+@pytest.mark.parametrize(
+    "support",
+    [constraints.cat(PARTS), constraints.cat(PARTS, -1, [1, 1]), constraints.stack(PARTS)],
+)
+def test_a_vector_of_several_supports(support):
+    density = dgm.Density(lambda x: x[..., 1].log() - x[..., 0], 2, support=support)
+    assert_mean(quietly(density, init=[1.0, 0.5], draws=100)["x"], [1.0, 2 / 3])
+
+
+def test_parts_that_do_not_fit_are_refused():
+    with pytest.raises(dgm.ModelError, match="2 entries along axis 0"):
+        dgm.Density(torch.sum, 3, support=constraints.cat(PARTS))
+    with pytest.raises(dgm.ModelError, match="single numbers"):
+        dgm.Density(torch.sum, 3, support=constraints.cat([constraints.simplex], 0, [3]))

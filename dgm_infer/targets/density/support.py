@@ -80,12 +80,15 @@ class OntoSupport(Generator):
                 f"`support` is {support!r}. Pass one of `torch.distributions.constraints`, such as "
                 "`positive`, `interval(0.0, 2.0)` or `simplex`, or a distribution's `support`."
             )
-        transform = _bijection(support)
         try:
+            support = _from_the_right(support, shape)
+            transform = _bijection(support)
             free = tuple(transform.inverse_shape(torch.Size(shape)))
             bounds = [x.shape for x in vars(support).values() if isinstance(x, Tensor)]
             if torch.broadcast_shapes(shape, *bounds) != shape or not math.prod(free):
                 raise ValueError("its bounds have another shape, or nothing is left to vary")
+        except ModelError:
+            raise
         except (ValueError, RuntimeError) as error:
             raise ModelError(
                 f"`shape` is {shape}, which does not suit the support {support}: {error}. Give the "
@@ -115,6 +118,31 @@ class OntoSupport(Generator):
 
     def _blocks(self) -> dict[str, range]:
         return {"x": range(self.input_dim)}
+
+
+def _from_the_right(
+    support: constraints.Constraint, shape: tuple[int, ...]
+) -> constraints.Constraint:
+    """`support`, with the axis of a `cat` or `stack` counted so that draws may have a batch."""
+    if isinstance(support, constraints.independent):
+        return _from_the_right(support.base_constraint, shape)
+    if not isinstance(support, constraints.cat | constraints.stack):
+        return support
+    parts, axis = support.cseq, support.dim
+    lengths = getattr(support, "lengths", [1] * len(parts))
+    if not -len(shape) <= axis < len(shape) or shape[axis] != sum(lengths):
+        raise ValueError(f"its parts have {sum(lengths)} entries along axis {axis}")
+    if any(each.event_dim for each in parts):
+        raise ModelError(
+            "The parts of a `cat` or `stack` support must constrain single numbers. To join a "
+            "simplex or a matrix with other variables, give each a prior in a `Simulator`."
+        )
+    axis = axis % len(shape) - len(shape)
+    parts = [
+        _from_the_right(part, (*shape[:axis], length, *shape[axis:][1:]))
+        for part, length in zip(parts, lengths, strict=True)
+    ]
+    return constraints.cat(parts, axis, lengths)
 
 
 def _bijection(support: constraints.Constraint) -> dist.Transform:
