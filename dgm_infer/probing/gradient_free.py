@@ -10,10 +10,44 @@ from dgm_infer.targets.conditioned.posterior import Posterior
 
 REDRAWN_SCALE = 4.0  # Of the values that a suspect is given, so that a rare outcome shows too.
 MOST_TESTS, MOST_TESTS_WHEN_HEAVY = 64, 8  # Of the named inputs, each tried alone.
+LEAK_PROBES, NUDGE = 8, 2e-3  # The draws at which finite differences are taken, and their interval.
+MOST_LEAK = 0.05  # The relative error of a gradient that still serves as a force.
 
 
 def gradient_free_inputs(posterior: Posterior) -> Tensor | None:
-    """A mask `(d,)` of those inputs, or `None` if there are none.
+    """A mask `(d,)` of those inputs, or `None` if there are none."""
+    found = _flat_inputs(posterior)
+    if posterior.cost.own_operations and not posterior.exact_count:
+        leaking = _leaking_inputs(posterior.only(posterior.indices[:1]))
+        if leaking.any():
+            return leaking if found is None else leaking | found
+    return found
+
+
+def _leaking_inputs(posterior: Posterior) -> Tensor:
+    """The named inputs that lose part of their gradient, as through `math.exp` or `float`.
+
+    Only a model that runs one draw at a time can do that. HMC would need ever smaller steps.
+    """
+    probes = posterior.probes.inputs[:LEAK_PROBES]
+    inputs = probes.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(posterior.neg_log_likelihood(inputs).sum(), inputs)
+    leaking = torch.zeros_like(probes[0], dtype=torch.bool)
+    for block in list(posterior.generator._blocks().values())[:MOST_TESTS]:
+        own = slice(block.start, block.stop)
+        nudge = torch.zeros_like(probes)
+        nudge[:, own] = NUDGE * probes[:, own].roll(1, 0).sign() / len(block) ** 0.5
+        with torch.no_grad():
+            above, below = (posterior.neg_log_likelihood(probes + x) for x in (nudge, -nudge))
+        rise, slope = (above - below) / 2, (gradient * nudge).sum(-1)
+        rounding = 16 * torch.finfo(rise.dtype).eps * above.abs()
+        differs = (rise - slope).abs() > MOST_LEAK * (rise.abs() + slope.abs()) + rounding
+        leaking[own] = differs.float().mean() > 0.5
+    return leaking
+
+
+def _flat_inputs(posterior: Posterior) -> Tensor | None:
+    """The inputs in which the energy changes only by steps.
 
     Suspects have a zero gradient at every probe. Those of a named input stay in the mask if
     redrawing them changes the energy. A mistake costs speed, unless a gradient is missed on a

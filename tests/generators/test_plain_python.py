@@ -159,6 +159,35 @@ def test_a_value_that_leaves_torch_is_named():
         dgm.condition(model, 1.0, noise=1.0)
 
 
+@pytest.mark.filterwarnings("ignore:The simulator runs one draw")
+def test_an_input_that_loses_part_of_its_gradient_is_not_moved_by_it():
+    def plan(function, names):
+        problem = dgm.condition(dgm.Simulator(function, dict.fromkeys(names, ())), 1.0, noise=0.3)
+        return make_plan(problem, Request())
+
+    partly = plan(lambda a, b: math.exp(a) + a + b, "ab")
+    assert partly.target.gradient_free.tolist() == [True, False]
+    assert isinstance(plan(lambda a: math.exp(a) + a, "a").sampler, dgm.Blocks)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_covariance_matrix_is_checked_in_one_batched_pass():
+    calls = []
+
+    def model(scale):
+        calls.append(1)
+        return D.MultivariateNormal(torch.zeros(2), scale * torch.eye(2) + 0.5)
+
+    problem = dgm.condition(dgm.Simulator(model, {"scale": D.LogNormal(0.0, 1.0)}), [0.5, 1.0])
+    target = make_plan(problem, Request()).target
+    calls.clear()
+    inputs = torch.tensor([[0.0], [1.0]])
+    found = target.neg_log_likelihood(inputs)
+    assert len(calls) == 1
+    exact = D.MultivariateNormal(torch.zeros(2), inputs.exp()[..., None] * torch.eye(2) + 0.5)
+    torch.testing.assert_close(found.float(), -exact.log_prob(torch.tensor([0.5, 1.0])))
+
+
 @pytest.mark.parametrize(
     ("function", "entry"),
     [

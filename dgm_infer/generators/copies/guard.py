@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Geometric
+from torch.distributions import Geometric, constraints
 from torch.overrides import TorchFunctionMode
 
 from dgm_infer.jit.torch_internals import VALIDATION_NAME
@@ -33,6 +33,7 @@ NEED_FINITE_INPUT = {
     torch.linalg.eigh, torch.linalg.eigvalsh, torch.linalg.pinv, torch.linalg.svd,
     torch.linalg.svdvals,
 }  # fmt: skip
+BRANCHING_CHECKS = Geometric.__module__, constraints.__name__
 
 
 class Guard(nn.Module):
@@ -69,10 +70,10 @@ class Guard(nn.Module):
         return tree_map(lambda value: value.where(passed, torch.nan), output)
 
 
-def is_geometric_check() -> bool:
-    """Whether the caller is torch's `Geometric`, which checks its arguments by a plain `if`."""
+def is_branching_check() -> bool:
+    """Whether the caller is one of torch's checks that use a plain `if`, as a covariance's does."""
     frames = islice(traceback.walk_stack(inspect.currentframe()), 8)
-    return any(frame.f_globals.get("__name__") == Geometric.__module__ for frame, _ in frames)
+    return any(frame.f_globals.get("__name__") in BRANCHING_CHECKS for frame, _ in frames)
 
 
 def guards_in(module: nn.Module) -> list[Guard]:
@@ -108,7 +109,7 @@ class _Checks(TorchFunctionMode):
     ) -> Any:
         options = kwargs or {}
         name = getattr(func, "__name__", "")
-        if name == VALIDATION_NAME or (name == "__bool__" and is_geometric_check()):
+        if name == VALIDATION_NAME or (name == "__bool__" and is_branching_check()):
             self.passed.append(args[0])
             return True
         if func is torch.special.log_ndtr and not options:  # `vmap` would loop over the draws.

@@ -3,6 +3,7 @@
 import sysconfig
 import time
 import traceback
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,7 @@ class Batching(nn.Module):
         super().__init__()
         self._subject, self._way = subject, ""
         self._notice = ""
+        self._has_failed_as_written = False  # Under a guard it may pass, but not all calls have one.
 
     def __deepcopy__(self, memo: object) -> "Batching":
         return self
@@ -75,13 +77,14 @@ class Batching(nn.Module):
         """The first form that gives what the function gives as written. Raises if it cannot run."""
         writes = _CountWrites()
         try:
-            with writes:
+            with writes, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
                 expected = _run(AS_WRITTEN, function, rows)
         except ModelError:
             raise
         except Exception:
-            pass
-        else:
+            self._has_failed_as_written = True
+        if not self._has_failed_as_written:
             is_slow = writes.count >= MANY_WRITES
             return (
                 IN_ROWS if is_slow and not _fault(IN_ROWS, function, rows, expected) else AS_WRITTEN

@@ -128,6 +128,10 @@ class ConditionedTarget(Posterior):
 
     def _note_gradient_free(self) -> None:
         self.gradient_free = gradient_free_inputs(self)
+        if self.gradient_free is not None and self.gradient_free.all():
+            self.gradient_free = None
+            if self.options.needs is None:
+                self.needs, self.reason = Capability.PRIOR, "no input has a usable gradient"
         if self.gradient_free is not None and self.options.needs is None:
             self.reason += (
                 f"; Metropolis moves update {self._gradient_free_names()}, with no gradient"
