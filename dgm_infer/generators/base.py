@@ -1,7 +1,7 @@
 """The base class of every model."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import Any
@@ -22,6 +22,7 @@ from dgm_infer.generators.copies.placement import (
 )
 from dgm_infer.generators.cost import MAX_BYTES, as_size, measure
 from dgm_infer.generators.draws import drawing
+from dgm_infer.generators.unrolled import Unrolled
 from dgm_infer.randomness import make_rng, normal
 
 Variables = dict[str, Tensor]
@@ -112,6 +113,13 @@ class Generator(nn.Module):
 
     def _target(self, problem: Any, options: Any) -> Any:
         """A special target for a `problem` that conditions this model, or `None` for the usual."""
+        return None
+
+    def _unrolled(self, predict: Callable[..., Tensor], example: Tensor) -> Unrolled | None:
+        """This working copy as a program, if it has such a form. It may raise `Unsupported`.
+
+        `predict(variables, inputs)` gives what was observed, and `example` is one draw's inputs.
+        """
         return None
 
     @contextmanager

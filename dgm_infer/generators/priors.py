@@ -76,6 +76,19 @@ class Priors(nn.Module):
             values[name] = self._typed(name, value)
         return values
 
+    def flat(self, inputs: Tensor) -> Tensor:
+        """The values for `inputs` `(..., size)`, in the form that `named` takes."""
+        parts = (value.reshape(*inputs.shape[:-1], -1) for value in self(inputs).values())
+        return torch.cat([inputs[..., :0], *parts], dim=-1)
+
+    def entrywise(self) -> dict[str, list[tuple[int, int]]]:
+        """For the names with as many values as inputs: each value's place, with its input's."""
+        return {
+            name: list(enumerate(block, self.starts[name]))
+            for name, block in self.blocks.items()
+            if len(block) == math.prod(self.shapes[name])
+        }
+
     def _typed(self, name: str, value: Tensor) -> Tensor:
         """A category as an integer, as torch gives it, so that it can index."""
         return value.nan_to_num().long() if name in self._categories else value

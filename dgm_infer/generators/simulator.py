@@ -17,6 +17,8 @@ from dgm_infer.generators.priors import Prior, Priors
 from dgm_infer.generators.python.batching import Batching
 from dgm_infer.generators.python.numpy_functions import as_tensor
 from dgm_infer.generators.readings import Data, current_reading
+from dgm_infer.generators.unrolled import MOST_STEPS, Unrolled
+from dgm_infer.jit.native.lowering import lower
 
 
 class Simulator(Generator):
@@ -53,12 +55,33 @@ class Simulator(Generator):
 
     def forward(self, inputs: Tensor) -> Variables:
         rows = inputs.reshape(-1, self.input_dim)
-        values, one_draw = self._priors(rows), partial(self._guard.run, self._one_draw)
-        outputs = current_reading().over_draws(self._batching, one_draw, values, rows[:, 0])
         return {
             name: value.reshape(inputs.shape[:-1] + value.shape[1:])
-            for name, value in (values | outputs).items()
+            for name, value in self._variables(self._priors(rows), rows[:, 0]).items()
         }
+
+    def _variables(self, values: Variables, like: Tensor) -> Variables:
+        one_draw = partial(self._guard.run, self._one_draw)
+        return values | current_reading().over_draws(self._batching, one_draw, values, like)
+
+    def _unrolled(self, predict: Callable[..., Tensor], example: Tensor) -> Unrolled | None:
+        if type(self).forward is not Simulator.forward:
+            return None
+        priors = self._priors
+
+        def function(flat: Tensor) -> list[Tensor]:
+            return [predict(self._variables(priors.named(flat), flat[:, 0]), flat)]
+
+        (inputs,), (outputs,), _ = lower(function, [priors.flat(example)], MOST_STEPS)
+        pairs = priors.entrywise()
+        largest = max(map(len, pairs.values()), default=0)
+        series = [each for each in pairs.values() if 2 * len(each) > largest]
+        by_time = sorted(((k + 1) / len(x), pair) for x in series for k, pair in enumerate(x))
+        plain = [pair for k, x in pairs.items() if k not in priors.with_distributions for pair in x]
+        noise = dict(pair for _, pair in by_time)
+        others = [pair for name in priors.with_distributions for pair in pairs.get(name, [])]
+        spare = {value: place for value, place in others + plain if value not in noise}
+        return Unrolled(priors.flat, inputs[0], outputs[0], noise, spare, set(dict(plain)))
 
     def _blocks(self) -> dict[str, range]:
         return self._priors.blocks

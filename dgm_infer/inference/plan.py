@@ -1,5 +1,7 @@
 """Everything that is decided before a chain moves. `sample` follows it and `check` prints it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +17,7 @@ from dgm_infer.targets.memory import require_memory
 from dgm_infer.targets.problem import Capability, Problem, TargetOptions
 
 BROKEN = "the noise structure that probing found did not hold everywhere, so Jacobians are dense"
+UNSOLVED = "solving for the noise did not work where the posterior lies"
 
 
 class Request(NamedTuple):
@@ -34,7 +37,10 @@ class Request(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A target that has passed its checks, the sampler, why it is that one, and the run's size."""
+    """A target that has passed its checks, the sampler, why it is that one, and the run's size.
+
+    `general` makes the plan for all inputs, if this one is for a `Problem.reduced_target`.
+    """
 
     target: Target
     sampler: Sampler
@@ -42,14 +48,23 @@ class Plan(NamedTuple):
     size: RunSize
     request: Request
     jit_state: JitState
+    general: Callable[[], "Plan"] | None = None
 
     def memory(self) -> dict[str, int]:
         """The bytes that each part of the run will take."""
         draws = self.size.draws if self.request.keeps_inputs else 1
         return self.target.memory(self.size.chains, draws, self.sampler.state_entries(self.target))
 
+    @property
+    def why_broken(self) -> str:
+        """What it means if this run raises `StructureBroken`."""
+        return UNSOLVED if self.general else BROKEN
+
     def without_structure(self) -> "Plan":
-        """This run with dense Jacobians."""
+        """This run on all inputs, or if it is so already, with dense Jacobians."""
+        if self.general is not None:
+            plan = self.general()
+            return plan._replace(reason=f"{plan.reason}; {UNSOLVED}")
         target = self.target.without_structure()
         plan = self._replace(target=target, reason=f"{self.reason}; {BROKEN}")
         require_memory(target, plan.memory())
@@ -66,6 +81,17 @@ def make_plan(problem: Problem, request: Request) -> Plan:
             if need in sampler.needs | request.also_needs:
                 raise ModelError(refusal.replace("{sampler}", options.sampler))
     jit_state = JitState(request.compile)
+    general = partial(_general_plan, problem, options, request, jit_state)
+    with jit_state.in_use():
+        reduced = None if request.also_needs else problem.reduced_target(options)
+        if reduced is not None:
+            return _plan_for(reduced, request, jit_state)._replace(general=general)
+    return general()
+
+
+def _general_plan(
+    problem: Problem, options: TargetOptions, request: Request, jit_state: JitState
+) -> Plan:
     with jit_state.in_use():
         target = problem.target(options)
         _plan_for(target, request, jit_state)  # Refuses a run that is too large even to probe.

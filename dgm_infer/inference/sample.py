@@ -22,7 +22,7 @@ from dgm_infer.inference.gathering import gathered
 from dgm_infer.inference.goal import Goal
 from dgm_infer.inference.identity import difference, identity_of
 from dgm_infer.inference.loop import Keeping, Run
-from dgm_infer.inference.plan import BROKEN, Plan, Request, make_plan
+from dgm_infer.inference.plan import Plan, Request, make_plan
 from dgm_infer.inference.sharing import (
     own_seed,
     plan_on_own_gpu,
@@ -39,6 +39,8 @@ from dgm_infer.samplers.base import Sampler, deserialised
 from dgm_infer.storage import as_path
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.problem import Problem
+
+MOST_CHANGES = 2  # Of a plan: from solving for the noise to a manifold, and then to a dense one.
 
 
 def sample(
@@ -130,7 +132,7 @@ def sample(
         warn_of_shared_gpus(plan.target.placement.device, ranks)
         if progress and sampler is None:
             tqdm.write(f"Using {type(plan.sampler).__name__}: {plan.reason}.", file=sys.stderr)
-        plan, run = _run_own_part(plan, inputs, seed, progress, keeping, ranks)
+        plan, run = _run_own_part(plan, seed, progress, keeping, ranks)
         result, messages = gathered(plan, run, ranks)
     if not ranks.rank:
         plan.jit_state.mention_a_missing_compiler()
@@ -224,32 +226,35 @@ def _agreed_seed(
 
 def _run_own_part(
     plan: Plan,
-    init: Tensor | None,
     seed: int,
     progress: bool,
     keeping: Keeping,
     ranks: ProcessGroup,
 ) -> tuple[Plan, Run]:
-    """This rank's run, and the plan that it followed, since a false noise structure changes it."""
-    share = share_of(plan, ranks)
-    if init is not None:
-        part = share.sharers.part(plan.size.chains)
-        init = init[:, part.start : part.stop]
+    """This rank's run, and the plan that it followed, since a false noise structure changes it.
 
-    def run(plan: Plan) -> tuple[Plan, Run]:
-        rng = make_rng(own_seed(seed, ranks), plan.target.placement.device)
-        return plan, Run(plan, rng, progress, keeping, share).run(init)
-
+    A checkpoint counts those changes under `"dense"`.
+    """
     checkpoint = keeping.checkpoint
-    if not (checkpoint and checkpoint.header["dense"]):
-        try:
-            return run(plan)
-        except StructureBroken as error:
-            if share.sharers.size > 1 or (ranks.size > 1 and plan.request.goal.is_set):
-                raise ModelError(f"On one rank {BROKEN}. Pass `distributed=False`.") from error
-        if progress:
-            tqdm.write(f"Starting again: {BROKEN}.", file=sys.stderr)
-        if checkpoint:
-            checkpoint.begin(checkpoint.header | {"dense": True})
-        plan.jit_state.restore({})
-    return run(plan.without_structure())
+    earlier = int(checkpoint.header["dense"]) if checkpoint else 0
+    for changes in range(MOST_CHANGES + 1):
+        share = share_of(plan, ranks)
+        if changes >= earlier:
+            inputs = None
+            if (init := plan.request.init) is not None:
+                part = share.sharers.part(plan.size.chains)
+                inputs = _read_init(init, plan.size.chains, plan.target)[:, part.start : part.stop]
+            rng = make_rng(own_seed(seed, ranks), plan.target.placement.device)
+            try:
+                return plan, Run(plan, rng, progress, keeping, share).run(inputs)
+            except StructureBroken as error:
+                if share.sharers.size > 1 or (ranks.size > 1 and plan.request.goal.is_set):
+                    message = f"On one rank {plan.why_broken}. Pass `distributed=False`."
+                    raise ModelError(message) from error
+            if progress:
+                tqdm.write(f"Starting again: {plan.why_broken}.", file=sys.stderr)
+            if checkpoint:
+                checkpoint.begin(checkpoint.header | {"dense": changes + 1})
+            plan.jit_state.restore({})
+        plan = plan.without_structure()
+    raise AssertionError("a plan with dense Jacobians has no structure to break")

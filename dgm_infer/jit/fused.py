@@ -104,7 +104,7 @@ class Fused(Replayed[Output]):
 
     def _build(self, arguments: tuple[Tensor, ...]) -> _FusedStep:
         first = [argument[:1].contiguous() for argument in arguments]
-        machine = Machine(lambda *x: tree_leaves(self.function(*x)), first, self._carried)
+        machine = Machine.of(lambda *x: tree_leaves(self.function(*x)), first, self._carried)
         output = self.function(*arguments)
         dtypes = [leaf.dtype for leaf in tree_leaves(output)]
         return _FusedStep(machine, tree_layout(output), dtypes)

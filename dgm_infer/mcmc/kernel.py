@@ -92,7 +92,7 @@ class Kernel(Generic[State]):
 
     def draw(self, state: State) -> Tensor:
         """What a run keeps of each chain, in the form that the target's `decoder` takes."""
-        return self.position(state)[:, : self.target.input_dim]
+        return self.target.kept(self.position(state)[:, : self.target.input_dim])
 
     def statistics(self, state: State) -> dict[str, Tensor]:
         """More statistics `(chain,)` to keep with each draw, beside those of `Info`."""

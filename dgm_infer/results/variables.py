@@ -154,7 +154,7 @@ def variables_from(columns: dict[str, Tensor], target: Target) -> ResultVariable
     """Take the draws out of a run's `columns`, which leaves only the statistics there."""
     if "inputs" in columns:
         inputs = columns.pop("inputs")
-        return DecodedVariables(target.decoder, target.placement, inputs, target.input_dim)
+        return DecodedVariables(target.decoder, target.placement, inputs, target.kept_inputs)
     held = {k.removeprefix(CHOSEN): columns.pop(k) for k in list(columns) if k.startswith(CHOSEN)}
     return ResultVariables(held, None, 0, list(held))
 

@@ -42,6 +42,7 @@ def start_chains(
     """The chains of the problems that have a start, and by index why the others have none."""
     kernel = sampler.build(target)
     start = sampler.start(kernel, options, rng)
+    target.confirm(start)
     refused = {target.indices[k]: reason for k, reason in start.refused.items()}
     if len(refused) == len(target.indices):
         return None, refused

@@ -64,6 +64,9 @@ class HMC(Hamiltonian):
 
     def defaults(self, target: Target) -> Defaults:
         warmup = 50 if target.cost.work >= SHORT_WARM_UP_WORK else 70
+        if target.usual_run is not None:
+            chains, draws = target.usual_run
+            return Defaults((chains, chains, chains, min(chains, 32)), warmup, draws)
         return Defaults((128, 256, 32, 8), warmup, 500)
 
     def build(self, target: Target) -> ForceKernel:

@@ -85,8 +85,7 @@ class Equation(nn.Module):
 
     def theta(self, inputs: Tensor) -> Tensor:
         """The flat parameters `theta`, from the first entries of `inputs` `(d,)`."""
-        named = self.priors(inputs[: self.priors.size])
-        return torch.cat([inputs[:0], *(value.reshape(-1) for value in named.values())])
+        return self.priors.flat(inputs[: self.priors.size])
 
     def initial(self, theta: Tensor) -> Any:
         """The first state, or its distribution, or a map to it from standard normals."""

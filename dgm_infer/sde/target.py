@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,10 +11,12 @@ from tqdm.auto import tqdm
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, Variables
 from dgm_infer.generators.noise import WithNoise
+from dgm_infer.generators.unrolled import Unrolled
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE
 from dgm_infer.sde.blocks.initial_paths import fitted_paths
 from dgm_infer.sde.checks import probe_equation
 from dgm_infer.sde.paths import paths_of
+from dgm_infer.sde.unrolled import unrolled_path
 from dgm_infer.targets.base import Start
 from dgm_infer.targets.conditioned.problem import Conditioned
 from dgm_infer.targets.conditioned.target import ON_MANIFOLD, ConditionedTarget, solvable
@@ -51,6 +53,7 @@ class BlockedTarget(ConditionedTarget):
     """The posterior for constrained HMC in blocks. No whole path is probed: it may overflow."""
 
     constraint_kind = "path"
+    constrained_draws = 300
     reason = "an SDE's path can be sampled in blocks, at any noise"
     why_not_fused = "an SDE's blocks have loops of their own"
 
@@ -73,6 +76,11 @@ class BlockedTarget(ConditionedTarget):
     def probed(self, finite_inputs: Tensor | None) -> Self:
         probe_equation(self)
         return self
+
+    def unrolled(self, example: Tensor) -> Unrolled:
+        predictor: Any = self.model.module
+        path = unrolled_path(paths_of(predictor.generator)[0], example)
+        return path._replace(outputs=[path.outputs[row] for row in predictor.rows.tolist()])
 
     @cached_property
     def decoder(self) -> Generator:

@@ -91,6 +91,7 @@ class Target:
         draws_are_inputs: Whether the draws that a run keeps can be given to `criticise`.
         example_inputs: Prior draws at which the model is finite, once `probed` has found some.
         gradient_free: Which inputs `(d,)` matter and yet have no gradient, if `probed` found any.
+        usual_run: The chains and draws that `HMC` takes by default, if not its own.
         no_finite_energy: The message for a start whose `count` particles all have zero density.
         why_not_fused: What `check` says if no step was fused, and none failed to be.
     """
@@ -103,6 +104,7 @@ class Target:
     draws_are_inputs = True
     example_inputs: Tensor | None = None
     gradient_free: Tensor | None = None
+    usual_run: tuple[int, int] | None = None
     no_finite_energy = (
         "The likelihood is zero or NaN at all of {count} prior draws. Check the units of "
         "`observed`, narrow the priors, or give starting points with `init`."
@@ -335,11 +337,23 @@ class Target:
         """Inputs for a sampler with gradients to start at, or `None` to anneal from the prior."""
         return None
 
+    def confirm(self, start: Start) -> None:
+        """Raise `StructureBroken` if what probing found does not hold at the initial states."""
+
     def missed_tolerance(self, place: int, log_distances: Tensor, attempt: str) -> str:
         """The message for a problem whose data `attempt` missed, by these `log_distances`."""
         return f"{attempt} found no draw with enough likelihood. Use a Markov chain sampler."
 
     # Reporting.
+
+    def kept(self, position: Tensor) -> Tensor:
+        """The draw that a run keeps of the inputs `position`, as the `decoder` takes it."""
+        return position
+
+    @property
+    def kept_inputs(self) -> int:
+        """How many of a kept draw's first entries are the `inputs` of the result."""
+        return self.input_dim
 
     @property
     def decoder(self) -> Generator:

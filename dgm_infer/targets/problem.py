@@ -90,6 +90,10 @@ class Problem:
         """The distribution, on a device and in a precision. It should evaluate few points."""
         raise NotImplementedError
 
+    def reduced_target(self, options: TargetOptions) -> "Target | None":
+        """The same distribution as a density on fewer inputs, checked and ready, if there is one."""
+        return None
+
     def refusals(self) -> Mapping[Capability, str]:
         """What this problem cannot offer, with the message for a `{sampler}` that needs it."""
         return REFUSALS

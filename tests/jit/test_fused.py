@@ -174,7 +174,7 @@ def test_carried_outputs_may_change_places():
 
 
 def test_a_table_of_the_wrong_length_never_reaches_c():
-    machine = Machine(lambda x, k: [x * k], [torch.ones(1, 2)] * 2, 0)
+    machine = Machine.of(lambda x, k: [x * k], [torch.ones(1, 2)] * 2, 0)
     with pytest.raises(RuntimeError, match="was given"):
         machine(1, torch.ones(5, 2), torch.ones(2, 2))
 

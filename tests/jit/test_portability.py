@@ -59,7 +59,7 @@ def hard_numbers(dtype):
 @pytest.mark.parametrize("name", ELEMENTARY)
 def test_elementary_functions_are_within_four_units_in_the_last_place(name, dtype, toolchain):
     function, x, kind = getattr(torch, name), hard_numbers(dtype), torch.finfo(dtype)
-    (found,) = Machine(lambda x: [function(x)], [x[:1]], 0)(1, x)
+    (found,) = Machine.of(lambda x: [function(x)], [x[:1]], 0)(1, x)
     exact = function(x.double()).to(dtype)
     is_finite = exact.isfinite()
     assert_close(found[~is_finite], exact[~is_finite], equal_nan=True)

@@ -41,7 +41,9 @@ class Batching(nn.Module):
         super().__init__()
         self._subject, self._way = subject, ""
         self._notice = ""
-        self._has_failed_as_written = False  # Under a guard it may pass, but not all calls have one.
+        self._has_failed_as_written = (
+            False  # Under a guard it may pass, but not all calls have one.
+        )
 
     def __deepcopy__(self, memo: object) -> "Batching":
         return self

@@ -78,7 +78,7 @@ class Bytecode:
         values = torch.tensor([x.value for x in constants], dtype=dtype, device="cpu")
         self._emit(CONSTANT, [(self._allocate(x),) for x in constants], self._add_constants(values))
         self._end()
-        self._compute(_groups(_with_fma(steps, results)))
+        self._compute(grouped(_with_fma(steps, results)))
         self._end()
         moves = [(self._slots[a], self._slots[b]) for a, b in carry if a in self]
         self._emit("carry", moves)
@@ -170,7 +170,7 @@ def _with_fma(scalars: list[Scalar], results: set[Scalar]) -> list[Step]:
     return list(steps.values())
 
 
-def _groups(steps: list[Step]) -> list[list[Step]]:
+def grouped(steps: list[Step]) -> list[list[Step]]:
     """Group the steps by operation and by depth in the graph, shallowest first."""
     depths = defaultdict[Scalar, int](int)
     groups = defaultdict[tuple[int, str], list[Step]](list)

@@ -150,6 +150,8 @@ class _Lowering:
         if name == "mean":
             count = self.values[node.args[0]].numel() // value.numel()
             return _array(self._linear(node, value, ones=True) / count, value.shape)
+        if name == "cumsum" and value.ndim:
+            return np.cumsum(self.arrays[node.args[0]], node.args[1])
         if name in LINEAR:
             return self._linear(node, value)
         if (reduce := REDUCTIONS.get(str(node.target))) is not None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dgm_infer.jit.native.compiler import TYPES, build, require_compiler, with_macros
 from dgm_infer.jit.native.instructions import OPCODES, Bytecode
-from dgm_infer.jit.native.lowering import Function, lower
+from dgm_infer.jit.native.lowering import Function, Lowered, lower
 from dgm_infer.jit.native.program import Unsupported
 
 LINE_BYTES = 64  # Of a cache line.
@@ -33,15 +33,21 @@ class Machine:
     """Runs a function of one chain on any number of chains, in C.
 
     Each argument has a row for each chain, or one for each of some equal blocks of chains. The
-    `examples` and their outputs are `(1, ...)`. Raises `Unsupported`, with the reason.
+    inputs and outputs of `lowered` are `(1, ...)`. Raises `Unsupported`, with the reason.
     """
 
-    def __init__(self, function: Function, examples: Sequence[Tensor], carried: int) -> None:
-        self._dtype = dtype = examples[0].dtype
+    @classmethod
+    def of(cls, function: Function, examples: Sequence[Tensor], carried: int) -> "Machine":
+        """The machine for a torch `function` of arguments like `examples`."""
+        dtype = examples[0].dtype
         if dtype not in TYPES or not all(x.is_cpu for x in examples):
             raise Unsupported("it is not in float32 or float64 on the CPU")
         require_compiler()
-        lowered = lower(function, examples, MAX_OPERATIONS, dtype)
+        return cls(lower(function, examples, MAX_OPERATIONS, dtype), dtype, carried)
+
+    def __init__(self, lowered: Lowered, dtype: torch.dtype, carried: int = 0) -> None:
+        self._dtype = dtype
+        require_compiler()
         if any(x.shape[:1] != (1,) for x in lowered.outputs):
             raise Unsupported("an output has no row for each chain")
         self._library = build(machine_source(dtype))

@@ -18,7 +18,7 @@ from dgm_infer.modes.charts import ManifoldJumps
 from dgm_infer.samplers.base import Defaults
 from dgm_infer.samplers.constrained.start import project, start_near, start_on_manifold
 from dgm_infer.smc.start import StartOptions
-from dgm_infer.targets.base import Start, Target
+from dgm_infer.targets.base import Start
 from dgm_infer.targets.conditioned.manifold import Manifold
 from dgm_infer.targets.conditioned.posterior import Posterior
 
@@ -43,8 +43,8 @@ class ManifoldKernel(HamiltonianKernel):
             self.sites = SingleSiteOnManifold(target)
 
     @staticmethod
-    def defaults(target: Target) -> Defaults:
-        return Defaults((64, 32, 8, 4), 30, 200)
+    def defaults(target: Posterior) -> Defaults:
+        return Defaults((64, 32, 8, 4), 30, target.constrained_draws)
 
     def start(self, options: StartOptions, rng: torch.Generator) -> Start:
         if options.init is None:

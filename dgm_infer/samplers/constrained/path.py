@@ -29,7 +29,7 @@ from dgm_infer.sde.blocks.conditioned import ConditionedSDE
 from dgm_infer.sde.blocks.initial_paths import fitted_paths, paths_near
 from dgm_infer.sde.blocks.partition import Partition, partitions
 from dgm_infer.smc.start import StartOptions
-from dgm_infer.targets.base import Start, Target
+from dgm_infer.targets.base import Start
 from dgm_infer.targets.conditioned.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -53,10 +53,10 @@ class PathKernel(HamiltonianKernel):
         self._partitions: dict[int, list[Partition]] = {}  # Built once for each length.
 
     @staticmethod
-    def defaults(target: Target) -> Defaults:
+    def defaults(target: Posterior) -> Defaults:
         fitting = (n for n in (64, 32, 16, 8) if n * target.input_dim <= MOST_NUMBERS)
         chains = next(fitting, FEWEST_CHAINS)
-        return Defaults((chains, chains, chains, chains), 50, 300)
+        return Defaults((chains, chains, chains, chains), 50, target.constrained_draws)
 
     def start(self, options: StartOptions, rng: torch.Generator) -> Start:
         if options.init is None:

@@ -29,10 +29,7 @@ COMPARED, MOST_SHIFT = 32, 0.5  # Draws at which a solver's steps are halved, an
 
 def criticise(target: Posterior, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
     """Each problem's fit, and any warnings, from some posterior `draws` `(n, d)` on the CPU."""
-    decoding = target  # The same problems, for the form in which draws are kept.
-    if target.decoder.input_dim != target.input_dim:
-        predictor = with_submodule(target.problem.predictor, "generator", target.decoder)
-        decoding = Posterior(replace(target.problem, predictor=predictor), target.placement)
+    decoding = decoding_draws(target)
     prior = cache(lambda: _prior_means(target))
     fits = {k: _fit(decoding.only([k]), target, each, prior) for k, each in draws.items()}
     # The probe saw only prior draws, and the posterior may lie on another branch of the model.
@@ -47,6 +44,15 @@ def criticise(target: Posterior, draws: dict[int, Tensor]) -> tuple[dict[int, Fi
     if target.derivatives is not None and _has_nan_jacobians(one, target.derivatives, points):
         messages.append(NAN_JACOBIAN)
     return fits, messages + _discretisation_warnings(target, draws)
+
+
+def decoding_draws(target: Posterior) -> Posterior:
+    """The problems of `target`, as functions of draws in the form in which those are kept."""
+    if target.decoder.input_dim == target.input_dim:
+        return target
+    predictor = with_submodule(target.problem.predictor, "generator", target.decoder)
+    whole = Posterior(replace(target.problem, predictor=predictor), target.placement)
+    return whole.only(target.indices)
 
 
 def _discretisation_warnings(target: Posterior, draws: dict[int, Tensor]) -> list[str]:

@@ -17,6 +17,7 @@ from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.cost import measure
+from dgm_infer.generators.unrolled import Unrolled
 from dgm_infer.jit.isolation import Isolation, exception_warnings, working_row
 from dgm_infer.jit.state import RECORDINGS, current_jit_state
 from dgm_infer.priors.tables.quantile_table import identifying_tensors
@@ -50,12 +51,14 @@ class Posterior(Target):
         exact_count: How many values each observes without noise. Problems that differ in this are
             sampled apart.
         probes, derivatives: What probing found. The second is only for a constrained sampler.
+        constrained_draws: The default draws of each chain, where the posterior is on a manifold.
     """
 
     data: Data
     probes: Probes
     derivatives: Derivatives | None = None
     crops: Crops | None = None
+    constrained_draws = 200
 
     def __init__(
         self,
@@ -159,6 +162,13 @@ class Posterior(Target):
         # Checkpoints know the model by its pruned form, whether or not the run uses that.
         model = self.predict if self._prunes else self.problem.predictor.placed(self.placement)
         return [*model(inputs).values(), own, *sums]
+
+    def unrolled(self, example: Tensor) -> Unrolled | None:
+        """The predictor's `mean` as a program, if it has that form. `example` is `(1, d)`."""
+        predictor: Any = self.model.module
+        return predictor.generator._unrolled(
+            lambda *given: predictor.from_variables(*given)["mean"], example
+        )
 
     @property
     def working_copies(self) -> list[Placed[Any]]:

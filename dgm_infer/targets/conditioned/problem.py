@@ -11,6 +11,7 @@ from dgm_infer.targets.conditioned.predictor import Predictor
 from dgm_infer.targets.conditioned.target import ConditionedTarget
 from dgm_infer.targets.observation import Observation
 from dgm_infer.targets.problem import Capability, Metadata, Problem, TargetOptions, refusals_except
+from dgm_infer.targets.solved.target import SolvedTarget, may_fix_the_noise
 
 Likelihood = str | Callable[..., Tensor]
 
@@ -73,6 +74,11 @@ class Conditioned(Problem):
 
     def target(self, options: TargetOptions) -> ConditionedTarget:
         return self.generator._target(self, options) or ConditionedTarget.of(self, options)
+
+    def reduced_target(self, options: TargetOptions) -> SolvedTarget | None:
+        if options.needs not in (None, Capability.GRADIENT) or not may_fix_the_noise(self):
+            return None
+        return SolvedTarget.of(self.target(options._replace(needs=None)).in_widest_precision())
 
     def home(self) -> Placement:
         """The model's device and dtype."""

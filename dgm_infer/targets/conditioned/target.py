@@ -77,6 +77,10 @@ class ConditionedTarget(Posterior):
             return self._in_float64() or self
         return self
 
+    def in_widest_precision(self) -> Self:
+        """This target in float64, unless the user chose a dtype or the model cannot be."""
+        return (self.options.dtype is None and self._in_float64()) or self
+
     def _in_float64(self) -> Self | None:
         """This target in float64. `None` if it is so already, or the model cannot be."""
         if (widest := self.placement.widest()) != self.placement:

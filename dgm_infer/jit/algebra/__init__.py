@@ -1,0 +1,1 @@
+"""Programs on single numbers, solved for their inputs, differentiated and run."""
