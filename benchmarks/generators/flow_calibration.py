@@ -70,13 +70,13 @@ def report(name: str, draws: Tensor, truths: Tensor) -> None:
     print(f"| {name} | {cells} |", flush=True)
 
 
-def calibration(model: dgm.Generator, problems: int, noise: float) -> None:
-    truths, observed = cases(model, problems, noise, seed=0)
+def calibration(model: dgm.Generator, problems: int, noise: float, seed: int) -> None:
+    truths, observed = cases(model, problems, noise, seed)
     print("| Sampler | Coverage | Width | Score | Error of the seen half |")
     parts = []
-    for seed, some in enumerate(observed.split(GROUP), FIRST_SEED):
+    for own, some in enumerate(observed.split(GROUP), seed + FIRST_SEED):
         problem = dgm.condition(model, some, mask=MASK, noise=noise, batch=True)
-        parts.append(dgm.sample(problem, seed=seed, progress=False, **SIZE)["x"])
+        parts.append(dgm.sample(problem, seed=own, progress=False, **SIZE)["x"])
     report("HMC", torch.cat(parts).flatten(1, 2), truths)
     values = summaries(torch.cat(parts)).movedim(-1, 1).double().numpy()
     ess, r_hat = array_stats.ess(values).min(1), array_stats.rhat(values).max(1)
@@ -114,12 +114,13 @@ def main() -> None:
     parser.add_argument("--only", choices=("calibration", "wait"))
     parser.add_argument("--problems", type=int, default=40)
     parser.add_argument("--noise", type=float, default=0.3)
+    parser.add_argument("--seed", type=int, default=0, help="of the calibration's problems")
     options = parser.parse_args()
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)  # It reports ESS and R-hat itself.
     torch.manual_seed(0)
     model = dgm.pretrained("mnist-flow")
     if options.only != "wait":
-        calibration(model, options.problems, options.noise)
+        calibration(model, options.problems, options.noise, options.seed)
     if options.only != "calibration":
         print("| Problem | Seconds | R-hat |")
         for number, observed in enumerate(cases(model, WAITS, options.noise, seed=0)[1]):

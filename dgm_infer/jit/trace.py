@@ -82,11 +82,30 @@ def trace_pure(function: Callable[..., list[Tensor]], arguments: tuple[Tensor, .
 
     recording = trace(guarded, arguments)
     if recording.mutates:
+        for node in recording.graph.nodes:
+            node.target = _out_of_place(node) or node.target
         with torch.no_grad():
             recording = trace(torch.func.functionalize(_as_operators(recording).run), arguments)
     if recording.mutates:
         raise RuntimeError("the function changes its inputs or its weights")
     return recording
+
+
+def _out_of_place(node: fx.Node) -> Any:
+    """The plain form of an elementwise operation that overwrites a result which nothing else reads.
+
+    `functionalize` misses those on weights alone, as in BatchNorm's second derivative.
+    """
+    target: Any = node.target
+    if torch.Tag.pointwise not in getattr(target, "tags", ()) or not is_in_place(target):
+        return None
+    source, *others = node.all_input_nodes
+    is_new = torch.Tag.pointwise in getattr(source.target, "tags", ())
+    if others or len(source.users) > 1 or not is_new or is_in_place(source.target):
+        return None
+    name, _, overload = target.__name__.partition(".")
+    plain = getattr(aten, name.removesuffix("_"), None)
+    return getattr(plain, overload, None) if name != "pow_" else aten.pow.Tensor_Scalar
 
 
 def _as_operators(recording: Recording) -> Recording:

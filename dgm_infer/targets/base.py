@@ -16,6 +16,7 @@ from dgm_infer.generators.copies.placement import Placement
 from dgm_infer.generators.cost import Cost
 from dgm_infer.geometry.jacobian import force_of
 from dgm_infer.jit.fused import Fused
+from dgm_infer.jit.replay import Replayed
 from dgm_infer.targets.fit import Fit
 from dgm_infer.targets.problem import Capability, Metadata
 
@@ -181,16 +182,19 @@ class Target:
         name: str | None = None,
         chunk: int | None = None,
         passes: int = 1,
+        fuses: bool = True,
     ) -> Callable[[Tensor, Tables], Output]:
         """`function(positions, *tables)`, made fast for calling very often, `chunk` chains at once.
 
         A function that is used after the start needs a `name`, by which a checkpoint counts its
-        calls. `passes` is its cost, in evaluations of the model.
+        calls. `passes` is its cost, in evaluations of the model. Unless it `fuses`, it is only
+        recorded.
         """
-        fused = Fused(function, self.qualified(name), at_once=self.cost.is_long)
+        name = self.qualified(name)
+        fast = Fused(function, name, 0, self.cost.is_long) if fuses else Replayed(function, name)
 
         def call(positions: Tensor, tables: Tables) -> Output:
-            return fused(positions, *tables)
+            return fast(positions, *tables)
 
         chunk = chunk or self.chunk
         if self.cost.operations > MANY_OPERATIONS and not self.cost.is_heavy:

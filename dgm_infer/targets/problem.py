@@ -91,7 +91,7 @@ class Problem:
         raise NotImplementedError
 
     def reduced_target(self, options: TargetOptions) -> "Target | None":
-        """The same distribution as a density on fewer inputs, checked and ready, if there is one."""
+        """The same distribution on fewer inputs, checked and ready, if there is such a form."""
         return None
 
     def refusals(self) -> Mapping[Capability, str]:

@@ -19,6 +19,9 @@ from dgm_infer.targets.conditioned.manifold import Manifold
 
 N = 18
 RUN = {"chains": 128, "draws": 30, "warmup": 25}
+SAMPLERS = pytest.mark.parametrize(
+    "sampler", [None, dgm.ConstrainedHMC()], ids=["default", "manifold"]
+)
 
 
 def series(step):
@@ -110,11 +113,12 @@ def test_patterns_are_recognised_in_any_order(size, shared, sequential, random):
 
 
 @pytest.mark.slow
-def test_a_location_and_scale_against_quadrature():
+@SAMPLERS
+def test_a_location_and_scale_against_quadrature(sampler):
     observed = np.random.default_rng(0).logistic(1.0, 0.5, 40)
     inputs = {"m": (), "s": LogNormal(0.0, 1.0), "p": Uniform(torch.zeros(40), 1.0)}
     model = dgm.Simulator(lambda m, s, p: m + s * p.logit(), inputs)
-    result = quietly(dgm.condition(model, observed), **RUN)
+    result = quietly(dgm.condition(model, observed), sampler, **RUN)
     m, log_s = np.meshgrid(np.linspace(-1, 3, 300), np.linspace(-2, 1, 300))
     weights = stats.logistic.pdf(observed[:, None, None], m, np.exp(log_s)).prod(0)
     weights *= stats.norm.pdf(m) * stats.norm.pdf(log_s)
@@ -125,7 +129,8 @@ def test_a_location_and_scale_against_quadrature():
 
 
 @pytest.mark.slow
-def test_a_batch_of_autoregressions_against_the_closed_form():
+@SAMPLERS
+def test_a_batch_of_autoregressions_against_the_closed_form(sampler):
     model = dgm.Simulator(series(lambda a, x, e: a * x + e), {"a": (), "e": (N,)})
     observed = torch.stack(
         [
@@ -133,7 +138,7 @@ def test_a_batch_of_autoregressions_against_the_closed_form():
             for a in (0.8, -0.4)
         ]
     ).double()
-    result = quietly(dgm.condition(model, observed, batch=True), **RUN)
+    result = quietly(dgm.condition(model, observed, batch=True), sampler, **RUN)
     for draws, x in zip(result["a"], observed.numpy(), strict=True):
         assert_gaussian(draws[..., None], *linear_posterior(x[:-1, None], x[1:], 1.0))
 
@@ -166,7 +171,8 @@ def test_a_structure_that_fails_where_the_data_are_gives_the_right_posterior():
 
 @pytest.mark.parametrize("count", [1, N], ids=["dense", "structured"])
 @pytest.mark.slow
-def test_two_uneven_pieces_with_a_kink_and_a_bounded_prior(count):
+@SAMPLERS
+def test_two_uneven_pieces_with_a_kink_and_a_bounded_prior(count, sampler):
     """`|a|` is near 1, and the negative piece has more noise."""
 
     def simulate(a, e):
@@ -174,7 +180,7 @@ def test_two_uneven_pieces_with_a_kink_and_a_bounded_prior(count):
 
     observed = 1 + 0.1 * stats.norm.ppf((np.arange(count) + 0.5) / count)
     model = dgm.Simulator(simulate, {"a": Uniform(-1.1, 3.0), "e": (count,)})
-    result = quietly(dgm.condition(model, observed), chains=1024, draws=10, warmup=15)
+    result = quietly(dgm.condition(model, observed), sampler, chains=1024, draws=10, warmup=15)
     a = np.linspace(-1.1, 3, 40_000)
     weights = stats.norm.pdf(observed[:, None], np.abs(a), np.where(a < 0, 0.125, 0.1)).prod(0)
     expected = np.average(a < 0, weights=weights)
@@ -203,5 +209,5 @@ def test_structured_steps_are_replayed(name, monkeypatch):
 
 
 def test_check_names_the_structure(capsys):
-    dgm.check(conditioned("scalar"))
+    dgm.check(conditioned("scalar"), dgm.ConstrainedHMC())
     assert f"independent noise in {N} groups, which share 2 inputs" in capsys.readouterr().out

@@ -26,6 +26,7 @@ def loop_of(body):
 
 SOURCES = {
     "machine": machine_source,
+    "constrained": lambda dtype: machine_source(dtype, "constrained.c"),
     "loop": loop_of(step),
     "loop that ignores its inputs": loop_of(lambda x, fixed, shocks: [torch.ones_like(x)]),
 }

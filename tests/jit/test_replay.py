@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import dgm_infer as dgm
 from dgm_infer.jit import replay as record
 from dgm_infer.jit.agreement import disagreement
-from dgm_infer.jit.trace import trace
+from dgm_infer.jit.trace import trace, trace_pure
 from dgm_infer.mcmc.leapfrog import Leapfrog, differentiated
 from dgm_infer.mcmc.transition import Phase
 
@@ -154,3 +154,17 @@ def test_running_a_recording_keeps_no_value_that_nothing_uses():
     assert_close(trace(wasteful, (x,)).run(x, visit=visit), wasteful(x))
     assert len(seen) == 41
     assert max(alive) <= 4
+
+
+def test_the_second_derivative_of_batch_norm_is_recorded():
+    norm = torch.nn.BatchNorm1d(3).eval().requires_grad_(False)
+    norm.running_var += 1
+
+    def curvature(x):
+        x = x.detach().requires_grad_()
+        (slope,) = torch.autograd.grad(norm(x).sin().sum(), x, create_graph=True)
+        return list(torch.autograd.grad(slope.square().sum(), x))
+
+    first, second = torch.linspace(-1, 2, 24).view(2, 4, 3)
+    recording = trace_pure(curvature, (first,))
+    torch.testing.assert_close(recording.run(second), curvature(second))

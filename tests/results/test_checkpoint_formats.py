@@ -25,6 +25,7 @@ DRAWS |= {"constrained": 150, "rattle": 200, "metropolis": 500, "synthetic": 500
 # The fixtures of format 3 lack these, and take them from the blank state.
 OPTIONAL_KEYS = {"/state/parameters/force", "/tuning/growth", "/tuning/first_step"}
 OPTIONAL_KEYS |= {"/tuning/gathered/acceptances", "/tuning/gathered/beginnings"}
+OPTIONAL_KEYS |= {"/state/parameters/inner_steps"}
 OPTIONAL_TABLES = tuple(f"/state/parameters/{name}/" for name in ("modes", "funnel", "redraws"))
 
 

@@ -104,6 +104,7 @@ def take_long_steps():
 def test_long_steps_are_exact_with_the_reversibility_check():
     result = take_long_steps()
     FOLDED.check(result, 0.0)
+    assert "disagreed" not in result.reason
     assert result.stats["not_reversible"].float().mean() > 0.02
     assert result.stats["projection_failed"].any()
 

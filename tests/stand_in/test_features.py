@@ -174,6 +174,31 @@ def test_a_black_box_says_that_it_stays_on_the_cpu(name):
         runs.run(name, device="strict")
 
 
+@pytest.mark.parametrize("way", ["algebra", "algebra and a prior", "newton", "sde"])
+def test_noise_that_the_data_fix_is_solved_for(way, rules):
+    inputs = {"a": (), "e": 10}
+    models = {
+        "algebra": lambda: dgm.Simulator(lambda a, e: (a + e).cumsum(0), inputs),
+        "algebra and a prior": lambda: dgm.Simulator(
+            lambda a, e: a + e, inputs | {"e": torch.distributions.Laplace(torch.zeros(10), 1.0)}
+        ),
+        "newton": lambda: dgm.Simulator(lambda a, e: a + e + e**3, inputs),
+        "sde": lambda: dgm.SDE(
+            lambda x, a: a - x,
+            lambda x, a: x.new_ones(1, 1),
+            params={"a": ()},
+            initial=[0.0],
+            times=range(1, 11),
+        ),
+    }
+    model = models[way]()
+    data = model.simulate(seed=0)["x"][0]
+    result = quietly(dgm.condition(model, data), device="strict", **SHORT)
+    assert isinstance(result.sampler, dgm.HMC)
+    assert (result["x"] - data).abs().max() < 1e-4
+    assert result["a"].std() > 0
+
+
 def test_a_random_walk_from_given_points_resumes(rules, tmp_path):
     def sample(path):
         return run("random walk", init=torch.zeros(3), warmup=20, checkpoint=path)

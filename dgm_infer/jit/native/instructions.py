@@ -6,7 +6,7 @@ short loop.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -38,13 +38,16 @@ class Step(NamedTuple):
 
 
 class Bytecode:
-    """The instructions for `lowered`, in four sections that each finish with `end`.
+    """The instructions for `lowered`, in five sections that each finish with `end`.
 
-    They load the inputs, compute, carry the first outputs back to the first inputs, and store.
+    They load the inputs, prepare, compute, carry the first outputs back to the first inputs, and
+    store.
 
     Args:
         carried: How many outputs are carried.
         columns: How many of a matrix's columns the machine multiplies at once.
+        varying: If only these inputs change between two computations, all that does not depend on
+            them is prepared beforehand.
 
     Attributes:
         constants: The constant numbers, and each matrix in blocks of `columns`.
@@ -52,7 +55,14 @@ class Bytecode:
         starts: Where each section begins in `code`.
     """
 
-    def __init__(self, lowered: Lowered, carried: int, columns: int, dtype: torch.dtype) -> None:
+    def __init__(
+        self,
+        lowered: Lowered,
+        carried: int,
+        columns: int,
+        dtype: torch.dtype,
+        varying: Sequence[int] = (),
+    ) -> None:
         inputs, outputs, steps = lowered
         self._columns = columns
         self._needed = set(steps)
@@ -78,8 +88,18 @@ class Bytecode:
         values = torch.tensor([x.value for x in constants], dtype=dtype, device="cpu")
         self._emit(CONSTANT, [(self._allocate(x),) for x in constants], self._add_constants(values))
         self._end()
-        self._compute(grouped(_with_fma(steps, results)))
-        self._end()
+        changing = {x for k in varying or range(len(inputs)) for x in inputs[k].flat}
+        prepared, computed = list[Step](), list[Step]()
+        for step in _with_fma(steps, results):
+            if varying and changing.isdisjoint(step.arguments):
+                prepared.append(step)
+            else:
+                computed.append(step)
+                changing.add(step.result)
+                self._kept.update(x for x in step.arguments if x not in changing and varying)
+        for section in (prepared, computed):
+            self._compute(grouped(section))
+            self._end()
         moves = [(self._slots[a], self._slots[b]) for a, b in carry if a in self]
         self._emit("carry", moves)
         self.scratch_slots = max(self.scratch_slots, len(moves))
@@ -92,6 +112,10 @@ class Bytecode:
 
     def __contains__(self, scalar: Scalar) -> bool:
         return scalar in self._needed
+
+    def slots_of(self, scalars: Iterable[Scalar]) -> list[int]:
+        """Where each of some inputs or outputs is held."""
+        return [self._slots.get(each, SPARE) for each in scalars]
 
     def _compute(self, groups: list[list[Step]]) -> None:
         readers = Counter(x for group in groups for step in group for x in step.arguments)

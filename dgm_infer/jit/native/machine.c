@@ -14,7 +14,7 @@ enum { REGISTER_BYTES = 16, COLUMNS = 6 };
 enum { REGISTER_BYTES = 16, COLUMNS = 3 };
 #endif
 enum { LANES = LINE_BYTES / sizeof(REAL), REGISTERS = LINE_BYTES / REGISTER_BYTES };
-enum { LOAD_INPUTS, COMPUTE, CARRY_OUTPUTS, STORE_OUTPUTS, SECTIONS };
+enum { LOAD_INPUTS, PREPARE, COMPUTE, CARRY_OUTPUTS, STORE_OUTPUTS, SECTIONS };
 typedef enum { OPCODES } Opcode;
 typedef REAL Register __attribute__((vector_size(REGISTER_BYTES), may_alias));
 typedef struct __attribute__((aligned(LINE_BYTES))) { REAL at[LANES]; } Slot;
@@ -126,6 +126,7 @@ static void run_line(const void *context, int64_t first, int thread) {
   Slot *scratch = slots + job->slots;
   int count = call->chains - first < LANES ? call->chains - first : LANES;
   execute(job, LOAD_INPUTS, slots, scratch, first, count);
+  execute(job, PREPARE, slots, scratch, first, count);
   for (int64_t done = 0; done < call->repeats; done++) {
     if (done) execute(job, CARRY_OUTPUTS, slots, scratch, first, count);
     execute(job, COMPUTE, slots, scratch, first, count);

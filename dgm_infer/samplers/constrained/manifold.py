@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, HamiltonianTuning
+from dgm_infer.adaptation.step_size import values_of
+from dgm_infer.batch import by_problem
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.geometry.independent import Independent
 from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
 from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
+from dgm_infer.mcmc.fused_constrained import ConstrainedSteps, FusedConstrainedLeapfrog
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState
 from dgm_infer.mcmc.single_site import SingleSiteOnManifold
 from dgm_infer.mcmc.transition import transition
@@ -18,7 +21,7 @@ from dgm_infer.modes.charts import ManifoldJumps
 from dgm_infer.samplers.base import Defaults
 from dgm_infer.samplers.constrained.start import project, start_near, start_on_manifold
 from dgm_infer.smc.start import StartOptions
-from dgm_infer.targets.base import Start
+from dgm_infer.targets.base import Start, half_square
 from dgm_infer.targets.conditioned.manifold import Manifold
 from dgm_infer.targets.conditioned.posterior import Posterior
 
@@ -29,15 +32,22 @@ if TYPE_CHECKING:
 SMALL_OVERHEAD, LARGE_OVERHEAD = 1000.0, 64.0
 NEWTON_OVERHEAD = 2.0  # The fixed cost of a Newton iteration, over that of a quasi-Newton one.
 TRIAL_STEPS = 3  # Of the trajectory on which the two solvers are compared.
+LEAST_DEAR_WORK = 2**17  # The `Cost.work` of a Jacobian whose gradient is worth saving.
+# For a force to be weak: the spread of its energy over the chains, and a step that it then allows.
+MOST_SPREAD, LONGEST_BETWEEN_KICKS = 1.5, 1.2
 
 
 class ManifoldKernel(HamiltonianKernel):
-    """Constrained HMC on a generator's manifold. The parameter is the method of `projection`."""
+    """Constrained HMC on a generator's manifold.
+
+    The parameters are the method of `projection`, and the `inner_steps` between two kicks.
+    """
 
     def __init__(self, sampler: "ConstrainedHMC", target: Posterior) -> None:
         super().__init__(target, sampler.trajectory_settings)
         self.sampler = sampler
         self.manifold = Manifold(target)
+        self.manifold.fused_steps = ConstrainedSteps(self.manifold)
         self.refinements = (ManifoldJumps(project),)
         if target.gradient_free is not None:
             self.sites = SingleSiteOnManifold(target)
@@ -55,10 +65,14 @@ class ManifoldKernel(HamiltonianKernel):
         method = self.sampler.projection
         if method == "auto":  # Independent observations make a Jacobian cheap.
             method = NEWTON if isinstance(self.manifold.structure, Independent) else QUASI_NEWTON
-        return self.state_at(self.manifold.point(position), 0.25, projection=method)
+        point, inner_steps = self.manifold.point(position), self.sampler.inner_steps
+        return self.state_at(point, 0.25, projection=method, inner_steps=inner_steps)
 
     def integrator(self, state: HamiltonianState) -> ConstrainedLeapfrog:
-        whole = self.sampler.integrator(self.manifold, "gaussian", state.parameters["projection"])
+        plain = self.sampler.integrator(self.manifold, "gaussian", state.parameters["projection"])
+        whole = FusedConstrainedLeapfrog(
+            *plain._replace(inner_steps=state.parameters["inner_steps"])
+        )
         return whole if self.sites is None else whole.holding(self.sites.moving(self.manifold.size))
 
 
@@ -85,14 +99,41 @@ class ManifoldAdapter(HamiltonianAdapter):
     def retune(
         self, tuning: HamiltonianTuning, state: HamiltonianState, window: int, rng: torch.Generator
     ) -> HamiltonianState:
-        if self.kernel.sampler.projection != "auto" or window != 2:
-            return state
+        if window == 1 and self._may_kick_less_often(state):
+            for each in tuning.step_sizes:
+                each.value *= 2
+            sizes, steps = values_of(tuning.step_sizes), [-(-each // 2) for each in state.steps]
+            return state._replace(step_sizes=sizes, steps=steps).with_parameters(inner_steps=2)
+        if window == 2 and self.kernel.sampler.projection == "auto":
+            return self._with_cheaper_solver(state, rng)
+        return state
+
+    def _may_kick_less_often(self, state: HamiltonianState) -> bool:
+        """Whether the force is dear and yet weak, so that the projection alone limits the step.
+
+        Under the Gaussian splitting it is the determinant's gradient, which takes two or three
+        times the products of the Jacobian.
+        """
+        sampler, manifold = self.kernel.sampler, self.kernel.manifold
+        target = manifold.posterior
+        is_left_open = not sampler.steps and sampler == type(sampler)(projection=sampler.projection)
+        is_dear = target.passes * target.cost.work >= LEAST_DEAR_WORK
+        if not (is_left_open and is_dear) or manifold.derivatives.kinked or manifold.structure:
+            return False
+        extra = state.point.energy - half_square(state.point.position)
+        spread = float(by_problem(extra, len(state.steps)).std(1).max())
+        spread, size = self.ranks.averages([spread, max(state.step_sizes)])
+        return spread < MOST_SPREAD and 2 * size < LONGEST_BETWEEN_KICKS
+
+    def _with_cheaper_solver(
+        self, state: HamiltonianState, rng: torch.Generator
+    ) -> HamiltonianState:
         sizes = self.kernel.step_sizes(state)
         random_state = rng.get_state()
 
         def work(trial: HamiltonianState) -> float:
             rng.set_state(random_state)
-            integrator = self.kernel.integrator(trial)
+            integrator = ConstrainedLeapfrog(*self.kernel.integrator(trial))  # C counts nothing.
             transition(integrator, trial.point, sizes, [TRIAL_STEPS] * len(sizes), rng)
             return _work(self.kernel.manifold, integrator.projector)
 

@@ -15,6 +15,7 @@ from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.manifolds.projection import Projector
 from dgm_infer.manifolds.system import ConstrainedSystem
 from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog, Unforced
+from dgm_infer.mcmc.fused_constrained import ConstrainedSteps
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
 from dgm_infer.samplers.base import Defaults
 from dgm_infer.samplers.constrained.manifold import ManifoldAdapter, ManifoldKernel
@@ -125,6 +126,7 @@ class ConstrainedHMC(Hamiltonian):
         manifold.constraint(position)
         with suppress(StructureBroken):  # The run would start again with dense Jacobians.
             manifold.point(position)
+        ConstrainedSteps(manifold).is_ready(manifold)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ observation. With `r` the residual in units of the noise, the constraint is `r(u
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -34,7 +34,13 @@ Output = TypeVar("Output")
 
 
 class Manifold:
-    """The `ConstrainedSystem` of problems with Gaussian or zero noise."""
+    """The `ConstrainedSystem` of problems with Gaussian or zero noise.
+
+    Attributes:
+        fused_steps: A kernel's way to take whole steps on this manifold and on its copies.
+    """
+
+    fused_steps: Any = None
 
     def __init__(self, posterior: Posterior) -> None:
         assert posterior.derivatives is not None
@@ -51,11 +57,13 @@ class Manifold:
         self.structure = structure = derivatives.structure
         self._seeds = None if structure is None else structure.seeds
         chunk, passes = derivatives.chunk, derivatives.mode.passes
+        self._log_scales = posterior.jit(self._for_tables(Manifold._log_scale), "log noise")
         self._constraints = posterior.jit(self._for_tables(Manifold._constraint), "constraint")
         self._linearised = posterior.jit(
             self._for_tables(Manifold._linearise), "jacobian", chunk, passes
         )
-        self._points = posterior.jit(self._for_tables(Manifold._point), "point", chunk, passes)
+        point = self._for_tables(Manifold._point)  # Its factorisation has no fused form.
+        self._points = posterior.jit(point, "point", chunk, passes, fuses=False)
 
     def _for_tables(self, method: Callable[["Manifold", Tensor], Output]) -> Callable[..., Output]:
         def call(position: Tensor, *tables: Tensor) -> Output:
@@ -67,7 +75,7 @@ class Manifold:
     def given(self, *tables: Tensor) -> "Manifold":
         """This manifold with other rows in the posterior's `data`."""
         twin = copy.copy(self)
-        vars(twin).pop("_tolerance", None)
+        vars(twin).pop("tolerance", None)
         twin.posterior = self.posterior.given(*tables)
         return twin
 
@@ -85,11 +93,12 @@ class Manifold:
         return 1 / (data.weight.masked_fill(data.weight == 0, 1.0) * warp_slope(data))
 
     @cached_property
-    def _tolerance(self) -> Tensor:
+    def tolerance(self) -> Tensor:
+        """How near zero each constraint must be, `(problem, 1, m)`."""
         return (tolerance(self.posterior.data.values) / self.unit)[:, None]
 
     def holds(self, constraint: Tensor) -> Tensor:
-        allowed = self._tolerance
+        allowed = self.tolerance
         return (by_problem(constraint, len(allowed)).abs() <= allowed).all(-1).flatten()
 
     def residual(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,6 +122,17 @@ class Manifold:
 
     def point(self, position: Tensor) -> ManifoldPoint:
         return self._unless_broken(*self._points(position, self.posterior.data))
+
+    def energy(self, position: Tensor, geometry: InputGeometry) -> Tensor:
+        """The energy at a `position` whose `geometry` is known."""
+        energy = half_square(position) + geometry.half_log_det
+        if not self.posterior.problem.predictor.adds_energy:
+            return energy
+        return energy + self._log_scales(position, self.posterior.data)
+
+    @torch.no_grad()
+    def _log_scale(self, position: Tensor) -> Tensor:
+        return self.residual(position[:, : self.input_dim])[1]
 
     def _unless_broken(self, output: Output, broken: Tensor) -> Output:
         if self.structure is not None and broken.any():

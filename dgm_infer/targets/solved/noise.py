@@ -1,4 +1,4 @@
-"""The two ways to find a model's noise from its data and its other inputs, which are called free."""
+"""Two ways to find a model's noise from its data and its other inputs, which are called free."""
 
 from collections.abc import Callable
 from typing import Protocol

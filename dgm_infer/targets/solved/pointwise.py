@@ -46,9 +46,7 @@ def own_inputs(function: Function, probes: Tensor) -> Tensor | None:
     allowed = torch.finfo(values.dtype).eps ** 0.5
     agrees = (weighted - weights[rows] * plain).abs() <= allowed * plain.abs()
     columns = ((agrees | ~plain.isfinite()).all(0) & is_usable.any(0)).nonzero()[:, 0]
-    last = {
-        row: column for row, column in zip(rows[columns].tolist(), columns.tolist(), strict=True)
-    }
+    last = dict(zip(rows[columns].tolist(), columns.tolist(), strict=True))
     if len(last) < len(numbers):
         return None
     return columns.new_tensor([last[row] for row in range(len(numbers))])

@@ -33,12 +33,13 @@ from dgm_infer.targets.solved.noise import ByAlgebra, ByNewton, NoiseSolver
 FEWEST_OBSERVED = 8  # With fewer, the manifold is as quick, and has no walls.
 MOST_PARAMETERS, MOST_FREE = 64, 512  # Free inputs: those that reach the data, and all.
 PROBES, CHECKED = 32, 16  # Prior and posterior draws at which the solution is tested.
+WIDENING = 4.0  # Of the posterior draws, to test the solution beside them too.
 MOST_CHAINS, MOST_COSTLY_CHAINS, FEWEST_CHAINS = 256, 128, 8  # By default.
 MOST_NUMBERS = 2**15  # The inputs of all default chains together.
 MOST_PARTICLES = 1024  # Exact data are far narrower than the prior, so annealing takes long.
 NOT_SOLVED = (
-    "The noise was solved for, but at these draws the solution is not the only one or does not give "
-    "the data, so they may be wrong. Run again with `ConstrainedHMC()`."
+    "The noise was solved for, but at these draws the solution is not the only one or does not "
+    "give the data, so they may be wrong. Run again with `ConstrainedHMC()`."
 )
 DRIFTS = (
     "The simulator magnifies rounding, so from the sampled inputs it misses the data by up to "
@@ -158,8 +159,12 @@ class SolvedTarget(Target):
         It is zero within the tolerance, and infinite if rounding does not explain it.
         """
         one = decoding_draws(self._posterior.only([index]))
+        inputs, free = draws[:, : self.kept_inputs], self._solver.free
+        centre = inputs[:, free].mean(0)
+        # Where the solver is wrong it may see a wall, which the chains would only come up to.
+        beyond = inputs.index_copy(1, free, centre + WIDENING * (inputs[:, free] - centre))
         with torch.enable_grad():
-            if not self._solver.holds_at(draws[:, : self.kept_inputs]):
+            if not self._solver.holds_at(torch.cat([inputs, beyond])):
                 return math.inf
         gaps = one.residual(draws)[0].abs()
         if (gaps <= tolerance(one.data.values)).all():
@@ -193,7 +198,7 @@ class SolvedTarget(Target):
 
 
 def may_fix_the_noise(problem: Any) -> bool:
-    """Whether a conditioned `problem` has exact values of most of its inputs' number, and no more."""
+    """Whether a conditioned `problem` has only exact values, and nearly as many as inputs."""
     first, *others = problem.observations.values()
     free = problem.generator.input_dim - len(first.rows)
     return (
