@@ -10,6 +10,9 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Dirichlet, Normal, Uniform
 
 import dgm_infer as dgm
 from benchmarks.comparison import MAX_GAP, MAX_R_HAT, Run, posterior_gap, run_peer
@@ -17,7 +20,8 @@ from benchmarks.measurement import DEVICE
 from benchmarks.repository import import_script
 from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
 
-TARGET = 5.0
+TARGET = 50.0
+GARCH_SIZES, LONGEST_WAIT = (200, 500, 1000), 60.0
 SAMPLE_OPTIONS: dict[str, Any] = {"seed": 0, "progress": False, "device": DEVICE}
 LAMBDA = import_script("examples/papers/generalised_lambda.py")
 LOTKA_VOLTERRA = import_script("examples/papers/lotka_volterra.py")
@@ -28,7 +32,7 @@ def against_mici(peer: dict[str, Any]) -> bool:
     begin, observed = time.perf_counter(), LAMBDA.data()
     result = dgm.sample(dgm.condition(LAMBDA.model(), observed), **SAMPLE_OPTIONS)
     ours = Run(result["z"].numpy(), time.perf_counter() - begin, 0)
-    print(f"| ConstrainedHMC | {ours} |", flush=True)
+    print(f"| {type(result.sampler).__name__} | {ours} |", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         np.savez(
             peer_input := Path(folder, "peer_input.npz"), data=observed, starts=result.inputs[:, -1]
@@ -38,6 +42,33 @@ def against_mici(peer: dict[str, Any]) -> bool:
     gap = posterior_gap(ours, theirs)
     print(f"| Mici | {theirs} |\nRatio {ratio:.2f}, against a target of {TARGET}; gap {gap:.1f}.")
     return ratio >= TARGET and gap < MAX_GAP and max(ours.r_hat, theirs.r_hat) < MAX_R_HAT
+
+
+def garch(count: int) -> dgm.Simulator:
+    """GARCH(1, 1), as a loop in Python."""
+
+    def simulate(mean: Tensor, floor: Tensor, weights: Tensor, shocks: Tensor) -> Tensor:
+        variance, values = torch.tensor(0.25), []
+        for shock in shocks:
+            values.append(variance.sqrt() * shock)
+            variance = floor + weights[0] * values[-1] ** 2 + weights[1] * variance
+        return mean + torch.stack(values)
+
+    priors = {"mean": Normal(0.0, 5.0), "floor": Uniform(0.0, 5.0)}
+    return dgm.Simulator(simulate, priors | {"weights": Dirichlet(torch.ones(3)), "shocks": count})
+
+
+def volatility_waits() -> bool:
+    """The wait for 1,000 effective samples of GARCH. Returns whether the first is short enough."""
+    waits = []
+    for count in GARCH_SIZES:
+        data = garch(count).simulate(seed=0)["x"][0]
+        begin = time.perf_counter()
+        result = dgm.sample(dgm.condition(garch(count), data), ess=1000, **SAMPLE_OPTIONS)
+        waits.append(time.perf_counter() - begin)
+        ess = result.summary("mean", "floor", "weights")["ess_bulk"].min()
+        print(f"| GARCH | {count} | {waits[-1]:.1f} s | ESS {ess:.0f} |", flush=True)
+    return waits[0] < LONGEST_WAIT
 
 
 def step_seconds(problem: Any, init: Any, chains: int) -> float:
@@ -74,14 +105,17 @@ def step_scaling(name: str, model: Any, sizes: tuple[int, ...], chains: int) -> 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--part", choices=("mici", "growth"), help="default: both")
-    options = parser.parse_args()
+    parser.add_argument("--part", choices=("mici", "garch", "growth"), help="default: all")
+    part, met = parser.parse_args().part, []
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)
-    if options.part != "mici":
+    if part in (None, "mici"):
+        met.append(against_mici({"warmup": 100, "draws": 700}))
+    if part in (None, "garch"):
+        met.append(volatility_waits())
+    if part in (None, "growth"):
         step_scaling("Generalised lambda", LAMBDA, (250, 500, 1000, 2500), 32)
         step_scaling("Lotka–Volterra", LOTKA_VOLTERRA, (25, 50, 100), 16)
-    peer = {"warmup": 100, "draws": 700}
-    return int(options.part != "growth" and not against_mici(peer))
+    return int(not all(met))
 
 
 if __name__ == "__main__":

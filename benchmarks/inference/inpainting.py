@@ -80,7 +80,8 @@ def against_mici() -> bool:
             "ConstrainedHMC, float64": partial(ours, seed=1, dtype="float64"),
         },
     )
-    return _report_target("ConstrainedHMC / Mici", ratios[0], 15)
+    single = _report_target("ConstrainedHMC / Mici", ratios[0], 50)
+    return _report_target("The same in float64", ratios[1], 25) and single
 
 
 def memory_scaling() -> bool:

@@ -39,7 +39,7 @@ def time_sampling(options: argparse.Namespace) -> None:
     def run() -> np.ndarray:
         model, data, noise = model_and_data(options.name)
         problem = dgm.condition(model, data, noise=noise)
-        result = dgm.sample(problem, draws=options.draws or None, **SAMPLE_OPTIONS)
+        result = dgm.sample(problem, draws=options.draws, **SAMPLE_OPTIONS | {"seed": options.seed})
         results.append((model, data, result))
         return result.inputs[..., : SHARED[options.name]].numpy()
 
@@ -102,6 +102,7 @@ def main() -> None:
     )
     for name in ("--draws", "--count", "--substeps"):
         parser.add_argument(name, type=int)
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)
     (measure_step if options.name == "steps" else time_sampling)(options)

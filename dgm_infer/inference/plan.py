@@ -48,7 +48,7 @@ class Plan(NamedTuple):
     size: RunSize
     request: Request
     jit_state: JitState
-    general: Callable[[], "Plan"] | None = None
+    general: Callable[[Request], "Plan"] | None = None
 
     def memory(self) -> dict[str, int]:
         """The bytes that each part of the run will take."""
@@ -63,7 +63,8 @@ class Plan(NamedTuple):
     def without_structure(self) -> "Plan":
         """This run on all inputs, or if it is so already, with dense Jacobians."""
         if self.general is not None:
-            plan = self.general()
+            chains, _, warmup = self.size  # A checkpoint has these already.
+            plan = self.general(self.request._replace(chains=chains, warmup=warmup))
             return plan._replace(reason=f"{plan.reason}; {UNSOLVED}")
         target = self.target.without_structure()
         plan = self._replace(target=target, reason=f"{self.reason}; {BROKEN}")
@@ -81,16 +82,16 @@ def make_plan(problem: Problem, request: Request) -> Plan:
             if need in sampler.needs | request.also_needs:
                 raise ModelError(refusal.replace("{sampler}", options.sampler))
     jit_state = JitState(request.compile)
-    general = partial(_general_plan, problem, options, request, jit_state)
+    general = partial(_general_plan, problem, options, jit_state)
     with jit_state.in_use():
         reduced = None if request.also_needs else problem.reduced_target(options)
         if reduced is not None:
             return _plan_for(reduced, request, jit_state)._replace(general=general)
-    return general()
+    return general(request)
 
 
 def _general_plan(
-    problem: Problem, options: TargetOptions, request: Request, jit_state: JitState
+    problem: Problem, options: TargetOptions, jit_state: JitState, request: Request
 ) -> Plan:
     with jit_state.in_use():
         target = problem.target(options)

@@ -37,7 +37,7 @@ def main() -> None:
     points = 20 if options.quick else POINTS
     simulator, observed = model(points), data(points)
     header("Sampler", "R-hat", "ESS/s", "R-hat in the thesis", "ESS/s in the thesis")
-    exact = timed(dgm.condition(simulator, observed), None, "z", options.quick)
+    exact = timed(dgm.condition(simulator, observed), dgm.ConstrainedHMC(), "z", options.quick)
     row("Constrained HMC", exact, "1.00", 2.64)
     draws = {"Constrained HMC": exact.draws}
     for tolerance, *theirs in ((0.25, 1.03, 0.38), (0.05, 1.21, 0.02)):

@@ -57,7 +57,12 @@ def main() -> None:
     reduced = dgm.condition(simulator, summaries(observed), operator=summaries)
     # The last of each row is R-hat in the thesis, or what it says instead.
     contenders: list[tuple[str, Any, Any, str]] = [
-        ("Constrained HMC, all data", dgm.condition(simulator, observed), None, "1.00"),
+        (
+            "Constrained HMC, all data",
+            dgm.condition(simulator, observed),
+            dgm.ConstrainedHMC(),
+            "1.00",
+        ),
         ("Constrained HMC, summaries", reduced, None, "1.00"),
         ("Slice, ball 100", kernel("ball", 100), dgm.Blocks(), "1.01"),
         ("Slice, ball 10", kernel("ball", 10), dgm.Blocks(), "1.89"),
