@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from exact import assert_mean
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 from torch import distributions as dist
@@ -86,6 +86,7 @@ SHAPES = st.floats(-2, 5).map(lambda power: 10**power)
 
 
 @given(SHAPES, SHAPES)
+@example(10**0.0625, 10**0.0625)
 def test_gamma_and_beta_over_their_range(a, b):
     u = INPUTS[50:151:10]
     for prior, exact in (

@@ -123,7 +123,7 @@ def test_a_clock_in_the_state_needs_no_anchor():
         observe=lambda x, level: x[0],
     )
     design, change = np.cos(times - 0.25) / 4, np.diff(np.sin(times), prepend=0)
-    result = quietly(dgm.condition(model, np.sin(times)), **RUN)
+    result = quietly(dgm.condition(model, np.sin(times)), dgm.ConstrainedHMC(), **RUN)
     precision = 1 + 4 * design @ design
     whitened = (result["level"] - 4 * design @ change / precision) * precision**0.5
     assert "blocks of 1 " in result.reason

@@ -32,7 +32,7 @@ def density_of(each):
 @pytest.mark.parametrize("name", CASES)
 def test_the_jacobian_is_added(name):
     each = CASES[name]
-    draws = loudly(density_of(each), draws=60)["x"]
+    draws = loudly(density_of(each), draws=120)["x"]
     assert_mean(draws, each.mean)
     assert_mean((draws - each.mean) ** 2, each.variance)
 

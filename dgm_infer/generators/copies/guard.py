@@ -76,6 +76,14 @@ def is_branching_check() -> bool:
     return any(frame.f_globals.get("__name__") in BRANCHING_CHECKS for frame, _ in frames)
 
 
+def is_close(
+    input: Tensor, other: Tensor, rtol: float = 1e-5, atol: float = 1e-8, equal_nan: bool = False
+) -> Tensor:
+    """`torch.isclose`, over which `vmap` would loop with a warning."""
+    is_near = ((input - other).abs() <= atol + rtol * other.abs()) & other.isfinite()
+    return (input == other) | is_near | (input.isnan() & other.isnan() & equal_nan)
+
+
 def guards_in(module: nn.Module) -> list[Guard]:
     """Every `Guard` among the submodules of `module`."""
     return [part for part in module.modules() if isinstance(part, Guard)]
@@ -115,6 +123,8 @@ class _Checks(TorchFunctionMode):
         if func is torch.special.log_ndtr and not options:  # `vmap` would loop over the draws.
             self.has_replaced = True
             return log_cdf(*args)
+        if func is torch.isclose:
+            return is_close(*args, **options)
         if func in NON_RAISING and "out" not in options and not self._reports_factorisations:
             self.factorises = True
             value, info = NON_RAISING[func](*args, **options)

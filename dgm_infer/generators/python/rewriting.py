@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from dgm_infer.generators.copies.guard import is_branching_check
+from dgm_infer.generators.copies.guard import is_branching_check, is_close
 from dgm_infer.generators.python.numpy_functions import (
     Varying,
     as_plain,
@@ -133,8 +133,8 @@ class _Rewrites(TorchFunctionMode):
         if func in LITERALS and args and has_varying(args[0]):
             value = self._stacked(args[0])
             return value.to(options["dtype"]) if options.get("dtype") else value
-        if func is torch.isclose:  # `vmap` would loop over the draws, with a warning.
-            return _is_close(*args, **options)
+        if func is torch.isclose:
+            return is_close(*args, **options)
         if name == "__getitem__" and has_varying(args[1]):
             return _selected(*args)
         value = func(*args, **options)
@@ -173,13 +173,6 @@ def _is_of_layout(func: Any) -> bool:
     return any(
         getattr(x, "__name__", "") in OF_LAYOUT for x in (func, getattr(func, "__self__", 0))
     )
-
-
-def _is_close(
-    input: Tensor, other: Tensor, rtol: float = 1e-5, atol: float = 1e-8, equal_nan: bool = False
-) -> Tensor:
-    is_near = ((input - other).abs() <= atol + rtol * other.abs()) & other.isfinite()
-    return (input == other) | is_near | (input.isnan() & other.isnan() & equal_nan)
 
 
 def _selected(values: Tensor, index: Any) -> Tensor:

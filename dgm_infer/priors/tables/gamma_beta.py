@@ -215,6 +215,7 @@ def _log_beta_quantile(u: Array, a: Array, b: Array) -> Array:
     # Newton's method on the log probability finishes the work.
     far = (u < 0) & (leading + np.log1p(b) < -8)
     y = np.where(far, leading, np.log(x))
+    far = far | (u == 0)  # The median of a symmetric beta can be off in its eighth digit.
     for _ in range(3):
         log_cdf = np.log(special.betainc(a, b, np.exp(y)))
         log_density = a * y + (b - 1) * np.log1p(-np.exp(y)) - special.betaln(a, b)
