@@ -224,6 +224,22 @@ def test_a_batch_has_each_problems_own_posterior(unvalidated):
         assert_matches_quadrature(result.problem(k), lambda a, b, y=own: garch_density(y, a, b))
 
 
+def test_several_exact_outputs_are_solved_for_together(unvalidated):
+    def simulate(a, b, e, w):
+        walk = (a + e).cumsum(0)
+        return {"walk": walk, "reading": b * walk.tanh() + w}
+
+    model = dgm.Simulator(simulate, NORMAL_SHOCKS | {"w": COUNT}).double()
+    walk, reading = (model.simulate(seed=0)[name][0] for name in ("walk", "reading"))
+    problem = dgm.condition(model, {"reading": reading, "walk": walk})
+    result = dgm.sample(problem, chains=32, seed=0, progress=False)
+    assert isinstance(result.sampler, dgm.HMC)
+    rises = walk - before(walk, 0.0)
+    assert_matches_quadrature(
+        result, lambda a, b: STANDARD.log_prob(torch.cat([rises - a, reading - b * walk.tanh()]))
+    )
+
+
 def moving_average(a, b, e):
     return b.exp() * (e[1:] + 2 * a * e[:-1])
 

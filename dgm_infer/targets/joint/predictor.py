@@ -66,7 +66,7 @@ class JointPredictor(Predictor):
         shared, own_data = ({}, data) if has_own else (data, {})
         with read_as(LogDensities(shared, own_data, self._with_gaps)):
             variables = self.generator(inputs)
-        parts = [each.from_variables(variables, inputs) for each in self.gaussian]  # type: ignore[operator]
+        parts = self._gaussian_parts(variables, inputs)
         found = {}
         if terms:
             log_densities = torch.cat(
@@ -80,6 +80,13 @@ class JointPredictor(Predictor):
             scales = [each.get("scale", torch.ones_like(each["mean"])) for each in parts]
             found["scale"] = torch.cat(scales, dim=1)
         return {"mean": mean, "output": mean} | found
+
+    def from_variables(self, variables: Variables, inputs: Tensor) -> Variables:
+        """The `mean` of the Gaussian parts alone."""
+        return {"mean": torch.cat([x["mean"] for x in self._gaussian_parts(variables, inputs)], 1)}
+
+    def _gaussian_parts(self, variables: Variables, inputs: Tensor) -> list[Variables]:
+        return [each.from_variables(variables, inputs) for each in self.gaussian]  # type: ignore[operator]
 
     def _working_copy(self, placement: Placement, copied: Placed[Variables] | None) -> Predictor:
         return working_copy(self, placement)
