@@ -19,6 +19,7 @@ class WithNoise(Generator):
         super().__init__(generator.input_dim + math.prod(to_noise.shape))
         self.generator, self.to_noise, self.name = generator, to_noise, name
         self._most_particles = generator._most_particles
+        self._most_free_chains = generator._most_free_chains
 
     def forward(self, inputs: Tensor) -> Variables:
         size = self.generator.input_dim

@@ -17,6 +17,7 @@ from dgm_infer.targets.base import Target
 
 GOAL_R_HAT = 1.02
 MARGIN = 1.01  # The result decodes its variables again, and rounding may change their ranks.
+FAR_OFF = 1.3  # A shortfall at which no other entry would change how far the run goes next.
 MOST_ENTRIES, MOST_OBSERVED_ENTRIES = 4096, 64  # Of a variable. More are sampled evenly.
 
 
@@ -53,7 +54,7 @@ class Monitor:
         self._is_observed: list[bool] = []
         self._blocks: list[list[Tensor]] = [[] for _ in traces]  # Each (problem, chain, draw, k).
         self.decoded = 0
-        self._last_to_fail = 0
+        self._last_to_fail = Worst()
 
     def extend(self, count: int) -> None:
         """Take in the first `count` draws of each chain."""
@@ -69,15 +70,21 @@ class Monitor:
     def first_to_fail(self, ess: float) -> Worst:
         """An entry that lacks `ess` or the R-hat, or if there is none the nearest to that.
 
-        Ranking every entry is slow, so it waits until the likeliest to fail have passed.
+        Ranking every entry is slow, so it waits until the likeliest to fail have passed. Those wait
+        until the last one that failed comes near the goal.
         """
-        problems = sorted(self._problems(), key=lambda each: each[0] != self._last_to_fail)
+        problems = sorted(self._problems(), key=lambda each: each[0] != self._last_to_fail.problem)
+        if problems and (last := self._last_to_fail).shortfall:
+            column = torch.tensor([self._labels.index(last.label)], device="cpu")
+            again = self._worst_among(last.problem, problems[0][1](), ess, column)
+            if FAR_OFF < again.shortfall < math.inf:
+                return again
         worst = Worst()
         for is_thorough in (False, True):
             for index, draws in problems:
                 worst = max(worst, self._worst(index, draws(), ess, is_thorough))
                 if worst.shortfall > 1:
-                    self._last_to_fail = index
+                    self._last_to_fail = worst
                     return worst
         return worst
 
@@ -117,6 +124,9 @@ class Monitor:
         columns = varies.nonzero()[:, 0]
         if not is_thorough:
             columns = columns[suspects(draws[..., columns])]
+        return self._worst_among(index, draws, goal, columns)
+
+    def _worst_among(self, index: int, draws: Tensor, goal: float, columns: Tensor) -> Worst:
         tables = [diagnose(draws[..., block], briefly=True) for block in columns.split(64)]
         ess, r_hat = (torch.cat([each[name] for each in tables]) for name in ("ess_bulk", "r_hat"))
         excess = (r_hat.square() - 1) / (GOAL_R_HAT**2 - 1)

@@ -79,7 +79,8 @@ class ODE(DifferentialEquation):
     {'rate': (4,), 'path': (4, 16, 1), 'x': (4, 3)}
     """
 
-    _most_particles = 1024  # Its cost leaves out the solver's loop, and its steps cannot be fused.
+    # Its cost leaves out the solver's loop, and its steps cannot be fused.
+    _most_particles, _most_free_chains = 512, 24
 
     def __init__(
         self,

@@ -313,7 +313,8 @@ class Target:
         if self.rows_to_fill:
             return self.rows_to_fill
         operations = LOOP_OPERATIONS + min(self.cost.operations, LOOP_OPERATIONS)
-        return self.cost._replace(operations=operations).free_rows(self.placement.device)
+        free = self.cost._replace(operations=operations).free_rows(self.placement.device)
+        return int(min(free, self.generator._most_free_chains))
 
     @property
     def probe_count(self) -> int:

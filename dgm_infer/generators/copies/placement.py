@@ -101,7 +101,8 @@ def working_copy(module: Module, placement: Placement) -> Module:
             for name, tensor in part.named_parameters(recurse=False, remove_duplicate=False):
                 setattr(part, name, nn.Parameter(placement.put(tensor), requires_grad=False))
     # diffusers' own `to` logs a warning on every cast, even an idle one.
-    is_diffusers = type(duplicate).to.__module__.startswith("diffusers.")
+    owner = next(kind for kind in type(duplicate).__mro__ if "to" in vars(kind))
+    is_diffusers = owner.__module__.startswith("diffusers.")
     move = nn.Module.to if is_diffusers else type(duplicate).to
     move(duplicate, placement.device, placement.dtype)
     return duplicate.eval()
