@@ -251,6 +251,8 @@ def moving_average(a, b, e):
         simulator(lambda a, b, e: a + b.exp() * (e + 2 * e.sin())),
         simulator(series(lambda x, a, b, e: a * x / 3 + e * (b + e))),
         simulator(lambda a, b, e: a + b * e + e.mean() * e.std()),
+        simulator(lambda a, b, e: torch.where(a > -3, b + e[1], 2 * e[0]), e=(2, COUNT)),
+        simulator(lambda a, b, e: b + (a > 0) * e[1] + (a <= 0) * e[0], e=(2, COUNT)),
         simulator(moving_average, e=COUNT + 1),
         lambda: sde(lambda x, a, b: a - x, lambda x, a, b: b.exp().view(1, 1), [0.0], substeps=2),
     ],
@@ -258,6 +260,12 @@ def moving_average(a, b, e):
 def test_noise_that_the_data_may_not_fix_stays_on_the_manifold(make):
     problem, _ = problem_of(make())
     assert isinstance(make_plan(problem, Request()).sampler, dgm.ConstrainedHMC)
+
+
+def test_a_slope_that_autograd_gets_wrong_is_refused():
+    model = dgm.Simulator(lambda a, b, e: a + b.exp() * (e + e.detach() ** 3), NORMAL_SHOCKS)
+    with pytest.raises(dgm.ModelError, match="gradient is off"):
+        make_plan(problem_of(model)[0], Request())
 
 
 def test_a_sampler_that_is_named_is_the_one_that_runs():

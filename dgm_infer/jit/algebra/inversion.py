@@ -14,6 +14,7 @@ from operator import or_
 from typing import NamedTuple
 
 from dgm_infer.jit.algebra.adjoint import PARTIALS, total
+from dgm_infer.jit.native.instructions import DISCONTINUOUS
 from dgm_infer.jit.native.program import INPUT, Scalar, Unsupported, needed_for
 
 MOST_TOGETHER = 16  # Outputs in one linear system.
@@ -72,8 +73,16 @@ def invert(
         group = [waiting.pop() for _ in range(size)]
         settled |= new
         solver.unsolved = _last_bits(new, len(group))
+        earlier = len(solver.logs)
         solver.solve(group)
+        if new != solver.unsolved and _may_switch(solver.logs[earlier:]):
+            raise Unsupported("which noise an observed value has may depend on a branch")
     return Inverse(solver.solved, total(steps[0].program, solver.logs), solver.given)
+
+
+def _may_switch(steps: list[Scalar]) -> bool:
+    """Whether any of `steps` depends on a comparison, and so may be zero over a whole region."""
+    return any(each.operation in DISCONTINUOUS for each in needed_for(steps))
 
 
 def _masks(steps: list[Scalar], inputs: Sequence[Scalar]) -> dict[Scalar, int]:

@@ -57,6 +57,8 @@ class ByNewton:
         if (columns := own_inputs(function, probes)) is None:
             raise Unsupported("some observed values have no noise of their own")
         self.free = other_than(columns, probes.shape[1])
+        if len(self.free) >= len(columns):
+            raise Unsupported("another input of each value may serve where its own does not")
         self.cost = Cost(NEWTON_PASSES * cost.bytes, NEWTON_PASSES * cost.flops, CALLS)
         self._pointwise = Pointwise(function, columns, probes.shape[1], name)
         self.energy, self.holds_at = self._pointwise.energy, self._pointwise.holds_at

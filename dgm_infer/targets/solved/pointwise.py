@@ -26,6 +26,7 @@ UNBOUNDED = 1e30
 FLAT, FURTHEST = 40.0, 1e12  # Past the first, a flat function stays flat. No search passes both.
 SOLVED, HOPELESS = 0.0, -1.0  # In place of the length of an entry's last step.
 SCANNED, SCAN_POINTS = 8.0, 33  # The range of each input over which monotony is tested.
+MOST_SLOPE_ERROR = 0.01  # Against finite differences. The density depends on the slope.
 
 
 def own_inputs(function: Function, probes: Tensor) -> Tensor | None:
@@ -74,7 +75,7 @@ class Pointwise:
 
     def holds_at(self, probes: Tensor) -> bool:
         """Whether each value is monotone in its input and free of the others', at these inputs."""
-        if not self._is_separate(probes):
+        if not self._has_own_slopes(probes):
             return False
         grid = torch.linspace(-SCANNED, SCANNED, SCAN_POINTS, device=probes.device).to(probes)
         with torch.no_grad():
@@ -84,17 +85,23 @@ class Pointwise:
         turns = (rises > rounding).any(0) & (rises < -rounding).any(0)
         return not (turns | (values.isnan().any(0) & ~values.isnan().all(0))).any()
 
-    def _is_separate(self, probes: Tensor) -> bool:
+    def _has_own_slopes(self, probes: Tensor) -> bool:
+        """Whether each value moves with its own input alone, always, and as autograd says."""
         inputs = probes.clone().requires_grad_()
         values = self._function(inputs)
         weights = 2 + self._columns.to(values.dtype).square().sin()
-        plain, weighted = (
+        slopes, weighted = (
             gradient_of((values * each).sum(), inputs)[:, self._columns] for each in (1, weights)
         )
-        allowed = torch.finfo(values.dtype).eps ** 0.5 * plain.abs()
-        return bool(
-            (plain.abs() > 0).any(0).all() & ~((weighted - weights * plain).abs() > allowed).any()
-        )
+        precision = torch.finfo(values.dtype).eps
+        is_coupled = (weighted - weights * slopes).abs() > precision**0.5 * slopes.abs()
+        nudge = torch.zeros_like(probes).index_fill(1, self._columns, width := precision ** (1 / 3))
+        with torch.no_grad():
+            rises = (self._function(probes + nudge) - self._function(probes - nudge)) / 2
+        allowed = MOST_SLOPE_ERROR * rises.abs() + 16 * precision * values.abs()
+        is_wrong = ((rises - width * slopes).abs() > allowed).float().mean(0) > 0.25  # Not a kink.
+        is_usable = slopes.isfinite().any(0) & ~is_wrong & ~(is_coupled | (slopes == 0)).any(0)
+        return bool(is_usable.all())
 
     @torch.no_grad()
     def solution(self, free: Tensor, wanted: Tensor) -> Tensor:
