@@ -102,7 +102,7 @@ class ForceAdapter(ThriftyAdapter):
 
     def overhead(self, state: HamiltonianState) -> float:
         if state.parameters["force"] != LEARNT:
-            return 0.0
+            return super().overhead(state)
         return self._gradient_work(state) / (2 * self._learnt_work(state))
 
     def may_refine(self, state: HamiltonianState, window: Window) -> bool:

@@ -129,7 +129,7 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
 
     def overhead(self, state: HamiltonianState) -> float:
         """What a trajectory costs beyond its steps, in steps."""
-        return 0.0
+        return self.kernel.target.steps_to_keep
 
     def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
         """Note what `retune` will need of the `state` after an iteration."""

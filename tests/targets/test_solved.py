@@ -307,6 +307,16 @@ def test_a_resumed_run_gives_the_draws_of_an_unbroken_one(name, tmp_path):
     assert torch.equal(resumed.inputs, dgm.sample(problem, draws=60, **options).inputs)
 
 
+@pytest.mark.filterwarnings("ignore::dgm_infer.ConvergenceWarning")
+def test_a_checkpoint_of_the_manifold_sampler_goes_on_under_the_default(tmp_path):
+    problem, _ = problem_of(CASES["random walk"][0]())
+    options = {"chains": 4, "warmup": 5, "seed": 0, "checkpoint": tmp_path / "run"}
+    first = dgm.sample(problem, dgm.ConstrainedHMC(), draws=5, progress=False, **options)
+    later = dgm.sample(problem, draws=8, progress=False, **options)
+    assert isinstance(later.sampler, dgm.ConstrainedHMC)
+    assert torch.equal(later.inputs[:, :5], first.inputs)
+
+
 def test_check_says_what_is_solved_for(capsys):
     dgm.check(problem_of(dgm.Simulator(garch, NORMAL_SHOCKS))[0], chains=4, draws=10, warmup=10)
     assert f"{COUNT} inputs are solved for" in capsys.readouterr().out
