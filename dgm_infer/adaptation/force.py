@@ -115,7 +115,9 @@ class ForceAdapter(ThriftyAdapter):
         return self.kernel.trajectory.kind != "nuts" and current_jit_state().compiles is not False
 
     def _may_learn(self, state: HamiltonianState) -> bool:
-        if not self._may_approximate(state) or self.kernel.target.input_dim > MOST_LEARNT_INPUTS:
+        target = self.kernel.target
+        is_suited = target.suits_a_learnt_force and target.input_dim <= MOST_LEARNT_INPUTS
+        if not (is_suited and self._may_approximate(state)):
             return False
         return self._gradient_work(state) >= LEAST_SAVING * self._learnt_work(state)
 

@@ -94,6 +94,7 @@ class Target:
         gradient_free: Which inputs `(d,)` matter and yet have no gradient, if `probed` found any.
         usual_run: The chains and draws that `HMC` takes by default, if not its own.
         steps_to_keep: What it costs to keep a draw, in gradients, if that is more than a copy.
+        suits_a_learnt_force: Whether the gradient is gentle enough for a fit to stand in for it.
         no_finite_energy: The message for a start whose `count` particles all have zero density.
         why_not_fused: What `check` says if no step was fused, and none failed to be.
     """
@@ -108,6 +109,7 @@ class Target:
     gradient_free: Tensor | None = None
     usual_run: tuple[int, int] | None = None
     steps_to_keep = 0.0
+    suits_a_learnt_force = True
     no_finite_energy = (
         "The likelihood is zero or NaN at all of {count} prior draws. Check the units of "
         "`observed`, narrow the priors, or give starting points with `init`."

@@ -52,6 +52,7 @@ class SolvedTarget(Target):
 
     reason = "the data fix the noise, so the parameters have a density of their own"
     why_not_fused = "solving for the noise has a compiled form of its own"
+    suits_a_learnt_force = False  # Where a value nears the end of its range, the force is steep.
     steps_to_keep = 3.0  # The noise is solved for once more, and then decoded and diagnosed.
 
     @classmethod
