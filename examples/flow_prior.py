@@ -15,12 +15,12 @@ rng = torch.Generator().manual_seed(0)
 lengths: Any = (
     {"chains": 4, "draws": 8, "warmup": 5}
     if "--quick" in sys.argv
-    else {"chains": 16, "draws": 250}
+    else {"chains": 16, "draws": 600}
 )
 
 top = image.where(torch.arange(28)[:, None] < 12, torch.nan)
 tasks: dict[str, dict[str, Any]] = {
-    "In-painting": {"observed": top, "noise": 0.3},
+    "In-painting": {"observed": top, "noise": 0.5},
     "Super-resolution": {"observed": Downsample(4)(image), "operator": Downsample(4), "noise": 0.1},
 }
 
