@@ -147,13 +147,18 @@ class _Sensitivities(torch.autograd.Function):
         ctx.loops = loops
         ctx.save_for_backward(*given, *steps)
         ctx.mark_non_differentiable(found.to_shocks)
+        ctx.set_materialize_grads(False)  # Zeros for `to_shocks` would be as large as the path.
         return tuple(found)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         theta, root, states, shocks, w, onward = ctx.saved_tensors
-        on_start, on_theta, _, on_covariance = cotangents
+        *batch, _, size = states.shape
+        on_start, on_theta, on_covariance = (
+            theta.new_zeros(*batch, size, columns) if (found := cotangents[k]) is None else found
+            for k, columns in ((0, size), (1, theta.shape[-1]), (3, size))
+        )
         given = (theta, root, on_theta, on_covariance + on_covariance.mT, states, shocks, w)
         tangents = ctx.loops.tangents(on_start.mT, *given)[1]
         for_theta, for_states, for_shocks = ctx.loops.curvature(*given, onward, tangents)

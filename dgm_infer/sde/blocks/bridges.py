@@ -112,7 +112,7 @@ class Bridges:
         return found.constraint(), self._jacobian(found)
 
     def factorise(self, block: BlockJacobian) -> BlockedGeometry:
-        return BlockedGeometry.of(block, block.diagonal())
+        return self._partition.algebra.geometry(block, block.diagonal())
 
     def geometry(self, position: Tensor) -> BlockedGeometry:
         """The factorised Gram matrix at `position`, without the gradient that `point` adds."""
@@ -123,7 +123,7 @@ class Bridges:
         jacobian = self._jacobian(self._integrate(moving))
         diagonal = jacobian.diagonal()
         fixed = BlockJacobian(*(field.detach() for field in jacobian))
-        geometry = BlockedGeometry.of(fixed, diagonal.detach())
+        geometry = self._partition.algebra.geometry(fixed, diagonal.detach())
         # One pull-back through the Gram matrix's parts, rather than through its factorisation.
         on_diagonal, on_common = geometry.log_det_cotangents()
         total = (diagonal * on_diagonal).sum() + (jacobian.common * on_common).sum()
@@ -170,25 +170,14 @@ class Bridges:
         zeros = identity.new_zeros(*identity.shape[:3], model.parameters)
         by_state = partition.chosen_rows(found.by_state, identity).where(active != 0, 0.0)
         by_theta = partition.chosen_rows(found.by_theta, zeros).where(active != 0, 0.0)
-        # Backwards through the intervals, each row joining in at its own time.
-        entering = (by_state.mT[:, :, None] * partition.entering[:, :, None]).unbind(2)
-        carried, rows = [], torch.zeros_like(entering[0])
-        for own, slope in zip(entering[::-1], to_start.unbind(2)[::-1], strict=True):
-            carried.append(rows + own)
-            rows = slope.mT @ carried[-1]
-        columns = torch.stack(carried[::-1], dim=2)
-        by_theta = by_theta + columns.flatten(2, 3).mT @ to_theta.flatten(2, 3)
         slopes = found.slopes[:, 0]
-        shared = by_theta.flatten(1, 2) @ slopes[:, : model.parameters]
-        shared = shared.unflatten(1, active.shape[1:3])
-        by_start = rows[:, :1].mT @ slopes[:, None, -size:]
-        shared = torch.cat([shared[:, :1] + by_start, shared[:, 1:]], dim=1)
+        carried, shared = partition.algebra.chain_rule(
+            by_state, by_theta, to_start, to_theta, slopes, partition.entering
+        )
         if partition.inferred is not None:
             weights = found.w[..., None] * active * ~partition.is_anchor[..., None]
             shared = shared + weights * slopes[:, partition.inferred].view_as(shared)
         # One block has no use for the Woodbury identity, and may need every column for its rank.
         common = model.shared - model.sizes.initial if partition.blocks > 1 else 0
-        first = shared[..., common:]
-        return BlockJacobian(
-            shared[..., :common], first, columns, response, covariance, found.noise
-        )
+        for_all, first = shared[..., :common].contiguous(), shared[..., common:].contiguous()
+        return BlockJacobian(for_all, first, carried, response, covariance, found.noise)

@@ -4,12 +4,15 @@ A block must meet its observations, and end at the anchor from which the next on
 Intervals of no length pad the first and the last, so that all have one shape.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from dgm_infer.geometry.blocked import IN_TORCH, BlockAlgebra
+from dgm_infer.geometry.blocked_compiled import fastest_algebra
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE
 
 
@@ -60,7 +63,7 @@ class Partition:
         self.entry = torch.where(is_anchor, order - (length - 1) * entries, order % entries)
         # An observation at a cut is of the anchor, which does not move with the block.
         moves = is_anchor | ~cut.gather(1, self.when)
-        self.entering = put((one_hot(self.when, length) * moves[..., None]).mT.double())
+        self.entering = put((one_hot(self.when, length) * moves[..., None]).mT.double().contiguous())
         self.cut, self.is_anchor = put(cut.view(-1, 1)), put(is_anchor)
         none = series.values.new_zeros(problems, self.blocks, len(pinned))
         values = self._picked(self._all_rows(series.values, none))
@@ -77,6 +80,15 @@ class Partition:
         self.step_roots = self.roots.repeat_interleave(model.substeps, dim=1)
         shocks = self.step_roots.numel() * model.sizes.shocks
         self.sizes = [model.shared, shocks, self.blocks * self.width]
+
+    @cached_property
+    def algebra(self) -> BlockAlgebra:
+        """The blocks' linear algebra, compiled if the solver is. The solver must have run."""
+        model = self.model
+        if not model.loops.forward.is_compiled:
+            return IN_TORCH
+        sizes = {"state": model.sizes.state, "shared": model.shared}
+        return fastest_algebra(self.roots, rows=self.width, intervals=self.length, **sizes)
 
     def padded(self, values: Tensor) -> Tensor:
         """`values` `(chain, time, entry)`, padded to `(chain, block × length, entry)`."""
