@@ -20,7 +20,9 @@ LEAST_NORM, TANGENT, OBLIQUE = range(3)  # As `blocked.c` lists them.
 MOST_ROWS, MOST_SHARED, MOST_STATE, MOST_INTERVALS = 48, 48, 16, 512
 
 
-def fastest_algebra(like: Tensor, *, rows: int, intervals: int, state: int, shared: int) -> BlockAlgebra:
+def fastest_algebra(
+    like: Tensor, *, rows: int, intervals: int, state: int, shared: int
+) -> BlockAlgebra:
     """The compiled algebra for blocks of these sizes and the dtype of `like`, or else torch's."""
     is_small = 0 < rows <= MOST_ROWS and shared <= MOST_SHARED and intervals <= MOST_INTERVALS
     if not (like.is_cpu and is_small and state <= MOST_STATE):

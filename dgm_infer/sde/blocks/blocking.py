@@ -23,6 +23,9 @@ MOST_ROWS = 2048  # In one block, whose cost is their cube.
 # The least share of a row's variance that the rows before it must leave unexplained.
 INDEPENDENT = {torch.float64: 1e-10, torch.float32: 1e-5}
 ENOUGH_VARIANCE = 0.75  # As a share of what blocks of twice the length would leave.
+# Up to this many observed values, a block's algebra costs little beside the solver's loops. A
+# smaller gain in variance then repays doubling it.
+NARROW, ENOUGH_IF_NARROW = 8, 0.9
 WIDEST = 64  # Observed values in a chosen block. A bound keeps the cost linear in the path length.
 DIRECTIONS = 256  # Random tangent directions that estimate the variances, over all chains.
 
@@ -141,7 +144,8 @@ def choose_length(
 
     left = variances(length)
     while 2 * length * observed <= WIDEST * count:
-        if not (left < ENOUGH_VARIANCE * (more := variances(2 * length))).any():
+        enough = ENOUGH_IF_NARROW if 2 * length * observed <= NARROW * count else ENOUGH_VARIANCE
+        if not (left < enough * (more := variances(2 * length))).any():
             break
         length, left = 2 * length, more
         if 2 * length > count:

@@ -63,7 +63,9 @@ class Partition:
         self.entry = torch.where(is_anchor, order - (length - 1) * entries, order % entries)
         # An observation at a cut is of the anchor, which does not move with the block.
         moves = is_anchor | ~cut.gather(1, self.when)
-        self.entering = put((one_hot(self.when, length) * moves[..., None]).mT.double().contiguous())
+        self.entering = put(
+            (one_hot(self.when, length) * moves[..., None]).mT.double().contiguous()
+        )
         self.cut, self.is_anchor = put(cut.view(-1, 1)), put(is_anchor)
         none = series.values.new_zeros(problems, self.blocks, len(pinned))
         values = self._picked(self._all_rows(series.values, none))
