@@ -44,7 +44,8 @@ class ConstrainedHMC(Hamiltonian):
     Args:
         step_size: The largest step. Each chain draws one below it.
         steps, trajectory: As for `HMC`.
-        inner_steps: Moves along the manifold for each evaluation of the force.
+        inner_steps: Moves along the manifold for each evaluation of the force. With every setting
+            left as it is, warm-up raises this to 2 where the force is costly and weak.
         splitting: `"gaussian"`, which integrates a standard-normal prior exactly;
             `"stormer-verlet"`; or `"auto"`, the first for a generator and the second otherwise.
         projection: `"quasi-newton"`, which falls back on Newton's method; `"newton"`; or
