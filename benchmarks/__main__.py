@@ -22,9 +22,10 @@ WITHOUT_DATA = (
     "mcmc.many_inputs",
     "generators.diffusion_mixture",
     "generators.flow_calibration",
+    "generators.pooled_pixels",
     "inference.distributed_scaling",
 )
-NEED_MOCAP = ("pose.speed", "pose.error_against_time", "pose.accuracy")
+NEED_MOCAP = ("pose.speed", "pose.error_against_time", "pose.accuracy", "pose.stray_keypoints")
 NEED_MNIST = ("images.photo_accuracy", "targets.fit_warnings", "generators.unet_start")
 TIMEOUT = 6 * 3600
 

@@ -15,7 +15,8 @@ from dgm_infer.inference.evidence import Evidence, evidence
 from dgm_infer.inference.sample import sample
 from dgm_infer.models.pretrained import pretrained
 from dgm_infer.plotting import plot
-from dgm_infer.pose.inference import Pose, infer_pose
+from dgm_infer.pose.inference import infer_pose
+from dgm_infer.pose.pose import Pose
 from dgm_infer.results.result import Result, load
 from dgm_infer.samplers.constrained.samplers import (
     ConstrainedHMC,

@@ -1,5 +1,6 @@
 """CMU motion capture, as positions and angles of the library's skeleton."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,13 +49,13 @@ class Frames(NamedTuple):
         return _joined([self, Frames(positions, across, self.up * flip, self.subjects)])
 
 
-def load_mocap(folder: Path) -> tuple[Frames, Frames]:
-    """Training and held-out frames, from clips named `SUBJECT_TRIAL.bvh`."""
+def load_mocap(folder: Path, subjects: Sequence[str] = HELD_OUT) -> tuple[Frames, Frames]:
+    """Training frames and those of held-out `subjects`, from clips named `SUBJECT_TRIAL.bvh`."""
     if not (paths := sorted(folder.glob("*.bvh"))):
         raise SystemExit(f"{folder} has no .bvh files. Give the folder of the CMU clips.")
     frames = _joined([read_clip(path) for path in paths])
-    held_out = np.isin(frames.subjects, HELD_OUT)
-    return frames.take(~held_out), frames.take(held_out)
+    is_trained = ~np.isin(frames.subjects, [*HELD_OUT, *subjects])
+    return frames.take(is_trained), frames.take(np.isin(frames.subjects, subjects))
 
 
 def _joined(parts: list[Frames]) -> Frames:

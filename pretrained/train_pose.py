@@ -18,6 +18,9 @@ from dgm_infer.models.skeleton import ANGLES
 BATCH = 256
 # Radians. With less, the latents memorise eight people's habits and the prior misses other people.
 SMALLEST_SD = 0.08
+# A fit to a few people is too narrow for others. These widen it: a factor on the latents, and extra
+# sds of each angle's point and of each log bone length. The model's card says how they were chosen.
+LATENT_FACTOR, EXTRA_ANGLE_SD, EXTRA_BONE_SD = 1.2, 0.09, 0.02
 
 
 def fit_bones(body: Body, survey: Array, frames: Frames) -> None:
@@ -59,6 +62,15 @@ def fit_angles(body: Body, angles: Tensor, weights: Tensor, steps: int) -> None:
     body.angle_sd = SMALLEST_SD + excess.detach().exp()
 
 
+@torch.no_grad()
+def widen(body: Body) -> None:
+    """Widen a fitted `body`, so that it covers people whom it has not seen."""
+    body.get_parameter("decoder.0.weight").mul_(LATENT_FACTOR)
+    body.angle_sd = (body.angle_sd.square() + EXTRA_ANGLE_SD**2).sqrt()
+    extra = EXTRA_BONE_SD**2 * torch.eye(len(body.bone_mean))
+    body.bone_root = torch.linalg.cholesky(body.bone_root @ body.bone_root.T + extra)
+
+
 def train(frames: Frames, survey: Array, steps: int) -> Body:
     """Fit every part of the body."""
     body, frames = Body(), frames.mirrored()
@@ -68,6 +80,7 @@ def train(frames: Frames, survey: Array, steps: int) -> Body:
     # Two subjects hold over half of the frames, so each counts by the root of its share.
     _, subject, counts = np.unique(frames.subjects, return_inverse=True, return_counts=True)
     fit_angles(body, torch.tensor(angles).float(), torch.tensor(counts[subject] ** -0.5), steps)
+    widen(body)
     return body
 
 
@@ -75,12 +88,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mocap", type=Path, required=True, help="a folder of CMU .bvh clips")
     parser.add_argument("--ansur", type=Path, required=True, help="a folder of ANSUR II .csv files")
+    parser.add_argument("--without", nargs="+", default=[], help="more subjects to hold out")
     parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "pose.safetensors")
     options = parser.parse_args()
     torch.manual_seed(options.seed)
-    body = train(load_mocap(options.mocap)[0], load_ansur(options.ansur), options.steps)
+    frames = load_mocap(options.mocap, options.without)[0]
+    body = train(frames, load_ansur(options.ansur), options.steps)
     save_file({name: value.contiguous() for name, value in body.state_dict().items()}, options.out)
 
 

@@ -33,7 +33,7 @@ SIGNATURES = {
     "load": "(path)",
     "plot": "(result)",
     "infer_pose": "(keypoints, *, person=None, second=None, second_person=None, focal_length=None, "
-    "centre=None, rig=None, noise=None, sampler=None, **options)",
+    "centre=None, rig=None, noise=None, sampler=None, image_size=None, frame=None, **options)",
     "RandomWalk": "(*, step_size=None)",
     "Independence": "()",
     "EllipticalSlice": "()",
@@ -77,7 +77,8 @@ OPERATORS = {
 SHARED = "--out --sampler --noise --chains --draws --ess --seconds --seed --device --quiet"
 FLAGS = {
     "inpaint": f"{SHARED} --model --region --mask --no-prepare --samples",
-    "pose": f"{SHARED} --person --samples --second --second-person --focal-length --centre --rig",
+    "pose": f"{SHARED} --person --samples --second --second-person --focal-length --centre --rig "
+    "--frame --image-size",
 }
 LAYERS = [
     {"errors"},

@@ -14,7 +14,7 @@ from manual import ROOT, run
 
 import dgm_infer as dgm
 from dgm_infer.models.pretrained import shipped_file
-from dgm_infer.pose.layouts import LAYOUTS, canonical
+from dgm_infer.pose.layouts import LAYOUTS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -97,7 +97,7 @@ def test_pose(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     _, *rows = csv.reader(shipped_file("pose-example.csv").read_text().splitlines())
     seen = {joint: [*map(float, numbers)] for joint, *numbers in rows}
-    flat = [x for name in LAYOUTS[25].split() for x in seen.get(canonical(name), [0, 0, 0])]
+    flat = [x for name in LAYOUTS[25][0].names(25) for x in seen.get(name, [0, 0, 0])]
     Path("keypoints.json").write_text(json.dumps({"people": [{"pose_keypoints_2d": flat}]}))
     pose = run("pose.md")["pose"]
     assert pose.joints.shape[2:] == (len(pose.joint_names), 3) == (19, 3)

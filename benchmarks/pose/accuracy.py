@@ -2,77 +2,82 @@
 
 import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from safetensors.torch import load_file
 
 import dgm_infer as dgm
-from benchmarks.comparison import CORES
 from benchmarks.measurement import DEVICE
-from benchmarks.pose.scenes import SCORED, SETUPS, held_out_frames, joint_error, photograph_pose
+from benchmarks.pose.scenes import SCORED, SETUPS, held_out_frames, joint_error, photograph_clip
 from dgm_infer.mcmc.leapfrog import differentiated
+from dgm_infer.models.pose import Body
+from dgm_infer.models.pretrained import pose_body
+from dgm_infer.pose.inference import CLIP_CHAINS
 from dgm_infer.pose.scene import Scene
-from dgm_infer.targets.conditioned.posterior import Posterior
+from dgm_infer.targets.problem import TargetOptions
 
 MILLIMETRES = 10.0
-STARTS, ITERATIONS = 32, 800
+STARTS, ITERATIONS = 16, 800
+RUN = {"chains": CLIP_CHAINS, "warmup": 20, "draws": 15}  # Short, to afford many frames.
+COVERAGE = (87, 93)  # The target for 90% intervals.
 
 
-def map_estimate(scene: Scene, seed: int) -> Tensor:
-    """The joints at the lowest energy that Adam reaches from many prior draws."""
-    posterior = Posterior(scene.problem, scene.problem.home())
-    point = differentiated(posterior.energy)
-    inputs = torch.randn(STARTS, posterior.input_dim, generator=torch.manual_seed(seed))
+def map_estimates(scene: Scene, seed: int) -> np.ndarray:
+    """For each frame, the joints at the lowest energy that Adam reaches from many prior draws."""
+    posterior = scene.problem.target(TargetOptions(dtype=torch.float32))
+    point, count = differentiated(posterior.energy), len(scene.pixels)
+    inputs = torch.randn(count * STARTS, posterior.input_dim, generator=torch.manual_seed(seed))
     optimiser = torch.optim.Adam([inputs], 0.15, betas=(0.9, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, ITERATIONS)
     for _ in range(ITERATIONS):
         inputs.grad = point(inputs).gradient
         optimiser.step()
         schedule.step()
-    return scene.problem.generator(inputs[point(inputs).energy.nan_to_num(1e30).argmin()])["joints"]
+    best = point(inputs).energy.nan_to_num(1e30).view(count, -1).argmin(1)
+    return scene.problem.generator(inputs[best + STARTS * torch.arange(count)])["joints"].numpy()
 
 
-def score_frame(body: np.ndarray, setup: str, seed: int) -> list[float]:
-    """One frame's row of the table. The run is a short one, to afford many frames."""
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore", dgm.ConvergenceWarning)
-    photos = photograph_pose(body, setup, MILLIMETRES, seed)
-    scene = photos.scene()
-    result = dgm.sample(
-        scene.problem, chains=48, warmup=20, draws=40, seed=seed, progress=False, device=DEVICE
-    )
-    pose = dgm.Pose(scene, result)
-    draws = pose.joints.flatten(0, 1).numpy()
-    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
-    prior = scene.problem.generator.simulate(2000, seed=seed)["joints"].mean(0)
-    errors = [
-        joint_error(x, photos.joints) for x in (draws.mean(0), map_estimate(scene, seed), prior)
-    ]
-    covered = ((low < photos.joints) & (photos.joints < high))[SCORED].mean()
-    return [*errors, 100 * covered, pose._report.stranded, pose._report.fit]
+def score(bodies: np.ndarray, setup: str, body: Body, options: argparse.Namespace) -> np.ndarray:
+    """For each frame, the errors of the posterior mean, MAP and prior mean, and the coverage."""
+    photos = photograph_clip(bodies, setup, MILLIMETRES, options.seed)
+    scene = photos.scene(body=body, is_gaussian=options.gaussian)
+    quiet = {"seed": options.seed, "progress": False, "device": DEVICE, "dtype": torch.float32}
+    result = dgm.sample(scene.problem, **RUN, **quiet)  # type: ignore[arg-type]
+    draws = result["joints"].flatten(1, 2).numpy()
+    low, high = np.quantile(draws, [0.05, 0.95], axis=1)
+    covered = ((low < photos.joints) & (photos.joints < high))[:, SCORED].mean((1, 2))
+    prior = scene.problem.generator.simulate(2000, seed=0)["joints"].mean(0).numpy()
+    fitted = map_estimates(photos.scene(body=body, is_gaussian=True), options.seed)
+    estimates = draws.mean(1), fitted, [prior] * len(bodies)
+    errors = [list(map(joint_error, each, photos.joints)) for each in estimates]
+    return np.array([*errors, 100 * covered])
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mocap", type=Path, required=True, help="a folder of CMU .bvh clips")
-    parser.add_argument("--frames", type=int, default=10)
+    parser.add_argument("--frames", type=int, default=120)
+    parser.add_argument("--subjects", nargs="+", help="default: those that the model never saw")
+    parser.add_argument("--weights", type=Path, help="of another body than the shipped one")
+    parser.add_argument("--gaussian", action="store_true", help="errors without heavy tails")
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    bodies = held_out_frames(options.mocap, options.frames)
-    print("| Views | Posterior mean | MAP | Prior mean | Coverage | Stranded chains | Worst fit |")
-    with ProcessPoolExecutor(len(CORES), get_context("spawn")) as pool:
-        tables = [
-            pool.map(score_frame, bodies, [s] * len(bodies), range(len(bodies))) for s in SETUPS
-        ]
-        for setup, table in zip(SETUPS, tables, strict=True):
-            *columns, stranded, fit = np.array(list(table)).T
-            cells = [f"{c.mean():.0f} ± {c.std(ddof=1) / len(c) ** 0.5:.0f}" for c in columns]
-            row = [setup, *cells, f"{stranded.sum():.0f}", f"{fit.max():.2f}"]
-            print(f"| {' | '.join(row)} |", flush=True)
+    warnings.simplefilter("ignore", dgm.ConvergenceWarning)
+    bodies, body = held_out_frames(options.mocap, options.frames, options.subjects), pose_body()
+    if options.weights:
+        body.load_state_dict(load_file(options.weights))
+    print("| Views | Posterior mean | MAP | Prior mean | Coverage | Worst three frames |")
+    coverages = []
+    for setup in SETUPS:
+        columns = score(bodies, setup, body, options)
+        cells = [f"{c.mean():.1f} ± {c.std(ddof=1) / len(c) ** 0.5:.1f}" for c in columns]
+        worst = ", ".join(f"{each:.0f}" for each in np.sort(columns[0])[-3:])
+        print(f"| {setup} | {' | '.join(cells)} | {worst} |", flush=True)
+        coverages.append(columns[-1].mean())
+    return int(not all(COVERAGE[0] <= each <= COVERAGE[1] for each in coverages))
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

@@ -43,7 +43,7 @@ def error_curve(body: np.ndarray, level: float, sampler: Any, budget: float) -> 
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)
     photos = photograph_pose(body, SETUPS[2], level, seed=0)
-    problem, append, seconds = photos.scene().problem, Trace.append, list[float]()
+    problem, append, seconds = photos.scene(is_gaussian=True).problem, Trace.append, list[float]()
 
     def timed(*arguments: Any) -> None:
         append(*arguments)

@@ -48,7 +48,7 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)
     (body,) = held_out_frames(options.mocap, 1)
-    problem = photograph_pose(body, SETUPS[2], MILLIMETRES, seed=0).scene().problem
+    problem = photograph_pose(body, SETUPS[2], MILLIMETRES, seed=0).scene(is_gaussian=True).problem
     begin = time.perf_counter()
     result = dgm.sample(
         problem, dgm.ConstrainedHMC(), draws=options.draws, seed=0, progress=False, device=DEVICE

@@ -7,7 +7,10 @@ import dgm_infer as dgm
 from dgm_infer.cli.options import add_shared_options, check_outputs, sample_arguments
 from dgm_infer.models.pretrained import shipped_file
 
-SCENE_OPTIONS = ("person", "second", "second_person", "focal_length", "centre", "rig", "noise")
+SCENE_OPTIONS = (
+    "person", "frame", "image_size", "second", "second_person", "focal_length", "centre", "rig",
+    "noise",
+)  # fmt: skip
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,9 +19,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "keypoints",
         nargs="?",
         type=Path,
-        help="OpenPose or COCO JSON, or CSV (default: an example)",
+        help="a detector's JSON, labels or CSV, or a folder of them by frame (default: an example)",
     )
-    add("--person", type=int, metavar="N", help="which of the file's people, from 0")
+    add("--person", type=int, metavar="N", help="which of the frame's people, from 0")
+    add(
+        "--frame",
+        metavar="N",
+        help="which picture of a video, by number or name; or START:STOP[:STEP] for a clip, which "
+        "ends before STOP",
+    )
+    add(
+        "--image-size",
+        type=float,
+        nargs=2,
+        metavar=("WIDTH", "HEIGHT"),
+        help="in pixels; normalised keypoints need it unless their file gives it",
+    )
     add("--samples", type=Path, metavar="FILE.npz", help="also save the 3D joints")
     add("--second", type=Path, metavar="KEYPOINTS", help="another view at the same moment")
     add("--second-person", type=int, metavar="N", help="which of its people")

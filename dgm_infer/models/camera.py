@@ -16,8 +16,10 @@ from dgm_infer.models.skeleton import compose, euler_basis, rotations
 
 PITCH_SD, ROLL_SD = math.radians(12), math.radians(5)  # The prior on the camera's tilt.
 SHIFT_SD = 0.5  # The prior on the pelvis's place in the picture, in metres at the body.
+AIM_SD = math.radians(3)  # How far from the pelvis a camera points, if its centre is unknown.
 LOG_SCALE_SD = 0.4  # The prior on the log of the pixels per metre.
 NEAREST, MEDIAN_BEYOND, LOG_BEYOND_SD = 1.5, 3.0, 0.7  # Distance in metres: 1.5 plus a log-normal.
+RING, RING_SD = 1.5, 0.15  # The radius at which to observe a `Shot`'s `ring`, and the noise for it.
 
 
 class View(NamedTuple):
@@ -25,13 +27,18 @@ class View(NamedTuple):
 
     The body faces any way with equal probability. That circle is cut open somewhere to be written
     as a normal input, and `from_behind` puts the cut at the front, away from the posterior.
+
+    Frames that share a model may face every way, so with `from_behind=None` there is no cut: the
+    body faces in the direction of a normal point in the plane. Observing that point's radius, which
+    nothing else depends on, keeps it away from the origin, where the direction changes fast.
     """
 
     position: tuple[float, float] = (500.0, 500.0)
     scale: float = 300.0  # Pixels per metre at the body.
-    from_behind: bool = False
+    from_behind: bool | None = False
     focal_length: float | None = None
     centre: tuple[float, float] | None = None  # If unknown, the camera is aimed at the pelvis.
+    travel: tuple[float, float, float] = (0.0, 0.0, 0.0)  # Widens x, y and the log of the scale.
 
 
 class Shot(NamedTuple):
@@ -41,6 +48,7 @@ class Shot(NamedTuple):
     pelvis: Tensor  # (3, 1, batch), from the camera
     focal_length: Tensor  # (batch,)
     centre: Tensor  # (2, 1, batch or 1)
+    ring: Tensor | None  # (batch,): the radius of any point whose direction the body faces
 
 
 class Camera(nn.Module):
@@ -60,13 +68,13 @@ class Camera(nn.Module):
             (0.0, PITCH_SD),
             (0.0, ROLL_SD),
             (0.0, math.sqrt(0.5)),  # So that its error function is uniform.
-            (view.position[0], shift),
-            (view.position[1], shift),
-            (math.log(view.scale), LOG_SCALE_SD),
+            (view.position[0], math.hypot(shift, view.travel[0])),
+            (view.position[1], math.hypot(shift, view.travel[1])),
+            (math.log(view.scale), math.hypot(LOG_SCALE_SD, view.travel[2])),
         ]
         if view.focal_length is None:
             priors.append((math.log(MEDIAN_BEYOND), LOG_BEYOND_SD))
-        self.input_dim = len(priors)
+        self.input_dim = len(priors) + (view.from_behind is None)
         mean, sd = torch.tensor(priors, device="cpu").T[..., None]
         buffers = {
             "_basis": euler_basis().view(1, 9, 27),
@@ -79,17 +87,34 @@ class Camera(nn.Module):
             self.register_buffer(name, value.clone(), persistent=False)
 
     def forward(self, inputs: Tensor, body: Tensor) -> Shot:
-        values = self._mean.addcmul(self._sd, inputs)
-        tilt, turn, position, logs = values.split([2, 1, 2, self.input_dim - 5])
-        angles = torch.cat([tilt, math.pi * (turn.erf() + self.view.from_behind)])[:, None]
+        values = self._mean.addcmul(self._sd, inputs[: len(self._sd)])
+        tilt, turn, position, logs = values.split([2, 1, 2, len(values) - 5])
+        if self.view.from_behind is None:
+            facing, ring = torch.atan2(inputs[2:3], inputs[-1:]), inputs[2].hypot(inputs[-1])
+        else:
+            facing, ring = math.pi * (turn.erf() + self.view.from_behind), None
+        angles = torch.cat([tilt, facing])[:, None]
         joints = compose(rotations(self._basis, angles.cos(), angles.sin()), body[None])[0]
         scale, *beyond = logs.exp()
         distance = self.view.focal_length / scale if self.view.focal_length else NEAREST + beyond[0]
         centre = position[:, None] if self.view.centre is None else self._centre
         sideways = self._flip * (position[:, None] - centre) / scale
-        return Shot(joints, torch.cat([sideways, -distance[None, None]]), scale * distance, centre)
+        pelvis = torch.cat([sideways, -distance[None, None]])
+        return Shot(joints, pelvis, scale * distance, centre, ring)
 
     def project(self, shot: Shot, points: Tensor) -> Tensor:
         """Pixels `(2, joint, batch)` of `points` `(3, joint, batch)` in a camera's own axes."""
         plane, z = points.split([2, 1])
         return shot.centre - plane * self._flip * (shot.focal_length / z)
+
+
+def off_aim(inputs: Tensor, joints: Tensor) -> Tensor:
+    """`joints` `(3, joint, batch)` along the axes of a camera that points a little past the pelvis.
+
+    Turning a camera moves its picture as a whole, so where its centre is unknown the keypoints say
+    next to nothing of the turn. Its two angles come from normal `inputs` `(2, batch)`.
+    """
+    x, y, z = joints
+    (cos_up, cos_right), (sin_up, sin_right) = (AIM_SD * inputs).cos(), (AIM_SD * inputs).sin()
+    y, z = cos_up * y - sin_up * z, sin_up * y + cos_up * z
+    return torch.stack([cos_right * x + sin_right * z, y, cos_right * z - sin_right * x])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dgm_infer.generators.base import Generator, Variables
-from dgm_infer.models.camera import Camera, View
+from dgm_infer.models.camera import Camera, View, off_aim
 from dgm_infer.models.skeleton import ANGLES, BONES, NAMES, Skeleton
 
 LATENTS, WIDTH = 30, 128  # The sizes of the decoder's input and hidden layers.
@@ -46,22 +46,30 @@ class PoseModel(Generator):
     `joints` `(19, 3)` are in metres from the pelvis, along the first camera's axes. With two
     `views`, each camera has its own prior. With one and a `rig` `(3, 4)`, a second camera with the
     same lens sees a point `p` of the first camera's coordinates at `rig @ (p, 1)`.
+
+    Unless the first camera `is_aimed` as its view says, two last inputs turn it a little.
     """
 
     joint_names = NAMES
     rig: Tensor | None
 
     def __init__(
-        self, body: Body, views: Sequence[View] = (View(),), rig: Tensor | None = None
+        self,
+        body: Body,
+        views: Sequence[View] = (View(),),
+        rig: Tensor | None = None,
+        is_aimed: bool = True,
     ) -> None:
         cameras = [Camera(view) for view in views]
         self._sizes = [LATENTS, 2 * len(ANGLES), len(BONES), *(c.input_dim for c in cameras)]
-        super().__init__(sum(self._sizes))
+        self.aim_inputs = 0 if is_aimed else 2
+        super().__init__(sum(self._sizes) + self.aim_inputs)
         self.body, self.cameras = body, nn.ModuleList(cameras)
         self.register_buffer("rig", rig, persistent=False)
 
     def forward(self, inputs: Tensor) -> Variables:
-        z, jitter, build, *placings = inputs.reshape(-1, self.input_dim).split(self._sizes, dim=1)
+        flat, placed = inputs.reshape(-1, self.input_dim), sum(self._sizes)
+        z, jitter, build, *placings = flat[:, :placed].split(self._sizes, dim=1)
         angles, lengths = self.body(z, jitter, build)
         upright = self.body.skeleton(angles, lengths)
         shots = [camera(u.T, upright) for camera, u in zip(self.cameras, placings, strict=True)]
@@ -73,13 +81,16 @@ class PoseModel(Generator):
             seen.append((first, moved.view(points.shape)))
         camera: Camera = self.cameras[0]  # type: ignore[assignment]
         pixels = torch.stack([camera.project(*each) for each in seen])
+        joints = off_aim(flat[:, placed:].T, first.joints) if self.aim_inputs else first.joints
         variables = {
             "z": z,
             "angles": angles.T,
             "bone_lengths": lengths.T,
             "distance": -first.pelvis[2, 0],
             "focal_length": first.focal_length,
-            "joints": first.joints.permute(2, 1, 0),
+            "joints": joints.permute(2, 1, 0),
             "x": pixels.permute(3, 0, 2, 1).squeeze(1),
         }
+        if rings := [shot.ring for shot in shots if shot.ring is not None]:
+            variables["ring"] = torch.stack(rings, dim=1)
         return {k: v.reshape(inputs.shape[:-1] + v.shape[1:]) for k, v in variables.items()}

@@ -1,4 +1,7 @@
-"""The picture of a pose's posterior."""
+"""The pictures of a pose's posterior: for one picture, and for a clip."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,42 +12,88 @@ from torch import Tensor
 
 from dgm_infer.models.skeleton import NAMES, PARENTS
 
-SHOWN = 48  # The number of draws in the picture.
+SHOWN_DRAWS, SHOWN_FRAMES = 48, 10
 COLOURS = {"left": "tab:blue", "right": "tab:orange", "middle": "0.3"}
 BONE_COLOURS = [COLOURS.get(name.split("_")[0], COLOURS["middle"]) for name in NAMES[1:]]
 
 
-def pose_figure(pixels: Tensor, reprojected: Tensor, joints: Tensor, title: str) -> Figure:
-    """Keypoints `(view, 19, 2)` over draws `(chain, draw, view, 19, 2)`, and `joints` in 3D.
+class Drawn(NamedTuple):
+    """One picture's keypoints and posterior."""
 
-    The draws shown are evenly spaced through the chains, not a selection.
-    """
-    views = len(pixels)
+    pixels: Tensor  # (view, 19, 2)
+    distrusted: Tensor  # (view, 19)
+    reprojected: Tensor  # (chain, draw, view, 19, 2)
+    joints: Tensor  # (chain, draw, 19, 3)
+
+
+def evenly_spaced(items: Sequence[int], most: int = SHOWN_FRAMES) -> list[int]:
+    return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, most).astype(int))]
+
+
+def pose_figure(drawn: Drawn, title: str) -> Figure:
+    """The keypoints of each view over their reprojections, and the body from the front and side."""
+    views = len(drawn.pixels)
     figure = Figure(figsize=(4 * (views + 2), 5.4), layout="constrained")
-    figure.suptitle(title)
     *pictures, front, side = figure.subplots(1, views + 2)
-    flat = reprojected.flatten(0, 1).numpy()
-    bodies = joints.flatten(0, 1).numpy()
-    shown = np.unique(np.linspace(0, len(flat) - 1, SHOWN).astype(int))
     for view, axes in enumerate(pictures):
-        _skeletons(axes, flat[shown, view])
-        axes.scatter(*pixels[view].T.numpy(), s=28, c="crimson", edgecolors="white", zorder=3)
+        _keypoints(axes, drawn, view, size=28)
         which = f", view {view + 1}" if views > 1 else ""
         axes.set(title=f"Keypoints and reprojections{which}")
         axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
-        axes.invert_yaxis()
-    _skeletons(front, bodies[shown][..., [0, 1]])
-    _skeletons(side, bodies[shown][..., [2, 1]])
+    _bodies([(front, side, _some_draws(drawn.joints))])
     front.set(title="From the camera", xlabel="right (m)", ylabel="up (m)")
     side.set(title="From the side", xlabel="towards the camera (m)")
-    radius = 1.05 * np.abs(bodies[shown][..., [0, 2]]).max()
-    heights = bodies[shown][..., 1]
-    for axes in (front, side):
-        axes.set_adjustable("box")
-        axes.set(xlim=(-radius, radius), ylim=(heights.min() - 0.1, heights.max() + 0.1))
+    return _titled(figure, title, bool(drawn.distrusted.any()))
+
+
+def clip_figure(frames: Sequence[tuple[int, Drawn]], title: str) -> Figure:
+    """A column for each numbered frame: its first view's keypoints, and the body from two sides."""
+    figure = Figure(figsize=(max(6.0, 1 + 1.6 * len(frames)), 8.4), layout="constrained")
+    pictures, fronts, sides = figure.subplots(3, len(frames), squeeze=False)
+    for axes, (number, drawn) in zip(pictures, frames, strict=True):
+        _keypoints(axes, drawn, 0, size=14)
+        axes.set(title=f"Frame {number}", xticks=[], yticks=[])
+    _bodies(list(zip(fronts, sides, (_some_draws(x.joints) for _, x in frames), strict=True)))
+    for axes in (*fronts[1:], *sides[1:]):
+        axes.set(yticklabels=[])
+    pictures[0].set(ylabel="Keypoints")
+    fronts[0].set(ylabel="From the camera (m)")
+    sides[0].set(ylabel="From the side (m)")
+    return _titled(figure, title, any(bool(drawn.distrusted[0].any()) for _, drawn in frames))
+
+
+def _some_draws(draws: Tensor) -> np.ndarray:
+    """Draws that are evenly spaced through the chains, and not a selection."""
+    flat = draws.flatten(0, 1)
+    return flat[evenly_spaced(range(len(flat)), SHOWN_DRAWS)].numpy()
+
+
+def _keypoints(axes: Axes, drawn: Drawn, view: int, size: float) -> None:
+    _skeletons(axes, _some_draws(drawn.reprojected[:, :, view]))
+    (x, y), stray = drawn.pixels[view].T.numpy(), drawn.distrusted[view].numpy()
+    axes.scatter(x[~stray], y[~stray], s=size, c="crimson", edgecolors="white", zorder=3)
+    axes.scatter(x[stray], y[stray], s=2 * size, c="black", marker="x", zorder=3)
+    axes.invert_yaxis()
+
+
+def _bodies(panels: Sequence[tuple[Axes, Axes, np.ndarray]]) -> None:
+    """Draw each set of bodies from the front and from the side, all to one scale."""
+    every = np.concatenate([bodies for *_, bodies in panels])
+    radius, heights = 1.05 * np.abs(every[..., [0, 2]]).max(), every[..., 1]
+    for front, side, bodies in panels:
+        for axes, across in ((front, 0), (side, 2)):
+            _skeletons(axes, bodies[..., [across, 1]])
+            axes.set_adjustable("box")
+            axes.set(xlim=(-radius, radius), ylim=(heights.min() - 0.1, heights.max() + 0.1))
+
+
+def _titled(figure: Figure, title: str, has_distrusted: bool) -> Figure:
+    figure.suptitle(title)
     keys = [Line2D([], [], color=COLOURS[name], label=name) for name in ("left", "right")]
     keys.append(Line2D([], [], color="crimson", marker="o", linestyle="", label="keypoint"))
-    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False)
+    if has_distrusted:
+        keys.append(Line2D([], [], color="black", marker="x", linestyle="", label="distrusted"))
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
     return figure
 
 

@@ -1,76 +1,27 @@
-"""`infer_pose`, and the `Pose` that it returns."""
+"""`infer_pose`: from keypoints to a `Pose`."""
 
-import os
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ConvergenceWarning, ModelError
 from dgm_infer.inference.sample import sample
-from dgm_infer.models.skeleton import NAMES, PARENTS
-from dgm_infer.pose.keypoints import Source, read_keypoints
-from dgm_infer.pose.report import assess
+from dgm_infer.pose.frames import Frames
+from dgm_infer.pose.keypoints import read_keypoints
+from dgm_infer.pose.pose import Pose
+from dgm_infer.pose.readers.sources import Source
 from dgm_infer.pose.scene import Scene, build_scene
-from dgm_infer.results.diagnostics import judge_mixing
-from dgm_infer.results.result import Result
 from dgm_infer.samplers.constrained.samplers import ConstrainedHMC
 from dgm_infer.samplers.hmc import HMC
-from dgm_infer.storage import write_npz
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from dgm_infer.targets.problem import Capability
 
 CHAINS = 64  # Few and long, so that each can cross between poses.
-FORMAT_VERSION = 1  # The version of the file that `Pose.save` writes.
-AXES = "x right, y up, z towards the first camera; the origin is the pelvis"
-
-
-class Pose:
-    """The posterior of a 3D pose. Print it for a report on fit, mixing and depth ambiguity.
-
-    Attributes:
-        joints: `(chain, draw, 19, 3)`, in metres from the pelvis: x to the right, y up and z
-            towards the first camera.
-        joint_names: The names of the 19 joints.
-        result: The run, with the model's other variables and its diagnostics.
-    """
-
-    joint_names = NAMES
-
-    def __init__(self, scene: Scene, result: Result) -> None:
-        self.result = result
-        self._pixels = scene.pixels
-        self.joints: Tensor = result["joints"]
-        self._reprojected = result["x"].reshape(self.joints.shape[:2] + scene.pixels.shape)
-        errors = ((self._reprojected - scene.pixels) / scene.noise)[:, :, ~scene.pixels.isnan()]
-        self._report = assess(self.joints, errors, judge_mixing(result))
-
-    def __repr__(self) -> str:
-        return "\n".join(self._report.lines)
-
-    def plot(self) -> "Figure":
-        """The keypoints with their reprojections, and the skeletons from the front and the side."""
-        # Imported here, so that importing the library does not wait for Matplotlib.
-        from dgm_infer.pose.figure import pose_figure
-
-        report = self._report
-        title = (
-            f"Posterior poses by {type(self.result.sampler).__name__}: {report.verdict} "
-            f"(R-hat {report.r_hat:.2f}), reprojection error {report.fit:.1f} sd"
-        )
-        return pose_figure(self._pixels, self._reprojected, self.joints, title)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the joints, with their names, parents and units, for `numpy.load`."""
-        path = Path(path)
-        if path.suffix.lower() != ".npz":
-            raise ModelError(f"Cannot save as {path.name}. End the name in .npz.")
-        arrays = {"format_version": FORMAT_VERSION, "joints": self.joints.numpy()}
-        legend = {"joint_names": NAMES, "parents": PARENTS, "units": "m", "axes": AXES}
-        write_npz(path, arrays | legend, compress=False)
+CLIP_CHAINS, CLIP_DRAWS = 16, 200  # For each frame of a clip.
 
 
 def infer_pose(
@@ -84,36 +35,67 @@ def infer_pose(
     rig: Any = None,
     noise: float | None = None,
     sampler: HMC | ConstrainedHMC | None = None,
+    image_size: Sequence[float] | None = None,
+    frame: Frames | None = None,
     **options: Any,
 ) -> Pose:
     """Sample the 3D poses that fit a person's 2D keypoints.
 
     Args:
-        keypoints: The path of an OpenPose, COCO or CSV file, or a dict from joint names to
-            `(x, y)` or `(x, y, confidence)`. They are in pixels, with y downwards.
-        person: Which of the file's people, from 0.
+        keypoints: The path of a detector's JSON, labels or CSV, or of a folder with a file for
+            each frame; a dict from joint names to `(x, y)` or `(x, y, confidence)`; or an array of
+            those in a detector's order. They are pixels or fractions of the picture, y downwards.
+        person: Which of the frame's people, from 0. Without `frame`, which of the whole file's.
         second: The keypoints of another view at the same moment.
         second_person: Which of the people in `second`.
         focal_length: In pixels, of every view. By default it is inferred.
-        centre: The pixel on the lens's axis. By default the picture's centre if the file gives its
-            size, else the pelvis.
+        centre: The pixel on the lens's axis. By default the picture's centre if its size is known,
+            else near the pelvis.
         rig: Where the second camera is: the metres that it stands to the right of the first, or
             OpenCV's 3×4 `[R | t]` from the first to the second. By default it is inferred.
-        noise: The error in pixels of a keypoint with confidence 1; it is divided by the
+        noise: The usual error in pixels of a keypoint with confidence 1; it is divided by the
             confidence. By default, the equivalent of 2 cm at the body.
-        sampler: Passed to `sample`, as are the remaining `options`.
+        sampler: Passed to `sample`, as are the remaining `options`. `HMC` allows for stray
+            keypoints by a heavy-tailed error. `ConstrainedHMC` takes the error to be Gaussian.
+        image_size: The width and height in pixels, of every view. By default, the file's own.
+        frame: The number or the name of a picture in a file of several. A range, slice or list of
+            numbers follows one person through those frames, which run as one batch.
     """
-    seen = [read_keypoints(keypoints, person)]
+    picture: dict[str, Any] = {"frame": frame, "image_size": image_size}
+    seen = [read_keypoints(keypoints, person, **picture)]
     if second is not None:
-        seen.append(read_keypoints(second, second_person, "second_person"))
+        seen.append(read_keypoints(second, second_person, "second_person", **picture))
     elif second_person is not None:
         raise ModelError("`second_person` picks from a second view. Give `second` too.")
-    scene = build_scene(seen, focal_length=focal_length, centre=centre, rig=rig, noise=noise)
-    with warnings.catch_warnings():
-        # The report gives the verdict on mixing, in terms of poses.
-        warnings.filterwarnings("ignore", "The chains disagree|There are only", ConvergenceWarning)
-        run: dict[str, Any] = {} if isinstance(sampler, ConstrainedHMC) else {"chains": CHAINS}
-        pose = Pose(scene, sample(scene.problem, sampler, **(run | options)))
-    for message in pose._report.warnings:
+    is_gaussian = Capability.CONSTRAINT in getattr(sampler, "needs", Capability.NONE)
+    cameras = {"focal_length": focal_length, "centre": centre, "rig": rig}
+    scene = build_scene(seen, noise=noise, is_gaussian=is_gaussian, **cameras)
+    pose = sample_pose(scene, sampler, **options)
+    for message in pose._warnings:
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return pose
+
+
+def sample_pose(scene: Scene, sampler: HMC | ConstrainedHMC | None, **options: Any) -> Pose:
+    """Sample `scene` with the defaults of `infer_pose`, and leave its warnings to the caller."""
+    run: dict[str, Any] = {}
+    if not scene.is_gaussian:  # This likelihood does not need the float64 that others are given.
+        run = {"chains": CHAINS, "dtype": torch.float32}
+    if scene.frames is not None:
+        has_goal = options.get("ess") is not None or options.get("seconds") is not None
+        run |= {"chains": CLIP_CHAINS} | ({} if has_goal else {"draws": CLIP_DRAWS})
+    if options.get("init") is not None:
+        options["init"] = _with_aim(as_numbers("init", options["init"]), scene.problem.generator)
+    with warnings.catch_warnings():
+        # The report gives the verdict on mixing in terms of poses, and names the frames left out.
+        said = (
+            r"(Problems? [^:]*: )?(The chains disagree|There are only)|Not sampled\. .*Nothing is"
+        )
+        warnings.filterwarnings("ignore", said, ConvergenceWarning)
+        return Pose(scene, sample(scene.problem, sampler, **(run | options)))
+
+
+def _with_aim(init: Tensor, model: Any) -> Tensor:
+    """`init`, with zeros for the inputs that turn the camera if it leaves those out."""
+    is_short = init.ndim and init.shape[-1] == model.input_dim - model.aim_inputs
+    return pad(init, (0, model.aim_inputs)) if is_short else init

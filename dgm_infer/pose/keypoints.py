@@ -1,138 +1,202 @@
-"""One person's keypoints, from a file or a dict."""
+"""One person's keypoints on the skeleton, in pixels, in one picture or through a clip."""
 
-import codecs
-import math
-import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dgm_infer.errors import ModelError, whole_number
+from dgm_infer.arrays import as_numbers
+from dgm_infer.errors import ModelError
 from dgm_infer.models.skeleton import NAMES
-from dgm_infer.pose.detections import Person, read_json, read_table
-from dgm_infer.pose.layouts import canonical
+from dgm_infer.pose.frames import Frames, by_frame, chosen_frames, described, read_frames
+from dgm_infer.pose.joint_names import EARS, canonical, standard_names
+from dgm_infer.pose.layouts import layout_of
+from dgm_infer.pose.people import choose_person, follow, present
+from dgm_infer.pose.readers.detection import Detection, Size, picture_size
+from dgm_infer.pose.readers.sources import Source, name_of, read_source
 
-Source = str | os.PathLike[str] | Mapping[str, Sequence[float]]
-
-MAX_BYTES = 256 * 2**20
-MAX_COORDINATE = 1e6  # In pixels.
 FEWEST_JOINTS = 6
-LEAST_CONFIDENCE = 0.05  # A joint with less counts as undetected.
-MAX_LISTED = 20  # The most people that a message lists.
+FITTED_PEOPLE = 12  # The most whose shapes decide between two layouts.
+LARGEST_FRACTION = 3.0  # A landmark may lie outside the picture, but most have less than this.
+LEAST_NEGATIVE = 0.2  # Small coordinates are not fractions if this share on each axis is negative.
 # Each detector places these joints by a rule of its own, so their confidence is scaled down.
 CONFIDENCE_FACTORS = {"neck": 0.5, "pelvis": 0.5, "spine": 0.5, "head": 0.5}
 
 
 class Keypoints(NamedTuple):
-    """Pixels `(19, 2)`, NaN where undetected, and confidences `(19,)` of at most 1."""
+    """Pixels `(19, 2)`, NaN where undetected, and confidences `(19,)` of at most 1.
+
+    For a clip, both have a leading axis, whose numbers are `frames`. A frame that lacks the person
+    or has too few of their joints is all NaN.
+    """
 
     pixels: Tensor
     confidence: Tensor
-    centre: tuple[float, float] | None  # The picture's centre, if the file gives its size.
+    centre: tuple[float, float] | None  # The picture's centre, if its size is known.
+    frames: list[int] | None = None
+    notes: tuple[str, ...] = ()  # What was taken for granted in reading them, for the report.
 
     @property
     def detected(self) -> Tensor:
-        return ~self.pixels[:, 0].isnan()
+        return ~self.pixels[..., 0].isnan()
 
 
-def read_keypoints(source: Source, person: int | None, option: str = "person") -> Keypoints:
+def read_keypoints(
+    source: Source,
+    person: int | None,
+    option: str = "person",
+    *,
+    frame: Frames | None = None,
+    image_size: Any = None,
+) -> Keypoints:
     """The keypoints of the person numbered `person`. Messages call that argument `option`."""
-    if isinstance(source, Mapping):
-        where = "The dict"
-        people = [Person(source)]
-    elif isinstance(source, str | os.PathLike):
-        where = str(source)
-        text = _read_text(Path(source))
-        reader = read_json if text.lstrip().startswith(("{", "[")) else read_table
-        try:
-            people = reader(text)
-        except ModelError as error:
-            raise ModelError(f"Cannot read {where}: {error}") from error
-    else:
-        raise ModelError(
-            f"The keypoints are a {type(source).__name__}. Pass a file's path, or a dict from "
-            "joint names to (x, y) or (x, y, confidence)."
-        )
-    index = _choose(where, people, person, option)
-    found = _on_skeleton(people[index])
+    size, where = _read_size(image_size), name_of(source)
+    wanted = None if frame is None else read_frames(frame)
+    people = read_source(source, wanted is not None)
+    if wanted is None or not people:
+        return _from_whole_source(where, people, person, option, size)
+    frames = by_frame(people)
+    numbers = chosen_frames(where, frames, wanted)
+    if isinstance(wanted, int | str):
+        where = f"Frame {numbers[0]} of {_lower(where)}" if len(frames) > 1 else where
+        chosen = choose_person(where, frames[numbers[0]], person, option)
+        return _one_picture(where, chosen, people, size)
+    start = next((k for k in sorted(numbers) if present(frames.get(k, []))), min(numbers))
+    lead = choose_person(f"Frame {start} of {_lower(where)}", frames.get(start, []), person, option)
+    followed = follow(lead, {k: frames[k] for k in frames if start <= k <= max(numbers)})
+    clip = _clip(where, [followed.get(k, Detection(())) for k in numbers], people, size)
+    return clip._replace(frames=numbers)
+
+
+def _lower(where: str) -> str:
+    """The name of a source in the middle of a sentence."""
+    return where.lower() if where in ("The array", "The dict") else where
+
+
+def _from_whole_source(
+    where: str, people: list[Detection], person: int | None, option: str, size: Size | None
+) -> Keypoints:
+    """With no frame asked for, `person` counts through all of them."""
+    frames = by_frame(people)
+    first_two = islice(filter(Detection.detected_count, people), 2)
+    if person is None and len(frames) > 1 and len(list(first_two)) > 1:
+        raise ModelError(f"{where} holds {described(frames)}")
+    chosen = choose_person(where, people, person, option)
+    found = _one_picture(where, chosen, people, size)
+    if len(frames) == 1:
+        return found
+    number = next(k for k, crowd in frames.items() if any(x is chosen for x in crowd))
+    return found._replace(notes=(f"The keypoints are of frame {number}.", *found.notes))
+
+
+def _one_picture(
+    where: str, person: Detection, everyone: Sequence[Detection], size: Size | None
+) -> Keypoints:
+    found = _on_skeleton(where, [person], everyone, size)
+    found = found._replace(pixels=found.pixels[0], confidence=found.confidence[0])
     if (count := int(found.detected.sum())) < FEWEST_JOINTS:
-        raise ModelError(
-            f"{where}: too few joints. Person {index} has {count} of the skeleton's, and a pose "
-            f"needs {FEWEST_JOINTS}. Choose another person, or add joints."
-        )
+        raise _too_few(where, f"has {count} of the skeleton's", found)
     if not found.pixels[found.detected].std(0).any():
         raise ModelError(f"{where}: every joint is at one point. Give each its pixel coordinates.")
     return found
 
 
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
-            raw = b"" if too_large else file.read(MAX_BYTES)
-    except OSError as error:
-        raise ModelError(f"Cannot read {path} ({error.strerror}). Check the path.") from error
-    if too_large:
-        raise ModelError(f"{path} is over {MAX_BYTES >> 20} MiB. Save one picture's people apart.")
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    # Names and numbers are ASCII, so a title in another encoding does no harm.
-    return raw.decode(encoding, errors="replace")
-
-
-def _choose(where: str, people: list[Person], person: int | None, option: str) -> int:
-    if person is not None and whole_number(option, person, 0) < len(people):
-        return person
-    present = {index: n for index, each in enumerate(people) if (n := len(_detected(each)))}
-    if not present:
-        raise ModelError(f"{where} holds no person with keypoints. Check the detector's output.")
-    if person is None and len(present) == 1:
-        return next(iter(present))
-    lines = [f"\n  {i}: {n} keypoints{people[i].label}" for i, n in present.items()]
-    if len(lines) > MAX_LISTED:
-        lines[MAX_LISTED:] = ["\n  ..."]
-    cause = (
-        f"holds several people ({len(present)})" if person is None else f"has no person {person}"
-    )
-    remedy = f"Choose one with `{option}=N`, or `--{option.replace('_', '-')} N`"
-    raise ModelError(f"{where} {cause}. {remedy}:{''.join(lines)}")
-
-
-def _detected(person: Person) -> dict[str, tuple[float, float, float]]:
-    found = {}
-    for given, values in person.joints.items():
-        if (name := canonical(str(given))) is None:
-            raise ModelError(f"Unknown joint {given!r}. Remove it, or use {', '.join(NAMES)}.")
-        if name in found:
-            raise ModelError(f"The joint {name} is given twice. Keep one.")
-        try:
-            x, y, confidence = map(float, values if len(values) == 3 else [*values, 1])
-        except (TypeError, ValueError, OverflowError):
-            raise ModelError(
-                f"The joint {given!r} is {values!r:.60}. Give numbers: x, y and any confidence."
-            ) from None
-        if math.isnan(x) or math.isnan(y) or not confidence >= LEAST_CONFIDENCE or x == y == 0:
-            continue
-        if max(abs(x), abs(y)) > MAX_COORDINATE:
-            raise ModelError(f"The joint {given!r} is at ({x:g}, {y:g}). Give it in pixels.")
-        found[name] = (x, y, min(confidence, 1.0))
+def _clip(
+    where: str, person: Sequence[Detection], everyone: Sequence[Detection], size: Size | None
+) -> Keypoints:
+    found = _on_skeleton(where, person, everyone, size)
+    for pixels, detected in zip(found.pixels, found.detected, strict=True):
+        if detected.sum() < FEWEST_JOINTS or not pixels[detected].std(0).any():
+            pixels.fill_(torch.nan)
+    if not found.detected.any():
+        raise _too_few(where, "lacks them in every one of those frames", found)
     return found
 
 
-def _on_skeleton(person: Person) -> Keypoints:
-    found = _detected(person)
-    if "left_ear" in found and "right_ear" in found:
-        x, y, confidence = zip(found["left_ear"], found["right_ear"], strict=True)
-        found["head"] = (sum(x) / 2, sum(y) / 2, min(confidence))
-    rows = [found.get(name, (math.nan, math.nan, 1.0)) for name in NAMES]
-    table = torch.tensor(rows, dtype=torch.float64, device="cpu")
-    trust = table.new_tensor([CONFIDENCE_FACTORS.get(name, 1.0) for name in NAMES])
-    return Keypoints(table[:, :2], table[:, 2] * trust, person.centre)
+def _too_few(where: str, lack: str, found: Keypoints) -> ModelError:
+    cause = f"{where}: too few joints. A pose needs {FEWEST_JOINTS}, and the person {lack}."
+    return ModelError(" ".join([cause, *found.notes, "Choose another person, or add joints."]))
+
+
+def _on_skeleton(
+    where: str, people: Sequence[Detection], everyone: Sequence[Detection], size: Size | None
+) -> Keypoints:
+    """`people` as the frames of a clip. The shapes of `everyone` in the source tell its layout."""
+    sizes = {size or each.size for each in people if each.rows}
+    if len(sizes) > 1:
+        raise ModelError(f"{where} has pictures of several sizes. Take one `frame` at a time.")
+    given, size = size is not None, next(iter(sizes), None)
+    points = [each.points() for each in people]
+    stretch = _pixels_per_unit(where, np.concatenate(points)[:, :2], size, given)
+    table = np.full((len(people), len(NAMES), 3), np.nan)
+    namings: dict[tuple[tuple[str, ...] | None, int], tuple[Sequence[str], str]] = {}
+    for rows, each, own in zip(table, people, points, strict=True):
+        if not len(own):
+            continue
+        if (key := (each.names, len(own))) not in namings:
+            namings[key] = _naming(where, each, everyone, stretch)
+        found = dict(zip(namings[key][0], own * [*stretch, 1], strict=True))
+        if all(ear in found and np.isfinite(found[ear][0]) for ear in EARS):
+            ears = np.stack([found[ear] for ear in EARS])
+            found["head"] = np.append(ears[:, :2].mean(0), ears[:, 2].min())
+        for index, name in enumerate(NAMES):
+            rows[index] = found.get(name, np.nan)
+    values = torch.from_numpy(table)
+    trust = values.new_tensor([CONFIDENCE_FACTORS.get(name, 1.0) for name in NAMES])
+    notes = tuple(dict.fromkeys(note for _, note in namings.values() if note))
+    centre = size and (size[0] / 2, size[1] / 2)
+    return Keypoints(values[..., :2], values[..., 2].nan_to_num(1.0) * trust, centre, None, notes)
+
+
+def _naming(
+    where: str, person: Detection, everyone: Sequence[Detection], stretch: Size
+) -> tuple[Sequence[str], str]:
+    """The standard names of a person's rows, and a note on how they were found."""
+    if person.names is not None:
+        unknown = [name for name in person.names if not canonical(name)]
+        listed = ", ".join(f"{name:.30}" for name in unknown[:6]) + " and more" * (len(unknown) > 6)
+        note = f"These names are not known, so their keypoints are left out: {listed}."
+        return standard_names(person.names, person.is_data_set), note if unknown else ""
+    count = len(person.rows)
+    alike = [each for each in everyone if each.names is None and len(each.rows) == count]
+    sample = [person, *alike[:: max(1, len(alike) // FITTED_PEOPLE)][:FITTED_PEOPLE]]
+    try:
+        layout = layout_of([each.points()[:, :2] * stretch for each in sample])
+    except ModelError as error:
+        raise ModelError(f"Cannot read {_lower(where)}: {error}") from error
+    return layout.names(count), f"The {count} keypoints were read in the order of {layout.source}."
+
+
+def _pixels_per_unit(where: str, points: np.ndarray, size: Size | None, is_given: bool) -> Size:
+    """The picture's `size` if `points` `(n, 2)` are fractions of it, and else ones."""
+    if not len(points := points[np.isfinite(points[:, 0])]):
+        return 1.0, 1.0
+    is_small = np.quantile(np.abs(points).max(1), 0.75) <= LARGEST_FRACTION
+    is_centred = (points < 0).mean(0).min() >= LEAST_NEGATIVE
+    if is_small and not is_centred:
+        if size is None:
+            raise ModelError(
+                f"{where} has normalised coordinates: fractions of the picture's width and height, "
+                "as MediaPipe and YOLO give. Pass `image_size=(width, height)`, or `--image-size "
+                "WIDTH HEIGHT`, in pixels."
+            )
+        return size
+    if size and is_given and (is_small or ((points < 0) | (points > size)).any(1).mean() > 0.5):
+        raise ModelError(
+            f"{where} has most of its keypoints outside a picture of {size[0]:g} × {size[1]:g}, or "
+            "measured from the body's middle. Give `image_size` as width and then height, or leave "
+            "it out."
+        )
+    return 1.0, 1.0
+
+
+def _read_size(image_size: Any) -> Size | None:
+    if image_size is None:
+        return None
+    numbers = as_numbers("image_size", image_size)
+    if numbers.shape != (2,) or (size := picture_size(*numbers.tolist())) is None:
+        raise ModelError(f"`image_size` is {image_size!r}. Pass (width, height) in pixels.")
+    return size

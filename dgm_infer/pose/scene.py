@@ -1,5 +1,6 @@
 """Keypoints and what is known of the cameras, as a problem to sample."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,16 +9,21 @@ from torch import Tensor
 
 from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError
-from dgm_infer.models.camera import View
-from dgm_infer.models.pose import PoseModel
+from dgm_infer.models.camera import RING, RING_SD, View
+from dgm_infer.models.pose import Body, PoseModel
 from dgm_infer.models.pretrained import pose_body
 from dgm_infer.models.skeleton import NAMES
+from dgm_infer.pose.keypoint_error import HeavyTails
 from dgm_infer.pose.keypoints import Keypoints
 from dgm_infer.targets.conditioned.condition import condition
 from dgm_infer.targets.conditioned.problem import Conditioned
 
 NOISE = 0.02  # Metres at the body: the error of a keypoint with full confidence.
 DISTANCES = (0.7, 1e4)  # The range of distances, in metres, that a focal length may imply.
+# A keypoint says nothing of the person's size if it is this many times as far from their middle as
+# three quarters of the others are.
+FARTHEST = 2.5
+CLIP_PARTICLES = 256  # The most that anneal for a frame. More would take most of a clip's time.
 LEFT_RIGHT = [
     (NAMES.index(f"left_{name}"), NAMES.index(f"right_{name}"))
     for name in ("shoulder", "hip", "knee")
@@ -25,11 +31,17 @@ LEFT_RIGHT = [
 
 
 class Scene(NamedTuple):
-    """A problem, with its `pixels` (NaN where undetected) and their sds, both `(view, 19, 2)`."""
+    """A problem, with its `pixels` (NaN where undetected) and their sds, both `(view, 19, 2)`.
+
+    For a clip it is a batch, and both have a leading axis whose numbers are `frames`.
+    """
 
     problem: Conditioned
     pixels: Tensor
     noise: Tensor
+    is_gaussian: bool
+    frames: list[int] | None
+    notes: list[str]  # What was taken for granted in reading the keypoints.
 
 
 def build_scene(
@@ -39,43 +51,90 @@ def build_scene(
     centre: Sequence[float] | None = None,
     rig: Any = None,
     noise: float | None = None,
+    is_gaussian: bool = False,
+    body: Body | None = None,
 ) -> Scene:
-    """Condition the pose model on one or two views. `infer_pose` describes the arguments."""
-    body = pose_body()
+    """Condition the pose model on one or two views. `infer_pose` describes most arguments.
+
+    The error has heavy tails unless it `is_gaussian`. The default `body` is the shipped one.
+    """
+    body, frames = body or pose_body(), seen[0].frames
+    if frames != seen[-1].frames:
+        raise ModelError(
+            "The two views have different frames. List those that both have in `frame`, as a range."
+        )
     focal_length, noise = _positive("focal_length", focal_length), _positive("noise", noise)
     typical = PoseModel(body, [View(scale=1.0)]).simulate(256, seed=0)["joints"][..., :2]
-    views = [
-        _view(each, typical, focal_length, _read_centre(centre) or each.centre) for each in seen
-    ]
+    pixels = torch.stack([each.pixels.reshape(-1, len(NAMES), 2) for each in seen], dim=1)
+    pixels[pixels.isnan().flatten(2).all(2).any(1)] = torch.nan  # A frame needs every view.
+    if not pixels.isfinite().any():
+        raise ModelError("No frame has the person in both views. Choose other frames or people.")
+    # By frame and view: the person's x and y, and the pixels in a metre.
+    places = torch.stack([_place(x, typical) for x in pixels.flatten(0, 1)]).view(
+        len(pixels), -1, 3
+    )
+    views = []
+    for k, each in enumerate(seen):
+        lens = focal_length, _read_centre(centre) or each.centre
+        views.append(_view(places[:, k], None if frames else _is_from_behind(pixels[0, k]), *lens))
     if rig is None:
-        model = PoseModel(body, views)
+        model = PoseModel(body, views, is_aimed=views[0].centre is not None)
     elif len(seen) < 2 or focal_length is None or views[0].centre is None:
         raise ModelError(
             "A `rig` needs a `second` view, a `focal_length` and a `centre`. Add them."
         )
     else:
         model = PoseModel(body, views[:1], _read_rig(rig))
-    pixels = torch.stack([each.pixels for each in seen])
-    scales = [(noise or NOISE * v.scale) / k.confidence for v, k in zip(views, seen, strict=True)]
-    sd = torch.stack(scales)[..., None].expand_as(pixels)
-    return Scene(condition(model, pixels, noise=sd), pixels, sd)
+    confidence = torch.stack([each.confidence.reshape(len(pixels), -1) for each in seen], dim=1)
+    sd = ((noise or NOISE * places[..., 2:].nan_to_num(1.0)) / confidence)[..., None].expand_as(
+        pixels
+    )
+    likelihood: Any = "gaussian" if is_gaussian else HeavyTails()
+    if frames is None:
+        pixels, sd = pixels[0], sd[0]
+        problem = condition(model, pixels, noise=sd, likelihood=likelihood)
+    else:
+        model._most_particles = CLIP_PARTICLES
+        data = {"x": pixels, "ring": pixels.new_full((len(pixels), len(model.cameras)), RING)}
+        noises: dict[str, Any] = {"x": sd, "ring": RING_SD}
+        problem = condition(model, data, noise=noises, likelihood={"x": likelihood}, batch=True)
+    notes = [note for each in seen for note in each.notes]
+    return Scene(problem, pixels, sd, is_gaussian, frames, list(dict.fromkeys(notes)))
+
+
+def _place(pixels: Tensor, typical: Tensor) -> Tensor:
+    """A person's x and y, and the pixels in a metre as judged against `typical` bodies."""
+    distances = (pixels - pixels.nanmedian(0).values).norm(dim=-1)
+    limit = FARTHEST * distances.nanquantile(0.75)
+    if not (kept := distances <= (limit if limit > 0 else torch.inf)).any():
+        return pixels.new_full((3,), torch.nan)
+    scale = (pixels[kept].var(0).sum() / typical[:, kept].var(1).sum(-1).median()).sqrt()
+    return torch.cat([pixels[kept].mean(0), scale[None]])
+
+
+def _is_from_behind(pixels: Tensor) -> bool:
+    return bool(torch.stack([pixels[a, 0] - pixels[b, 0] for a, b in LEFT_RIGHT]).nansum() < 0)
 
 
 def _view(
-    seen: Keypoints, typical: Tensor, focal_length: float | None, centre: tuple[float, float] | None
+    places: Tensor,
+    from_behind: bool | None,
+    focal_length: float | None,
+    centre: tuple[float, float] | None,
 ) -> View:
-    """Centre the camera's prior on the person, whose size is judged against `typical` bodies."""
-    pixels = seen.pixels[seen.detected]
-    scale = float(pixels.var(0).sum() / typical[:, seen.detected].var(1).sum(-1).median()) ** 0.5
+    """Centre the camera's prior on the person's `places` `(frame, 3)`, wide enough for all."""
+    places = places[places[:, 2].isfinite()]
+    logs = torch.cat([places[:, :2], places[:, 2:].log()], dim=1)
+    x, y, log_scale = ((logs.amax(0) + logs.amin(0)) / 2).tolist()
+    across, down, zoom = ((logs.amax(0) - logs.amin(0)) / 2).tolist()
+    scale = math.exp(log_scale)
     if focal_length and not DISTANCES[0] < focal_length / scale < DISTANCES[1]:
         raise ModelError(
             f"A focal length of {focal_length:g} implies a distance of "
             f"{focal_length / scale:.2g} m. "
             "Give it in pixels: millimetres × the picture's width / the sensor's width."
         )
-    leftwards = torch.stack([seen.pixels[a, 0] - seen.pixels[b, 0] for a, b in LEFT_RIGHT]).nansum()
-    x, y = pixels.mean(0).tolist()
-    return View((x, y), scale, bool(leftwards < 0), focal_length, centre)
+    return View((x, y), scale, from_behind, focal_length, centre, (across, down, zoom))
 
 
 def _positive(name: str, value: float | None) -> float | None:

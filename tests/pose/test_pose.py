@@ -102,7 +102,7 @@ def test_wrong_cameras_get_a_message(options, message):
 def test_the_report_tells_ambiguity_from_failure(case):
     rng = torch.Generator().manual_seed(0)
     joints = PRIOR["joints"][0] + 0.01 * torch.randn(16, 100, 19, 3, generator=rng)
-    errors = torch.randn(16, 100, 30, generator=rng)
+    errors = torch.randn(16, 100, 1, 19, 2, generator=rng)
     wrist = joints[..., NAMES.index("left_wrist"), 2]
     wrist.copy_(joints[..., NAMES.index("left_elbow"), 2])
     if case == "drifting":
@@ -110,12 +110,56 @@ def test_the_report_tells_ambiguity_from_failure(case):
     else:
         wrist += 0.2 * torch.randn(16, 1 if case == "modes" else 100, generator=rng).sign()
     errors[0] *= 2 if case == "stranded" else 1
-    found = report.assess(joints, errors, judge_mixing(result_of(joints.flatten(2))))
+    seen = errors, torch.zeros(1, 19, 2), torch.ones(1, 19, 2)
+    found = report.assess(joints, *seen, judge_mixing(result_of(joints.flatten(2))))
     expected = {"mixed": report.MIXED, "modes": report.MODES}.get(case, report.UNMIXED)
     assert found.verdict == expected
     assert bool(found.warnings) == (case != "mixed")  # Sixteen chains cannot weigh two modes.
     assert found.stranded == (case == "stranded")
     assert any("left forearm points towards" in line for line in found.lines)
+
+
+def assessed(pixels, is_gaussian=False):
+    """The report on keypoints, if the posterior were tight around the first prior draw."""
+    rng = torch.Generator().manual_seed(0)
+    joints = PRIOR["joints"][0] + 0.01 * torch.randn(16, 100, 19, 3, generator=rng)
+    drawn = PRIOR["x"][0] + 2 * torch.randn(16, 100, 1, 19, 2, generator=rng)
+    mixing = judge_mixing(result_of(joints.flatten(2)))
+    return report.assess(
+        joints, drawn, pixels[None], torch.full((1, 19, 2), 2.0), mixing, is_gaussian
+    )
+
+
+def test_the_report_names_stray_keypoints_and_warns_of_many():
+    pixels = PRIOR["x"][0].clone()
+    assert not assessed(pixels).doubts
+    pixels[NAMES.index("left_knee"), 0] += 200
+    found = assessed(pixels)
+    assert found.doubts == [
+        "Distrusted: left_knee (200 pixels off). These count for little in the pose."
+    ]
+    assert found.fit < 1.1
+    assert not found.warnings
+    assert "No pose was found" in assessed(pixels, is_gaussian=True).fit_warning
+    pixels[-5:] -= 300
+    assert "6 of the 19" in assessed(pixels).warnings[0]
+
+
+@pytest.mark.parametrize("parts", [["wrist"], ["elbow", "wrist"], ["knee", "ankle", "toe"]])
+def test_the_report_names_a_swap(parts):
+    pixels = PRIOR["x"][0].clone()
+    for part in parts:
+        pair = [NAMES.index(f"{side}_{part}") for side in ("left", "right")]
+        pixels[pair] = pixels[pair[::-1]]
+    found = assessed(pixels)
+    assert found.suspects.swaps == [(0, tuple(parts))]
+    assert f"swap: exchanging left_{parts[0]} with right_{parts[0]}" in repr(found.lines)
+
+
+def test_a_wild_keypoint_leaves_the_default_noise_alone():
+    seen = read_keypoints(EXAMPLE, None)
+    wild = seen._replace(pixels=seen.pixels.index_fill(0, torch.tensor(6), 9000.0))
+    torch.testing.assert_close(*(build_scene([x]).noise for x in (seen, wild)), rtol=0.1, atol=0)
 
 
 def test_the_command_draws_and_saves(tmp_path, capsys, monkeypatch):
@@ -141,6 +185,18 @@ def test_two_views_recover_a_body():
     first, second = (photograph(truth - [0, 0, 4], rig) for rig in (None, RIG))
     pose = dgm.infer_pose(first, second=second, rig=RIG, noise=2.0, seed=0, progress=False, **LENS)
     assert np.linalg.norm(pose.joints.mean((0, 1)).numpy() - truth, axis=-1).mean() < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dgm_infer.ConvergenceWarning")
+def test_a_wild_keypoint_is_named_and_hardly_moves_the_others():
+    clean, knee = read_keypoints(EXAMPLE, None).pixels, NAMES.index("left_knee")
+    wild = clean.index_fill(0, torch.tensor(knee), 100.0)
+    sound, pose = (dgm.infer_pose(x, seed=0, progress=False) for x in (clean, wild))
+    moves = (pose.joints.mean((0, 1)) - sound.joints.mean((0, 1))).norm(dim=-1)
+    assert moves[torch.arange(19) != knee].max() < 0.03
+    assert "Distrusted: left_knee (" in repr(pose)
+    assert "No keypoint is distrusted" in repr(sound)
 
 
 def test_a_scene_ignores_the_default_device():

@@ -320,6 +320,19 @@ def test_pose(sampler, rules):
     assert pose.joints.isfinite().all()
 
 
+def test_a_clip_of_poses(rules):
+    pixels = dgm.pretrained("pose").simulate(2, seed=0)["x"]
+    pixels[0, 3] = torch.nan
+    with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
+        warnings.simplefilter("ignore", dgm.FitWarning)
+        pose = dgm.infer_pose(
+            pixels, frame=range(2), sampler=dgm.HMC(steps=2), device="strict",
+            init=torch.full((121,), 0.5), seed=0, progress=False, **SHORT,
+        )  # fmt: skip
+    assert len(pose.joints) == 2
+    assert pose.joints.isfinite().all()
+
+
 def test_tails_of_a_prior_are_as_on_the_cpu(rules):
     model, inputs = priors().generator, torch.linspace(-7, 7, 15)[:, None]
     inputs = inputs.expand(-1, model.input_dim)

@@ -135,7 +135,8 @@ def _term_for(part: Conditioned, known: Observations) -> Term:
     measure = _measure(part, known)
     if not callable(part.likelihood):
         return EntrywiseTerm(measure, bernoulli)
-    if any(len(each.rows) < len(measure.rows) for each in known.values()):
+    has_gaps = any(len(each.rows) < len(measure.rows) for each in known.values())
+    if has_gaps and not getattr(part.likelihood, "takes_gaps", False):
         raise ModelError(
             f"The problems of the batch miss different entries of {measure.output!r}, which a "
             "`likelihood` function with `noise` or beside other outputs cannot skip. Return a "

@@ -76,7 +76,11 @@ def bernoulli(logits: Tensor, values: Tensor) -> Tensor:
 
 
 class FunctionTerm(Term):
-    """The user's `likelihood`. The second of each pair is the noise, if that `is_fixed`."""
+    """The user's `likelihood`. The second of each pair is the noise, if that `is_fixed`.
+
+    Where only other problems know an entry, its noise is infinite. That is refused beforehand,
+    unless the function has a true attribute `takes_gaps`.
+    """
 
     def __init__(self, measure: Predictor, function: Callable[..., Tensor], is_fixed: bool) -> None:
         super().__init__(measure.rows.shape)
@@ -85,7 +89,9 @@ class FunctionTerm(Term):
 
     def pairs(self, observation: Observation) -> Tensor:
         values, noise = observation.values, observation.noise
-        return torch.stack([values, torch.ones_like(values) if noise is None else noise], dim=-1)
+        own = torch.stack([values, torch.ones_like(values) if noise is None else noise], dim=-1)
+        gaps = own.new_tensor([0.0, torch.inf]).repeat(len(self.measure.rows), 1)
+        return gaps.index_copy(0, torch.searchsorted(self.measure.rows, observation.rows), own)
 
     def forward(self, variables: Variables, inputs: Tensor, pairs: Tensor) -> Tensor:
         predicted = self.measure.from_variables(variables, inputs)

@@ -1,0 +1,1 @@
+"""From a detector's files, or from Python values, to a list of `Detection`."""
