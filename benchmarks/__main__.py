@@ -25,7 +25,13 @@ WITHOUT_DATA = (
     "generators.pooled_pixels",
     "inference.distributed_scaling",
 )
-NEED_MOCAP = ("pose.speed", "pose.error_against_time", "pose.accuracy", "pose.stray_keypoints")
+NEED_MOCAP = (
+    "pose.speed",
+    "pose.error_against_time",
+    "pose.accuracy",
+    "pose.stray_keypoints",
+    "pose.clip_picture",
+)
 NEED_MNIST = ("images.photo_accuracy", "targets.fit_warnings", "generators.unet_start")
 TIMEOUT = 6 * 3600
 
