@@ -62,6 +62,7 @@ def main() -> int:
     parser.add_argument("--subjects", nargs="+", help="default: those that the model never saw")
     parser.add_argument("--weights", type=Path, help="of another body than the shipped one")
     parser.add_argument("--gaussian", action="store_true", help="errors without heavy tails")
+    parser.add_argument("--setup", choices=SETUPS, action="append", help="default: all")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)
@@ -70,7 +71,7 @@ def main() -> int:
         body.load_state_dict(load_file(options.weights))
     print("| Views | Posterior mean | MAP | Prior mean | Coverage | Worst three frames |")
     coverages = []
-    for setup in SETUPS:
+    for setup in options.setup or SETUPS:
         columns = score(bodies, setup, body, options)
         cells = [f"{c.mean():.1f} ± {c.std(ddof=1) / len(c) ** 0.5:.1f}" for c in columns]
         worst = ", ".join(f"{each:.0f}" for each in np.sort(columns[0])[-3:])

@@ -37,8 +37,8 @@ def spoiled(pixels: np.ndarray, seed: int) -> tuple[list[np.ndarray], np.ndarray
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mocap", type=Path, required=True, help="a folder of CMU .bvh clips")
-    parser.add_argument("--frames", type=int, default=24)
-    parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--frames", type=int, default=12)
+    parser.add_argument("--draws", type=int, default=60)
     parser.add_argument("--gaussian", action="store_true", help="errors without heavy tails")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

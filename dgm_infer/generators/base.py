@@ -49,7 +49,8 @@ class Generator(nn.Module):
 
     input_dim: int
     _most_particles = math.inf  # In the start, beside the limits that its measured cost sets.
-    _most_free_chains = math.inf  # The same for the chains that a goal takes to be nearly free.
+    _fewest_particles = 0  # For each problem of a batch, however many problems there are.
+    _most_free_chains = math.inf  # The most chains that a goal takes to be nearly free.
     _has_atoms = True  # Whether an output may equal exact data with a positive chance.
     _draws_outputs = False  # Whether a call draws random numbers, so that it cannot be replayed.
 

@@ -95,6 +95,8 @@ def build_scene(
         problem = condition(model, pixels, noise=sd, likelihood=likelihood)
     else:
         model._most_particles = CLIP_PARTICLES
+        if len(model.cameras) > 1:  # With fewer, a frame may end up mirrored in depth.
+            model._fewest_particles = CLIP_PARTICLES
         data = {"x": pixels, "ring": pixels.new_full((len(pixels), len(model.cameras)), RING)}
         noises: dict[str, Any] = {"x": sd, "ring": RING_SD}
         problem = condition(model, data, noise=noises, likelihood={"x": likelihood}, batch=True)

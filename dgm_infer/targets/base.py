@@ -333,7 +333,8 @@ class Target:
         alone = min(max(2**23 // self.size, 256), MOST_PARTICLES)
         alone = min(alone, max(PARTICLE_WORK // self.cost.work, 2 * FEWEST_PARTICLES))
         alone = int(min(alone, self.generator._most_particles))
-        in_batch = min(alone, 8 * alone // self.metadata.problems)
+        in_batch = max(8 * alone // self.metadata.problems, self.generator._fewest_particles)
+        in_batch = min(alone, in_batch)
         # Several for each chain, so that the modes' weights err less than the chains' count does.
         least = 4 * chains if self.is_small else chains
         return max(least, int(share * in_batch), FEWEST_PARTICLES, filling)
