@@ -20,9 +20,9 @@ from dgm_infer.targets.conditioned.problem import Conditioned
 
 NOISE = 0.02  # Metres at the body: the error of a keypoint with full confidence.
 DISTANCES = (0.7, 1e4)  # The range of distances, in metres, that a focal length may imply.
-# A keypoint says nothing of the person's size if it is this many times as far from their middle as
-# three quarters of the others are.
-FARTHEST = 2.5
+# A keypoint says nothing of the person's size if it is this many times as far from the others as it
+# is in nearly all typical bodies.
+FARTHEST = 1.25
 CLIP_PARTICLES = 256  # The most that anneal for a frame. More would take most of a clip's time.
 LEFT_RIGHT = [
     (NAMES.index(f"left_{name}"), NAMES.index(f"right_{name}"))
@@ -106,12 +106,22 @@ def build_scene(
 
 def _place(pixels: Tensor, typical: Tensor) -> Tensor:
     """A person's x and y, and the pixels in a metre as judged against `typical` bodies."""
-    distances = (pixels - pixels.nanmedian(0).values).norm(dim=-1)
-    limit = FARTHEST * distances.nanquantile(0.75)
-    if not (kept := distances <= (limit if limit > 0 else torch.inf)).any():
+    if not (kept := pixels[:, 0].isfinite()).any():
         return pixels.new_full((3,), torch.nan)
+    kept[kept.clone()] = _within_reach(pixels[kept], typical[:, kept].to(pixels.dtype))
     scale = (pixels[kept].var(0).sum() / typical[:, kept].var(1).sum(-1).median()).sqrt()
     return torch.cat([pixels[kept].mean(0), scale[None]])
+
+
+def _within_reach(pixels: Tensor, typical: Tensor) -> Tensor:
+    """Which of `pixels` are not far from the rest, by medians that a stray one hardly moves."""
+    seen, usual = torch.cdist(pixels, pixels), torch.cdist(typical, typical)
+    scale = (seen / usual.median(0).values).nanmedian()
+    reach = usual.median(-1).values.quantile(0.99, dim=0)
+    is_near = seen.median(-1).values <= FARTHEST * scale * reach
+    return (
+        is_near if scale > 0 and pixels[is_near].std(0).nansum() > 0 else torch.ones_like(is_near)
+    )
 
 
 def _is_from_behind(pixels: Tensor) -> bool:

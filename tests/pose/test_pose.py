@@ -156,9 +156,10 @@ def test_the_report_names_a_swap(parts):
     assert f"swap: exchanging left_{parts[0]} with right_{parts[0]}" in repr(found.lines)
 
 
-def test_a_wild_keypoint_leaves_the_default_noise_alone():
+@pytest.mark.parametrize("place", [100.0, 9000.0])
+def test_a_wild_keypoint_leaves_the_default_noise_alone(place):
     seen = read_keypoints(EXAMPLE, None)
-    wild = seen._replace(pixels=seen.pixels.index_fill(0, torch.tensor(6), 9000.0))
+    wild = seen._replace(pixels=seen.pixels.index_fill(0, torch.tensor(6), place))
     torch.testing.assert_close(*(build_scene([x]).noise for x in (seen, wild)), rtol=0.1, atol=0)
 
 
@@ -191,10 +192,12 @@ def test_two_views_recover_a_body():
 @pytest.mark.filterwarnings("ignore::dgm_infer.ConvergenceWarning")
 def test_a_wild_keypoint_is_named_and_hardly_moves_the_others():
     clean, knee = read_keypoints(EXAMPLE, None).pixels, NAMES.index("left_knee")
-    wild = clean.index_fill(0, torch.tensor(knee), 100.0)
-    sound, pose = (dgm.infer_pose(x, seed=0, progress=False) for x in (clean, wild))
-    moves = (pose.joints.mean((0, 1)) - sound.joints.mean((0, 1))).norm(dim=-1)
-    assert moves[torch.arange(19) != knee].max() < 0.03
+    cases = [clean, *(clean.index_fill(0, torch.tensor(knee), x) for x in (torch.nan, 100.0))]
+    sound, without, pose = (dgm.infer_pose(x, seed=0, progress=False) for x in cases)
+    means = [each.joints.mean((0, 1))[torch.arange(19) != knee] for each in (sound, without, pose)]
+    assert (means[2] - means[0]).norm(dim=-1).mean() < 0.03
+    # Losing the true knee moves the foot by 3 cm in depth. The wild one must add next to nothing.
+    assert (means[2] - means[1]).norm(dim=-1).max() < 0.01
     assert "Distrusted: left_knee (" in repr(pose)
     assert "No keypoint is distrusted" in repr(sound)
 
