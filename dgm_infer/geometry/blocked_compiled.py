@@ -16,7 +16,7 @@ from dgm_infer.jit.trace import as_one_operation
 
 MOVES, ROWS = "blocked.c", "block_rows.c"
 LEAST_NORM, TANGENT, OBLIQUE = range(3)  # As `blocked.c` lists them.
-# Past these sizes BLAS is as fast, and a block's matrices would outgrow a thread's stack.
+# A block's matrices are on a thread's stack, in plain loops, so larger ones are left to torch.
 MOST_ROWS, MOST_SHARED, MOST_STATE, MOST_INTERVALS = 48, 48, 16, 512
 
 

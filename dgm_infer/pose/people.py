@@ -52,25 +52,25 @@ def follow(first: Detection, frames: dict[int, list[Detection]]) -> dict[int, De
     has_tracks = first.track is not None and all(
         len({each.track for each in people}) == len(people) for people in crowds.values()
     )
-    if all(len(people) < 2 for people in crowds.values()) and not (
-        has_tracks and _is_listed(frames)
-    ):
-        return {number: people[0] for number, people in crowds.items() if people}
-    if has_tracks:
+    # Tracks count wherever the source has places for several people, even if those never meet.
+    if has_tracks and any(len(people) > 1 for people in frames.values()):
         return {k: x for k, people in crowds.items() for x in people if x.track == first.track}
-    start = next(iter(crowds))
-    found, last, others, gap = (
-        {start: first},
-        first,
-        [x for x in crowds[start] if x is not first],
-        0,
-    )
-    for number, people in list(crowds.items())[1:]:
+    if all(len(people) < 2 for people in crowds.values()):
+        return {number: people[0] for number, people in crowds.items() if people}
+    return _by_nearness(first, crowds)
+
+
+def _by_nearness(first: Detection, crowds: dict[int, list[Detection]]) -> dict[int, Detection]:
+    (start, crowd), *later = crowds.items()
+    found, last, gap = {start: first}, first, 0
+    others = [each for each in crowd if each is not first]
+    for number, people in later:
         gap = min(gap + 1, LONGEST_GAP)
-        nearest = min(people, key=lambda each: _distance(last, each), default=None)
-        if nearest is None or (
-            move := _distance(last, nearest)
-        ) > LARGEST_MOVE * gap**0.5 * _spread(last):
+        if not people:
+            continue
+        nearest = min(people, key=lambda each: _distance(last, each))
+        move = _distance(last, nearest)
+        if move > LARGEST_MOVE * gap**0.5 * _spread(last):
             continue
         if all(move <= _distance(other, nearest) for other in others):
             found[number], last, gap = nearest, nearest, 0
@@ -78,11 +78,6 @@ def follow(first: Detection, frames: dict[int, list[Detection]]) -> dict[int, De
         else:  # It is someone else, who is followed meanwhile.
             others = people
     return found
-
-
-def _is_listed(frames: dict[int, list[Detection]]) -> bool:
-    """Whether the source has places for several people, even if they never appear together."""
-    return any(len(people) > 1 for people in frames.values())
 
 
 def _distance(a: Detection, b: Detection) -> float:

@@ -18,6 +18,9 @@ from dgm_infer.pose.readers.wide_tables import HEADING_ROWS, read_wide
 
 MAX_CHARACTERS = 32 * 2**20
 BOX = 5  # The cells of a label before its keypoints: a class, and a box's centre and size.
+# A label's joints, the cells of each, and the cells after them. The likeliest come first.
+LABEL_SHAPES = [(17, width, extra) for width in (3, 2) for extra in (0, 1, 2)]
+LABEL_SHAPES += [(count, 3, extra) for extra in (0, 1, 2) for count in LAYOUTS]
 
 
 def read_table(text: str) -> list[Detection]:
@@ -46,9 +49,7 @@ def _read_labels(rows: list[Row]) -> list[Detection] | None:
         is_numeric = len(values) == sum(map(bool, cells))
         if not is_numeric and (not people or cells[0].startswith("#")):  # A title or a comment.
             continue
-        shapes = [(17, width, extra) for width in (3, 2) for extra in (0, 1, 2)]
-        shapes += [(count, 3, extra) for extra in (0, 1, 2) for count in LAYOUTS]
-        fitting = [x for x in shapes if BOX + x[0] * x[1] + x[2] == len(values)]
+        fitting = [x for x in LABEL_SHAPES if BOX + x[0] * x[1] + x[2] == len(values)]
         if not (is_numeric and fitting and all(0 <= x <= 1 for x in values[1:BOX])):
             if not people:
                 return None
