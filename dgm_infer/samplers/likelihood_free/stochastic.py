@@ -113,7 +113,12 @@ def stochastic_step(
     elif dynamics == "sgnht":
         rate = (step * friction).where(friction != 0, 1e-12)
         variance = step * FRICTION * -torch.expm1(-2 * rate) / rate
-        fresh = (-rate).exp() * kicked + variance.sqrt() * fresh
-        excess = fresh.square().mean(-1, keepdim=True) - 1
+        damping = (-rate).exp()
+        fresh = damping * kicked + variance.sqrt() * fresh
+        # A noisy kick moves the position before the friction damps it. The temperature of the
+        # positions is this mix of the mean squares of the momentum before and after the friction.
+        before = (1 + 3 * damping) / (4 + 4 * damping)
+        squares = before * kicked.square() + (1 - before) * fresh.square()
+        excess = squares.mean(-1, keepdim=True) - 1
         friction = (friction + step * THERMOSTAT_RATE * excess).clamp(-1, 20)
     return step * (kicked + fresh) / 2, Motion(fresh, friction)
