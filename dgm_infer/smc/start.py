@@ -15,8 +15,9 @@ from dgm_infer.smc.metropolis import metropolis_population, shrink_tolerance
 from dgm_infer.smc.mutation import hamiltonian_population
 from dgm_infer.smc.population import Population, thinned
 from dgm_infer.smc.walls import within_walls
-from dgm_infer.targets.base import FEWEST_PARTICLES, Start, Target
+from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.transformed import TemperedTarget
+from dgm_infer.targets.workload import FEWEST_PARTICLES
 
 DECORRELATING_STAGES = 40  # Of moves without resampling, after annealing without gradients.
 

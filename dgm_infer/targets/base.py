@@ -3,32 +3,25 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.batch import by_problem, in_chunks, padded
+from dgm_infer.batch import by_problem, in_chunks
 from dgm_infer.generators.base import Generator, probe_inputs
 from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.copies.placement import Placement
-from dgm_infer.generators.cost import Cost
 from dgm_infer.geometry.jacobian import force_of
 from dgm_infer.jit.fused import Fused
-from dgm_infer.jit.replay import Replayed
 from dgm_infer.targets.fit import Fit
-from dgm_infer.targets.problem import Capability, Metadata
+from dgm_infer.targets.problem import Capability
+from dgm_infer.targets.workload import Workload
 
-Output = TypeVar("Output")
 Tables = tuple[Tensor, ...]  # What an energy needs to know of each problem, in a row for each.
-MANY_OPERATIONS = 200  # Tracing a model with more is slow, so its batches are padded to few sizes.
-FEWEST_PARTICLES, MOST_PARTICLES = 32, 4096
-PARTICLE_WORK = 2**25  # The most `Cost.work` for all of a problem's particles together.
-LOOP_OPERATIONS = 64  # What the sampler's own calls cost in a step, as operations of the model.
 LARGEST_DENSE_METRIC = 512  # With more inputs than this, the metric is diagonal plus low-rank.
 MOST_AXES = 256  # Of the low-rank metric that more inputs get.
-PROBES, FEW_PROBES = 128, 16  # Prior draws on which to try a model, and a heavy one.
 
 
 class Start(NamedTuple):
@@ -70,19 +63,15 @@ class SharedGradient(NamedTuple):
     likelihood: Fused[tuple[Tensor, Tensor]]
 
 
-class Target:
+class Target(Workload):
     """The distributions of one or more problems, on one device and in one precision.
 
     A subclass must define `neg_log_likelihood`. Methods take inputs `(chain, d)` and give energies
     `(chain,)`, which are negative log densities up to a constant. The chains are in equal blocks,
-    one for each problem.
+    one for each problem. `Workload` has the generator, the placement and the cost.
 
     Attributes:
-        generator: Names the parts of the inputs, and maps them to the result's variables.
-        indices: The problems' places in their batch.
         data: Tensors `(problem, ...)`, called tables, of all that differs between problems.
-        size: Inputs times outputs, as a rough measure of the model's cost.
-        chunk: The most chains whose gradients fit the working memory at once.
         needs, reason: What the run's sampler needs. If the user named none, they describe the
             fastest exact sampler, and say why it is that.
         caveat: What to add to the reason, whichever the sampler.
@@ -118,14 +107,8 @@ class Target:
     _shared: "tuple[Target, Fused[tuple[Tensor, Tensor]]] | None" = None
 
     def __init__(self, generator: Generator, placement: Placement) -> None:
-        self.generator = generator
-        self.placement = placement
-        self.metadata = Metadata("x", (), {}, {})
-        self.indices = [0]
+        super().__init__(generator, placement)
         self.data: Any = (torch.zeros(1, 1, device=placement.device, dtype=placement.dtype),)
-        self.size = 8 * self.input_dim
-        self.cost = Cost(8 * self.size, 0, 1)
-        self.chunk = self.cost.chunk(placement.device)
 
     def take_sizes_from(self, other: "Target") -> None:
         """Take on the problems and the cost of `other`, of which this target is a transform."""
@@ -133,10 +116,6 @@ class Target:
             setattr(self, name, getattr(other, name))
 
     # The density.
-
-    @property
-    def input_dim(self) -> int:
-        return self.generator.input_dim
 
     def neg_log_likelihood(self, inputs: Tensor) -> Tensor:
         """The energy, less that of standard-normal inputs. Tempering puts its weight on this."""
@@ -180,31 +159,6 @@ class Target:
             chunked = in_chunks(lambda x, data: function(self.given(*data), x), self.chunk)
             return chunked(inputs, self.data)
 
-    def jit(
-        self,
-        function: Callable[..., Output],
-        name: str | None = None,
-        chunk: int | None = None,
-        passes: int = 1,
-        fuses: bool = True,
-    ) -> Callable[[Tensor, Tables], Output]:
-        """`function(positions, *tables)`, made fast for calling very often, `chunk` chains at once.
-
-        A function that is used after the start needs a `name`, by which a checkpoint counts its
-        calls. `passes` is its cost, in evaluations of the model. Unless it `fuses`, it is only
-        recorded.
-        """
-        name = self.qualified(name)
-        fast = Fused(function, name, 0, self.cost.is_long) if fuses else Replayed(function, name)
-
-        def call(positions: Tensor, tables: Tables) -> Output:
-            return fast(positions, *tables)
-
-        chunk = chunk or self.chunk
-        if self.cost.operations > MANY_OPERATIONS and not self.cost.is_heavy:
-            return in_chunks(padded(call, min(64, self.free_rows // passes, chunk)), chunk)
-        return in_chunks(call, chunk)
-
     def shared_gradient(self) -> SharedGradient | None:
         """For a long model: one compiled gradient, which serves annealing and the chains alike."""
         if not self.cost.is_long:
@@ -237,10 +191,6 @@ class Target:
         """
         return None
 
-    def qualified(self, name: str | None) -> str | None:
-        """A function's `name`, with a prefix that is unique to this group of the batch."""
-        return name and f"problem {self.indices[0]}/{name}"
-
     # Batches.
 
     def only(self, indices: Sequence[int]) -> Self:
@@ -259,15 +209,6 @@ class Target:
 
     # Planning, in the order in which a plan asks.
 
-    def memory(self, chains: int, draws: int, entries: int = 0) -> dict[str, int]:
-        """Bytes for each part of a run, in which the sampler adds `entries` to a chain's state."""
-        size = self.placement.dtype.itemsize
-        return {
-            "draws": 2 * chains * draws * (self.input_dim + 8) * size,
-            "states": 16 * chains * (self.input_dim + entries) * size,
-            "the model": 4 * self.cost.bytes * min(chains, self.chunk),
-        }
-
     def with_enough_precision(self) -> Self:
         """This target, or a float64 version if float32 could not resolve it."""
         return self
@@ -285,59 +226,6 @@ class Target:
         return self
 
     # Starting.
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a batch's time goes to call overhead, so that more chains are nearly free."""
-        return self.size <= 2048 and not self.cost.is_heavy
-
-    @property
-    def free_rows(self) -> int:
-        """About how many draws the model takes on its device for little more than one."""
-        return self.cost.free_rows(self.placement.device)
-
-    @property
-    def rows_to_fill(self) -> int:
-        """On a GPU, the most chains that cost no more time than a few do. On a CPU, 0."""
-        if self.placement.device.type == "cpu":
-            return 0
-        return max(1, min(self.free_rows, self.chunk) // self.passes)
-
-    @property
-    def passes(self) -> int:
-        """The passes through the model for one chain's derivatives: more for a Jacobian."""
-        return 1
-
-    @property
-    def free_chains(self) -> int:
-        """How many chains take as long in arithmetic as a step takes in overhead.
-
-        A model's own operations count only so far, since fusing removes their overhead.
-        """
-        if self.rows_to_fill:
-            return self.rows_to_fill
-        operations = LOOP_OPERATIONS + min(self.cost.operations, LOOP_OPERATIONS)
-        free = self.cost._replace(operations=operations).free_rows(self.placement.device)
-        return int(min(free, self.generator._most_free_chains))
-
-    @property
-    def probe_count(self) -> int:
-        """How many prior draws to try the model on."""
-        return FEW_PROBES if self.cost.is_heavy else PROBES
-
-    def particle_count(self, chains: int, share: float = 1.0) -> int:
-        """How many particles each problem anneals, on a rank with this `share` of its chains."""
-        filling = min(self.rows_to_fill // self.metadata.problems, MOST_PARTICLES)
-        if self.cost.is_heavy:
-            return max(chains, FEWEST_PARTICLES // 2, filling)
-        alone = min(max(2**23 // self.size, 256), MOST_PARTICLES)
-        alone = min(alone, max(PARTICLE_WORK // self.cost.work, 2 * FEWEST_PARTICLES))
-        alone = int(min(alone, self.generator._most_particles))
-        in_batch = max(8 * alone // self.metadata.problems, self.generator._fewest_particles)
-        in_batch = min(alone, in_batch)
-        # Several for each chain, so that the modes' weights err less than the chains' count does.
-        least = 4 * chains if self.is_small else chains
-        return max(least, int(share * in_batch), FEWEST_PARTICLES, filling)
 
     def inputs_at(self, init: Tensor) -> Tensor:
         """The user's `init` as inputs, on the CPU."""
