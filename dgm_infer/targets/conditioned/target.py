@@ -1,4 +1,4 @@
-"""The target of a conditioned generator: which samplers can solve it, and in what precision."""
+"""The target of a conditioned generator: its precision, probes, rewritten forms and memory."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -18,10 +17,9 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.base import Generator, copy_at_home
 from dgm_infer.generators.copies.placement import tensors_of
 from dgm_infer.generators.cost import working_memory
-from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.predictive import Predictive
 from dgm_infer.jit.state import REWRITES
-from dgm_infer.probing.differentiation import PASS_BYTES, choose_derivatives, describe_derivatives
+from dgm_infer.probing.differentiation import PASS_BYTES, choose_derivatives
 from dgm_infer.probing.gradient_free import gradient_free_inputs
 from dgm_infer.probing.probe import (
     Probes,
@@ -34,24 +32,32 @@ from dgm_infer.probing.probe import (
 from dgm_infer.probing.sparsity import may_have_structure
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC, MOST_AXES
 from dgm_infer.targets.conditioned.criticism import criticise
+from dgm_infer.targets.conditioned.description import describe, gradient_free_names
+from dgm_infer.targets.conditioned.method import (
+    ON_MANIFOLD,
+    TINY_NOISE,
+    fastest_method,
+    is_too_fine,
+    relative_noise,
+    solvable,
+)
 from dgm_infer.targets.conditioned.networks import Crops
 from dgm_infer.targets.conditioned.posterior import Posterior
 from dgm_infer.targets.fit import Fit
-from dgm_infer.targets.observation import Observation
-from dgm_infer.targets.problem import REFUSALS, Capability, TargetOptions, require_a_survivor
+from dgm_infer.targets.problem import REFUSALS, Capability, TargetOptions
 
 if TYPE_CHECKING:
     from dgm_infer.targets.conditioned.problem import Conditioned
 
+__all__ = ["ON_MANIFOLD", "ConditionedTarget", "solvable"]
+
 PLAUSIBLE = 100.0  # No mass lies beyond this many times the size of the data and the noise.
-TINY_NOISE = 0.02  # Noise below this share of the output's spread under the prior is tiny.
 LEAST_REWRITTEN, MOST_REWRITTEN = 2**13, 5000  # A network's `Cost.work`, and its operations.
 LEAST_PRODUCTS = 2**23  # The flops from which a cheaper force may gain, and fusing does not.
 REWRITE_DIFFERS = (
     "The model's rewritten graph agreed with it at prior draws, but does not at these posterior "
     "draws, so they may be wrong. Run again with `compile=False`."
 )
-ON_MANIFOLD = Capability.GRADIENT | Capability.CONSTRAINT
 
 
 class ConditionedTarget(Posterior):
@@ -71,7 +77,7 @@ class ConditionedTarget(Posterior):
     def with_enough_precision(self) -> Self:
         if self.options.dtype is None and (
             (self.likelihood is not None and self.likelihood.is_float64)
-            or any(map(_is_too_fine, self.observations))
+            or any(map(is_too_fine, self.observations))
             or fails_to_factorise(self)
         ):
             return self._in_float64() or self
@@ -105,7 +111,7 @@ class ConditionedTarget(Posterior):
     def probed(self, finite_inputs: Tensor | None) -> Self:
         self._probe(finite_inputs)
         if self.options.needs is None:
-            self.needs, self.reason = _fastest_method(self)
+            self.needs, self.reason = fastest_method(self)
         elif self.needs & Capability.DERIVATIVES and (fault := gradient_fault(self)):
             raise ModelError(fault)
         if self.needs & Capability.DERIVATIVES:
@@ -116,7 +122,7 @@ class ConditionedTarget(Posterior):
         target = self
         # Gram matrices square the ratio of signal to noise, so tiny noise needs float64.
         may_be_tiny = self.problem.predictor.noise_name is not None or self.exact_count
-        may_be_tiny = may_be_tiny or min(_relative_noise(self)) < TINY_NOISE
+        may_be_tiny = may_be_tiny or min(relative_noise(self)) < TINY_NOISE
         if self.options.dtype is None and may_be_tiny and (wide := self._in_float64()):
             with suppress(Exception):
                 wide._probe(finite_inputs)
@@ -137,19 +143,8 @@ class ConditionedTarget(Posterior):
             if self.options.needs is None:
                 self.needs, self.reason = Capability.PRIOR, "no input has a usable gradient"
         if self.gradient_free is not None and self.options.needs is None:
-            self.reason += (
-                f"; Metropolis moves update {self._gradient_free_names()}, with no gradient"
-            )
-
-    def _gradient_free_names(self) -> str:
-        assert self.gradient_free is not None
-        flags, blocks = self.gradient_free.tolist(), self.generator._blocks().items()
-        found = {name: flags[x.start : x.stop] for name, x in blocks}
-        return ", ".join(
-            repr(name) if all(own) else f"{sum(own)} of {name!r}"
-            for name, own in found.items()
-            if any(own)
-        )
+            names = gradient_free_names(self)
+            self.reason += f"; Metropolis moves update {names}, with no gradient"
 
     @cached_property
     def decoder(self) -> Generator:
@@ -250,101 +245,4 @@ class ConditionedTarget(Posterior):
         return fits, messages
 
     def describe(self) -> dict[str, str]:
-        model = self.model
-        notes = ["a frozen copy in eval mode"]
-        if captured := model.captured.modules:
-            notes.append(f"also of the {len(captured)} module(s) that it closes over")
-        if model.convert:
-            notes.append("with tensors and casts converted as it runs")
-        if model.keeps_float64:
-            notes.append("with its own float64 left as it is")
-        if model.masks_derivatives:
-            notes.append("with the NaN of unused branches kept out of its derivatives")
-        if model.is_recurrent:
-            notes.append("with its recurrent layers as plain products")
-        device, dtype = self.placement
-        lines = {
-            "Model": f"{', '.join(notes)}; {str(dtype).removeprefix('torch.')} on {device}",
-            "Probe": "finite, deterministic, and independent within a batch",
-        }
-        if self.crops and (passes := self.crops.serving(self.indices[:1]).passes):
-            lines["Rewrites"] = f"{', '.join(passes)}; each agrees with the model"
-        if self.gradient_free is not None:
-            lines["No gradient"] = self._gradient_free_names()
-        if self.example_inputs is not None and self.needs & Capability.DERIVATIVES:
-            lines |= describe_derivatives(self)
-        return lines
-
-
-def solvable(problem: Conditioned, options: TargetOptions, in_blocks: bool) -> Conditioned:
-    """`problem`, less those of its batch that the chosen sampler, or every one, cannot solve.
-
-    A path `in_blocks` has a test of its own for too many exact values, which names the culprit.
-    """
-    refused = dict(problem.refused)
-    inputs = problem.generator.input_dim
-    for index, observation in problem.observations.items():
-        exact = observation.exact_count
-        if exact and options.needs is not None and Capability.CONSTRAINT not in options.needs:
-            refused[index] = (
-                f"{options.sampler} needs positive noise: with zero noise the posterior has no "
-                "density in the input space. Use `ConstrainedHMC()`, or pass `noise` to "
-                "`condition`."
-            )
-        elif exact == inputs or (exact > inputs and not in_blocks):
-            outcome = (
-                "no input reproduces them" if exact > inputs else "only isolated points remain"
-            )
-            refused[index] = (
-                f"Exact conditioning needs fewer observed values than inputs. With {exact} values "
-                f"and {inputs} inputs, in general {outcome}. Pass a positive `noise` to "
-                "`condition`, or observe fewer values."
-            )
-    require_a_survivor(refused, problem.count, problem.batch)
-    kept = {k: each for k, each in problem.observations.items() if k not in refused}
-    return replace(problem, observations=kept, refused=refused)
-
-
-def _fastest_method(posterior: Posterior) -> tuple[Capability, str]:
-    """What the fastest exact sampler needs of a probed `posterior`, and why it is that one."""
-    if posterior.is_ball:
-        return Capability.PRIOR, "a ball has no gradient"
-    if fault := gradient_fault(posterior):
-        # A network without a gradient is a mistake, but a simulator may well be discrete.
-        if posterior.exact_count or isinstance(posterior.generator, Decoder):
-            raise ModelError(fault)
-        return Capability.PRIOR, "the model has no usable gradient"
-    if posterior.exact_count:
-        return ON_MANIFOLD, "the noise is zero, so the posterior lies on a manifold"
-    if posterior.observations[0].noise is None or posterior.problem.predictor.noise_name:
-        return Capability.GRADIENT, "the posterior has a density in the input space"
-    counts = [len(each.rows) for each in posterior.observations]
-    if min(counts) >= posterior.input_dim:
-        return Capability.GRADIENT, "the observations are noisy and at least as many as the inputs"
-    if posterior.model.recomputes:
-        return Capability.GRADIENT, "the model is too large for Jacobians"
-    # HMC's steps shrink with the noise, and a constrained step costs more with each observation.
-    # It also needs second derivatives, which grow rougher with each pass through a network.
-    pairs = zip(counts, _relative_noise(posterior), strict=True)
-    tiny = TINY_NOISE / posterior.generator._network_calls()
-    if any(count < posterior.input_dim and noise < tiny / count for count, noise in pairs):
-        return ON_MANIFOLD, "the noise is tiny and there are fewer observations than inputs"
-    return Capability.GRADIENT, "the noise is wide enough to cross in the input space"
-
-
-def _relative_noise(posterior: Posterior) -> list[float]:
-    data = posterior.data
-    return (1 / (posterior.probes.spread[data.columns] * data.weight).amax(-1)).tolist()
-
-
-def _is_too_fine(observation: Observation) -> bool:
-    """Whether float32 cannot resolve the noise.
-
-    Where no noise is fixed, the data's spread stands in for it, or 1 if that is less: a likelihood
-    of large counts is a small difference of large terms.
-    """
-    noise, values = observation.noise, observation.values
-    if noise is None:
-        spread = float(values.std(correction=0))
-        return bool(min(spread or 1.0, 1.0) <= 1e-4 * values.abs().max())
-    return bool((noise <= 1e-4 * values.abs()).any())
+        return describe(self)
