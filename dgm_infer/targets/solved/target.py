@@ -150,17 +150,23 @@ class SolvedTarget(Target):
         if start.refused:  # The general sampler may find a start, or will say why there is none.
             raise StructureBroken
         draws = by_problem(self.kept(start.position), len(self.indices))
-        for index, own in zip(self.indices, draws, strict=True):
-            if self._miss(index, own[:CHECKED]) == math.inf:
-                raise StructureBroken
+        if self._largest_miss(dict(zip(self.indices, draws, strict=True))) == math.inf:
+            raise StructureBroken
 
     @torch.no_grad()
-    def _miss(self, index: int, draws: Tensor) -> float:
-        """How far the model, as written, misses one problem's data at its `draws`.
+    def _largest_miss(self, draws: dict[int, Tensor]) -> float:
+        """The largest `_miss` over the problems, each at the first few of its `draws`."""
+        decoding = decoding_draws(self._posterior)
+        return max(
+            self._miss(decoding.only([index]), self.placement.put(own[:CHECKED]))
+            for index, own in draws.items()
+        )
+
+    def _miss(self, one: Posterior, draws: Tensor) -> float:
+        """How far the model, as written, misses the data of `one` problem at its `draws`.
 
         It is zero within the tolerance, and infinite if rounding does not explain it.
         """
-        one = decoding_draws(self._posterior.only([index]))
         inputs, free = draws[:, : self.kept_inputs], self._solver.free
         centre = inputs[:, free].mean(0)
         # Where the solver is wrong it may see a wall, which the chains would only come up to.
@@ -190,8 +196,7 @@ class SolvedTarget(Target):
 
     def criticise(self, draws: dict[int, Tensor]) -> tuple[dict[int, Fit], list[str]]:
         fits, messages = self._posterior.criticise(draws)
-        miss = max(self._miss(k, self.placement.put(x[:CHECKED])) for k, x in draws.items())
-        if miss:
+        if miss := self._largest_miss(draws):
             messages.append(NOT_SOLVED if miss == math.inf else DRIFTS.format(miss))
         return fits, messages
 
