@@ -103,9 +103,17 @@ def evidence(
     method = AIS() if method is None else method
     _check(method, draws, warmup, simulated_from)
     chains = None if chains is None else whole_number("chains", chains, 2)
-    request = Request(method, chains, draws, warmup, device, dtype, compile=compile)
-    request = request._replace(keeps_inputs=not isinstance(method, AIS))
-    request = request._replace(also_needs=Capability.EVIDENCE)
+    request = Request(
+        method,
+        chains,
+        draws,
+        warmup,
+        device,
+        dtype,
+        compile=compile,
+        keeps_inputs=not isinstance(method, AIS),
+        also_needs=Capability.EVIDENCE,
+    )
     seed = None if seed is None else whole_number("seed", seed, 0)
     with derivatives_enabled(), ExitStack() as stack:
         if distributed is not False and job_size() > 1:

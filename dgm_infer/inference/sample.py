@@ -37,7 +37,6 @@ from dgm_infer.results.result import Result
 from dgm_infer.results.variables import chosen_columns
 from dgm_infer.samplers.base import Sampler, deserialised
 from dgm_infer.storage import as_path
-from dgm_infer.targets.base import Target
 from dgm_infer.targets.problem import Problem
 
 MOST_CHANGES = 2  # Of a plan: from solving for the noise to a manifold, and then to a dense one.
@@ -109,8 +108,9 @@ def sample(
     seed = None if seed is None else whole_number("seed", seed, 0)
     progress = progress and not ranks.rank
     names = [variables] if isinstance(variables, str) else variables and list(variables)
-    request = Request(sampler, chains, draws, warmup, device, dtype, init, compile, names is None)
-    request = request._replace(goal=goal)
+    request = Request(
+        sampler, chains, draws, warmup, device, dtype, init, compile, names is None, goal=goal
+    )
     with ExitStack() as stack:
         if checkpoint is not None:
             path = as_path("checkpoint", checkpoint)
@@ -127,12 +127,12 @@ def sample(
         if names is not None:
             columns = chosen_columns(plan.target, names, plan.size.chains * plan.size.draws)
             keeping = keeping._replace(columns=columns)
-        inputs = None if init is None else _read_init(init, plan.size.chains, plan.target)
+        inputs = _read_init(plan)
         seed = _agreed_seed(plan, inputs, seed, names, keeping, ranks)
         warn_of_shared_gpus(plan.target.placement.device, ranks)
         if progress and sampler is None:
             tqdm.write(f"Using {type(plan.sampler).__name__}: {plan.reason}.", file=sys.stderr)
-        plan, run = _run_own_part(plan, seed, progress, keeping, ranks)
+        plan, run = _run_own_part(plan, inputs, seed, progress, keeping, ranks)
         result, messages = gathered(plan, run, ranks)
     if not ranks.rank:
         plan.jit_state.mention_a_missing_compiler()
@@ -174,8 +174,11 @@ def _plan(
     return plan
 
 
-def _read_init(init: Any, chains: int, target: Target) -> Tensor:
-    """The user's starting inputs, as `(problem, chains, d)` for the whole batch."""
+def _read_init(plan: Plan) -> Tensor | None:
+    """The user's starting inputs, if any, as `(problem, chains, d)` for the whole batch."""
+    if (init := plan.request.init) is None:
+        return None
+    target, chains = plan.target, plan.size.chains
     inputs, size = target.inputs_at(as_numbers("init", init)), target.input_dim
     count, batch = target.metadata.problems, target.metadata.batch
     leading = [(chains,), *([(count, chains), (count, 1)] if batch else [])]
@@ -226,6 +229,7 @@ def _agreed_seed(
 
 def _run_own_part(
     plan: Plan,
+    init: Tensor | None,
     seed: int,
     progress: bool,
     keeping: Keeping,
@@ -240,10 +244,8 @@ def _run_own_part(
     for changes in range(MOST_CHANGES + 1):
         share = share_of(plan, ranks)
         if changes >= earlier:
-            inputs = None
-            if (init := plan.request.init) is not None:
-                part = share.sharers.part(plan.size.chains)
-                inputs = _read_init(init, plan.size.chains, plan.target)[:, part.start : part.stop]
+            part = share.sharers.part(plan.size.chains)
+            inputs = None if init is None else init[:, part.start : part.stop]
             rng = make_rng(own_seed(seed, ranks), plan.target.placement.device)
             try:
                 return plan, Run(plan, rng, progress, keeping, share).run(inputs)
@@ -257,4 +259,5 @@ def _run_own_part(
                 checkpoint.begin(checkpoint.header | {"dense": changes + 1})
             plan.jit_state.restore({})
         plan = plan.without_structure()
+        init = _read_init(plan)  # The new target may have more inputs.
     raise AssertionError("a plan with dense Jacobians has no structure to break")
