@@ -71,6 +71,11 @@ def scaled(vectors: Tensor, scale: Tensor) -> Tensor:
     return (blocks @ scale if scale.ndim == 3 else blocks * scale[:, None]).flatten(0, 1)
 
 
+def as_matrices(scale: Tensor) -> Tensor:
+    """A `scale` that may be only diagonals `(problem, d)`, as matrices `(problem, d, d)`."""
+    return scale if scale.ndim == 3 else scale.diag_embed()
+
+
 def chains_of(problems: Tensor, count: int) -> Tensor:
     """The indices of the `count` chains of each of `problems`."""
     return (problems[:, None] * count + torch.arange(count, device=problems.device)).flatten()

@@ -68,7 +68,7 @@ def _by_starting(plan: Plan) -> tuple[dict[str, str], dict[int, str]]:
 def _by_timing(plan: Plan, examples: torch.Tensor) -> dict[str, str]:
     """Time the model at prior draws, make a trial if that is quick, and then try compiling."""
     sampler, problems = plan.sampler, len(plan.target.indices)
-    one = plan.target.only(plan.target.indices[:1])
+    one = plan.target.first_problem()
     step = sampler.step_seconds(one, problems * plan.size.chains)
     if sampler.is_markov_chain and step <= LONGEST_TRIAL_STEP:
         timing = _as_estimate(estimate(plan, *timed_start(plan)))

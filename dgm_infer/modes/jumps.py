@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import by_problem, select
+from dgm_infer.batch import as_matrices, by_problem, select
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.mcmc.hamiltonian import (
     HamiltonianKernel,
@@ -46,7 +46,7 @@ def start_among_modes(
     particles, found = survey(population, stage, options, rng, fresh)
     scale, step_sizes = state.parameters["scale"], list(state.step_sizes)
     if any(found):
-        scale = scale.diag_embed() if scale.ndim == 2 else scale.clone()
+        scale = as_matrices(scale).clone()
     for place, modes in enumerate(found):
         if modes is not None:
             scale[place] = target.placement.put(modes.scales[modes.weights.argmax()])
@@ -119,7 +119,7 @@ class ModeJumps(Refinement):
 
     def integrator_in(self, integrator: Any, tables: NamedTables, labels: Tensor) -> Any:
         """`integrator`, with each chain under the metric of its mode."""
-        common = integrator.scale if integrator.scale.ndim == 3 else integrator.scale.diag_embed()
+        common = as_matrices(integrator.scale)
         scales = select(_has_modes(tables), tables["scales"], common[:, None])
         return integrator._replace(scale=of_mode(scales, labels))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from dgm_infer.batch import by_problem
+from dgm_infer.batch import as_matrices, by_problem
 from dgm_infer.modes.found import Modes, cluster_labels, evenly, in_proportion
 from dgm_infer.modes.masses import Masses, bridged, weight_errors
 from dgm_infer.modes.mixture import Gaussians
@@ -62,7 +62,7 @@ class Pilot:
             snapshots.append(by_problem(population.particles.cpu().double(), len(places)))
         self._points = torch.stack(snapshots, dim=2)  # (candidate, n, snapshot, d)
         scales = population.state.parameters["scale"].cpu().double()
-        self._scales = scales if scales.ndim == 3 else scales.diag_embed()
+        self._scales = as_matrices(scales)
         self._step_sizes = scales.new_tensor(population.state.step_sizes)
 
     def modes(self, place: int, rng: torch.Generator) -> Modes | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dgm_infer.batch import by_problem, scaled, select
+from dgm_infer.batch import as_matrices, by_problem, scaled, select
 from dgm_infer.jit.state import current_jit_state
 from dgm_infer.mcmc.leapfrog import InputPoint, differentiated
 from dgm_infer.modes.clusters import MOST_CLUSTERS
@@ -56,7 +56,7 @@ def _peaks_within(population: Population, reach: float, rng: torch.Generator) ->
     offsets, energies, _ = descended(evaluate, torch.zeros_like(origins))
     points = origins + scaled(offsets, scale), energies, *state.point[:2]
     columns = [by_problem(each.cpu().double(), problems) for each in points]
-    columns.append((scale if scale.ndim == 3 else scale.diag_embed()).cpu().double())
+    columns.append(as_matrices(scale).cpu().double())
     return [_peaks_among(kernel.target, k, *(x[k] for x in columns)) for k in range(problems)]
 
 

@@ -5,7 +5,6 @@ weighs them, or else replicates of the annealing do.
 """
 
 import hashlib
-import time
 from collections.abc import Callable
 
 import torch
@@ -49,8 +48,7 @@ def survey(
     """
     target, problems = population.kernel.target, population.problems
     found: list[Modes | None] = [None] * problems
-    is_late = options.deadlines is not None and time.monotonic() >= options.deadlines.hurry
-    if is_late or not is_affordable(target):
+    if options.is_late() or not is_affordable(target):
         return stage.particles, found
     seed = hashlib.sha256(rng.get_state().numpy().tobytes()).digest()[:7]
     rng = make_rng(int.from_bytes(seed), rng.device)
@@ -125,11 +123,10 @@ def _replicate(
             if done >= FEWEST_REPLICATES:
                 pair = pooled(torch.stack(evidences)[:, place], torch.stack(shares[place]))
                 found[place] = modes._replace(weights=pair[0], errors=pair[1])
-        is_late = options.deadlines is not None and time.monotonic() >= options.deadlines.hurry
         is_settled = all(
             x is None or x.errors.max() < ENOUGH for x in (found[k] for k in unsettled)
         )
-        if is_late or is_settled or done == count:
+        if options.is_late() or is_settled or done == count:
             return
         population.state = population.state._replace(point=Unevaluated(first_particles(rng)))
         stage = last_stage(anneal(population, stage.beta, rng), options.bar)

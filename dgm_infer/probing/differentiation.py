@@ -59,6 +59,11 @@ class Derivatives(NamedTuple):
     structure: Structure | None = None
     monotone: bool = False
 
+    @property
+    def seeds(self) -> Tensor | None:
+        """The directions along which a sparse Jacobian is taken, or `None` to take all of it."""
+        return None if self.structure is None else self.structure.seeds
+
 
 def plain_attention() -> AbstractContextManager[object]:
     """A context in which attention is not fused, since the fused kind has no second derivative."""
@@ -73,7 +78,7 @@ class Slice:
 
     def __init__(self, posterior: Posterior, with_rest: bool = False) -> None:
         probes = posterior.probes
-        posterior = posterior.only(posterior.indices[:1])
+        posterior = posterior.first_problem()
         # Typical outputs stand in for the data, which might be large enough to swamp a change.
         data = posterior.data._replace(values=median(probes.predicted, 0)[posterior.data.columns])
         self._posterior = posterior.given(*data)
@@ -174,7 +179,7 @@ def choose_derivatives(posterior: Posterior, structured: bool) -> Derivatives:
         structure, monotone = None, False
         if structured and may_have_structure(posterior):
             forward = _first_correct((m for m in modes if m.forward), view.jacobian, expected, 1e-3)
-            first = posterior.only(posterior.indices[:1])
+            first = posterior.first_problem()
             if forward and (structure := find_structure(first, forward)):
                 monotone = is_monotone(first, structure, forward)
                 if structure.seeds is not None:

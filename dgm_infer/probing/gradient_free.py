@@ -18,7 +18,7 @@ def gradient_free_inputs(posterior: Posterior) -> Tensor | None:
     """A mask `(d,)` of those inputs, or `None` if there are none."""
     found = _flat_inputs(posterior)
     if posterior.cost.own_operations and not posterior.exact_count:
-        leaking = _leaking_inputs(posterior.only(posterior.indices[:1]))
+        leaking = _leaking_inputs(posterior.first_problem())
         if leaking.any():
             return leaking if found is None else leaking | found
     return found

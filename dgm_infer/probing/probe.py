@@ -39,7 +39,7 @@ class Probes(NamedTuple):
 
 def prior_probes(posterior: Posterior) -> Probes:
     """The fixed prior draws at which the first problem's model does not overflow."""
-    first = posterior.only(posterior.indices[:1])
+    first = posterior.first_problem()
     inputs = probe_inputs(first.probe_count, first.input_dim, first.placement)
     mean = first.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
     usable = mean.abs().amax(-1) < OVERFLOW * (1 + first.data.values.abs().max())
@@ -48,7 +48,7 @@ def prior_probes(posterior: Posterior) -> Probes:
 
 def probe(posterior: Posterior, probes: Probes, finite_inputs: Tensor | None) -> Probes:
     """Check the model at `probes`, or at the `finite_inputs` that a search found in their place."""
-    first = posterior.only(posterior.indices[:1])
+    first = posterior.first_problem()
     if probes.overflows and finite_inputs is not None:
         inputs = first.placement.put(finite_inputs)
         mean = first.evaluate(lambda part, x: part.predict(x)["mean"], inputs)
@@ -83,7 +83,7 @@ def fails_to_factorise(posterior: Posterior) -> bool:
     if not any(guard.factorises for guard in posterior.guards):
         return False
     inputs = probe_inputs(posterior.probe_count, posterior.input_dim, posterior.placement)
-    first = posterior.only(posterior.indices[:1])
+    first = posterior.first_problem()
     return bool(first.evaluate(_trial_energy, inputs).isnan().any())
 
 

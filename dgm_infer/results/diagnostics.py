@@ -9,7 +9,7 @@ from torch import Tensor
 from dgm_infer.errors import listed
 from dgm_infer.results.modes import Mode, modes_among
 from dgm_infer.results.result import Result
-from dgm_infer.results.summary import FEWEST_DRAWS, as_real, diagnose, labels_of
+from dgm_infer.results.summary import FEWEST_DRAWS, as_real, diagnose, label_of
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
 MAX_R_HAT, MIN_ESS = 1.05, 100
@@ -185,11 +185,11 @@ def _disagreement(
     if not named and energy is not None:
         named = {"the energy": energy}
     for name, draws in as_real(named).items():
-        flat, names = draws.reshape(*draws.shape[:2], -1), labels_of(name, draws)
+        flat = draws.reshape(*draws.shape[:2], -1)
         for index in suspects(flat):
             # A normal variable is one of the inputs: one look is enough.
             if not any(torch.equal(flat[..., index].double(), seen) for seen in columns):
-                labels.append(names[index])
+                labels.append(label_of(name, index, draws.shape[2:]))
                 columns.append(flat[..., index].double())
     table = diagnose(torch.stack(columns, dim=-1), briefly=True)
     r_hat, ess = table["r_hat"].nan_to_num(1.0, 1e9), table["ess_bulk"].nan_to_num(torch.inf)

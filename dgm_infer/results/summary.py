@@ -41,12 +41,6 @@ def diagnose(draws: Tensor, briefly: bool = False) -> dict[str, Tensor]:
     return {name: torch.from_numpy(np.array(column)) for name, column in columns.items()}
 
 
-def labels_of(name: str, draws: Tensor) -> list[str]:
-    """`name[i,j]` for each element of a variable `(chain, draw, ...)`."""
-    indices = np.ndindex(*draws.shape[2:])
-    return [f"{name}[{','.join(map(str, index))}]" if index else name for index in indices]
-
-
 def label_of(name: str, place: int, shape: torch.Size) -> str:
     """`name[i,j]` for the element at the flat `place` of a variable of `shape`."""
     return f"{name}[{','.join(map(str, np.unravel_index(place, shape)))}]" if shape else name
@@ -129,7 +123,11 @@ def as_real(variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def summarise(variables: Mapping[str, Tensor], title: str) -> Summary:
     """The table for `variables`, each `(chain, draw, ...)`."""
     variables = as_real(variables)
-    labels = [label for name, draws in variables.items() for label in labels_of(name, draws)]
+    labels = [
+        label_of(name, place, draws.shape[2:])
+        for name, draws in variables.items()
+        for place in range(draws.shape[2:].numel())
+    ]
     parts = [
         diagnose(block)
         for draws in variables.values()

@@ -39,6 +39,10 @@ class StartOptions(NamedTuple):
     bar: tqdm
     deadlines: Deadlines | None = None
 
+    def is_late(self) -> bool:
+        """Whether the start should now hurry, and leave out optional work."""
+        return self.deadlines is not None and time.monotonic() >= self.deadlines.hurry
+
     def budget(self, target: Target) -> Budget:
         """What annealing may spend on each problem of `target`."""
         fewest = max(self.chains, FEWEST_PARTICLES)
@@ -138,7 +142,7 @@ def finite_prior_draws(target: Target) -> Tensor | None:
     """If most prior draws overflow, some for the first problem that do not, to probe the model."""
     if (bound := target.overflow_bound()) is None:
         return None
-    first = target.only(target.indices[:1])
+    first = target.first_problem()
     rng = make_rng(0, target.placement.device)
     count = max(first.probe_count, first.particle_count(1))
     stage = prior_draws_within(first, count, bound[:1], rng, None)

@@ -197,6 +197,10 @@ class Target(Workload):
         """The problems at `indices` of the batch."""
         return self
 
+    def first_problem(self) -> Self:
+        """The first of these problems alone, on which the model is probed and timed."""
+        return self.only(self.indices[:1])
+
     def at_places(self, places: list[int]) -> Self:
         """The problems in rows `places` of `data`, in tables of the same width."""
         part = self.given(*(table[places] for table in self.data))

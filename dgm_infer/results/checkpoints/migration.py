@@ -11,10 +11,10 @@ import torch
 
 from dgm_infer.adaptation.adapter import window_at
 from dgm_infer.batch import by_problem, scaled
+from dgm_infer.generators.copies.placement import CPU
 from dgm_infer.results.checkpoints.records import ON_CPU, VIEW, decoded
 
 NO_START = "No start was found for it by the run that wrote the checkpoint."
-CPU = torch.device("cpu")
 # An attribute keeps its name, less any underscore, unless it is listed here.
 RENAMED = {
     "view": VIEW,

@@ -36,7 +36,7 @@ def restore_chains(
     target: Target,
     stored: dict[str, Any],
     ranks: ProcessGroup,
-    started: Chains | None = None,
+    started: Chains | None,
 ) -> Chains:
     """The chains that were `stored`. What that lacks comes from `started`, or else is blank."""
     kernel = started.kernel if started else sampler.build(target.only(stored["problems"]))

@@ -86,9 +86,8 @@ def _discretisation_warnings(target: Posterior, draws: dict[int, Tensor]) -> lis
 def _has_nan_jacobians(one: Posterior, derivatives: Derivatives, draws: Tensor) -> bool:
     """Whether the model is finite, and its Jacobian NaN, just beyond the posterior's draws."""
     points = just_beyond(one, draws)[: derivatives.chunk]
-    seeds = derivatives.structure.seeds if derivatives.structure else None
     with plain_attention():
-        residual, jacobian, _ = derivatives.mode.jacobian(one.residual, points, seeds)
+        residual, jacobian, _ = derivatives.mode.jacobian(one.residual, points, derivatives.seeds)
     return count_nan_derivatives(residual, jacobian) > 0
 
 

@@ -54,8 +54,8 @@ class Manifold:
             data = fit_warp(data, self.exact_count, posterior.probes.predicted)
         self._warped = bool((data.near_zero | data.near_one).any())
         self.posterior = posterior.given(*data)
-        self.structure = structure = derivatives.structure
-        self._seeds = None if structure is None else structure.seeds
+        self.structure = derivatives.structure
+        self._seeds = derivatives.seeds
         chunk, passes = derivatives.chunk, derivatives.mode.passes
         self._log_scales = posterior.jit(self._for_tables(Manifold._log_scale), "log noise")
         self._constraints = posterior.jit(self._for_tables(Manifold._constraint), "constraint")
@@ -125,10 +125,9 @@ class Manifold:
 
     def energy(self, position: Tensor, geometry: InputGeometry) -> Tensor:
         """The energy at a `position` whose `geometry` is known."""
-        energy = half_square(position) + geometry.half_log_det
         if not self.posterior.problem.predictor.adds_energy:
-            return energy
-        return energy + self._log_scales(position, self.posterior.data)
+            return _energy(position, geometry, 0.0)
+        return _energy(position, geometry, self._log_scales(position, self.posterior.data))
 
     @torch.no_grad()
     def _log_scale(self, position: Tensor) -> Tensor:
@@ -184,7 +183,7 @@ class Manifold:
             gradient = mode.pull_back(self.residual, inputs, cotangent, self._seeds)
             if self.posterior.problem.predictor.adds_energy:
                 gradient = gradient + gradient_of(self.residual(points)[1].sum(), points)
-        energy = half_square(position) + geometry.half_log_det + log_scale.detach()
+        energy = _energy(position, geometry, log_scale.detach())
         gradient = pad(as_force(gradient), (0, self.size - self.input_dim))
         broken = self._broken(block.detach(), on_manifold=True)
         return ManifoldPoint(position, geometry, energy, gradient), broken
@@ -192,3 +191,8 @@ class Manifold:
     def _add_noise(self, residual: Tensor, position: Tensor) -> Tensor:
         noise = position[:, self.input_dim :]
         return residual + (pad(noise, (self.exact_count, 0)) if self.exact_count else noise)
+
+
+def _energy(position: Tensor, geometry: InputGeometry, log_scale: Tensor | float) -> Tensor:
+    """The energy in this module's docstring, where `log_scale` is `Σ log noise(u)`."""
+    return half_square(position) + geometry.half_log_det + log_scale

@@ -93,7 +93,7 @@ class Posterior(Target):
         self.chunk = self.cost.chunk(placement.device)
         self.likelihood: UserLikelihood | None = None
         if callable(problem.likelihood):
-            first = self.only(self.indices[:1])
+            first = self.first_problem()
             sides = problem.predictor.sides
             mean = first._known(self.model.example_output["mean"])[0]
             self.likelihood = UserLikelihood(problem.likelihood, sides, mean, first.data.values[0])
@@ -158,7 +158,7 @@ class Posterior(Target):
             (each.abs() if each.is_complex() else each).double().abs().sum()
             for each in map(Tensor.cpu, identifying_tensors(self.generator))
         ]
-        own = self.only(self.indices[:1]).predicting_by(self.predict).neg_log_likelihood(inputs)
+        own = self.first_problem().predicting_by(self.predict).neg_log_likelihood(inputs)
         # Checkpoints know the model by its pruned form, whether or not the run uses that.
         model = self.predict if self._prunes else self.problem.predictor.placed(self.placement)
         return [*model(inputs).values(), own, *sums]

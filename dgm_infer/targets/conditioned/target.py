@@ -197,9 +197,8 @@ class ConditionedTarget(Posterior):
     def passes(self) -> int:
         if Capability.CONSTRAINT not in self.needs:
             return 1
-        structure = self.derivatives.structure if self.derivatives else None
-        if structure is not None and structure.seeds is not None:
-            return len(structure.seeds)
+        if self.derivatives is not None and (seeds := self.derivatives.seeds) is not None:
+            return len(seeds)
         return min(self.input_dim, self.observed_count)
 
     def _jacobian_width(self) -> int:

@@ -155,9 +155,8 @@ class DensityTarget(Target):
         points = self._mapped.example_output["x"].reshape(3, -1) if self._mapped else example
         self.log_prob = PointFunction("log_prob", log_prob, shape, points, is_log_density=True)
         self._log_density = self.log_prob.isolation
-        if (
-            onto is not None
-        ):  # Far out, `x` rounds onto the edge of its support, and may be refused.
+        if onto is not None:
+            # Far out, `x` rounds onto the edge of its support, and may be refused.
             self._log_density = Isolation(self._unconstrained_log_prob, example[:1])
         self.cost = measure(self._log_density, example)
         self.chunk = self.cost.chunk(example.device)

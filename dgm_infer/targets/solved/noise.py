@@ -53,7 +53,7 @@ class ByNewton:
 
     def __init__(
         self, function: Callable[[Tensor], Tensor], probes: Tensor, cost: Cost, name: str | None
-    ):
+    ) -> None:
         if (columns := own_inputs(function, probes)) is None:
             raise Unsupported("some observed values have no noise of their own")
         self.free = other_than(columns, probes.shape[1])

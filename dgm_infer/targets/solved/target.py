@@ -82,7 +82,7 @@ class SolvedTarget(Target):
 
     def _probed(self, probes: Tensor) -> Self | None:
         """This target with its `gradient_free` inputs, or `None` if it does not suit."""
-        posterior, first = self._posterior, self.only(self.indices[:1])
+        posterior, first = self._posterior, self.first_problem()
         if is_random(lambda x: posterior.predict(x)["mean"], probes[:4]):
             return None
         free = probes.index_select(1, self._solver.free).requires_grad_()
