@@ -60,7 +60,12 @@ class Linear(nn.Module):
 
 
 class Distances(nn.Module):
-    """For `x` of shape `(point, axis)`, each of `pairs` of points is one of `lengths` apart."""
+    """Fixed distances between points, for `x` of shape `(point, axis)`.
+
+    Args:
+        pairs: The indices of the two points of each pair, such as `[(0, 1), (1, 2)]`.
+        lengths: The distance within each pair, or one distance for all pairs.
+    """
 
     pairs: Tensor
     lengths: Tensor

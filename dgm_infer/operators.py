@@ -1,6 +1,6 @@
 """Ready-made measurement operators, for `condition(..., operator=)`.
 
-Each takes images `(..., height, width)` with any leading axes, so the same object makes test data.
+Each takes images `(..., height, width)` with any leading axes, so it can also simulate test data.
 """
 
 import math

@@ -22,7 +22,7 @@ HIDDEN_COLOUR = (0.22, 0.27, 0.38)
 
 
 def plot(result: Result) -> "Figure":
-    """An SDE's paths, or a grid of the pictures that complete an observation.
+    """Plot an SDE's posterior paths, or a grid of posterior images that complete an observed one.
 
     For other plots, use ArviZ on `result.to_arviz()`.
     """

@@ -49,8 +49,10 @@ class Evidence:
     Each field is a number, or under `batch=True` a CPU tensor `(problem,)`.
 
     Attributes:
-        stderr: `log_z ± 1.96 stderr` is a 95% interval.
-        lower, upper: With `simulated_from`, values whose expectations bound the truth.
+        log_z: The estimate.
+        stderr: Its standard error. `log_z ± 1.96 stderr` is a 95% interval.
+        lower, upper: Stochastic bounds, whose expectations lie below and above the true value.
+            They are `None` unless `evidence` was given `simulated_from`.
     """
 
     log_z: Any
@@ -87,13 +89,16 @@ def evidence(
     Args:
         problem: A generator conditioned with positive noise, or a `Density` without a constraint.
         method: `AIS()`, the default; `SimulatedTempering()`, `GibbsTempering()` or `TemperedHMC()`.
-        chains: For each problem. The error falls with their square root.
-        draws, warmup: For every method but `AIS`.
-        simulated_from: The inputs from which `observed` was simulated, `(input_dim,)` or
-            `(problem, input_dim)`. `AIS` then also runs backwards (Grosse et al. 2015).
+        chains: The number of chains for each problem. The standard error falls as one over its
+            square root.
+        draws, warmup: As for `sample`. `AIS` takes neither.
+        simulated_from: The standard-normal inputs from which `observed` was simulated,
+            `(input_dim,)` or `(problem, input_dim)`. `AIS` then also anneals in reverse, which
+            bounds the true value from both sides (Grosse et al. 2015).
         seed, device, dtype, progress, compile: As for `sample`.
-        distributed: Whether the ranks of a `torchrun` job share the work, and all get the whole
-            estimate. By default they do if all make this same call within 15 seconds.
+        distributed: Whether to divide the work among the ranks of a `torchrun` job, each of which
+            gets the whole estimate. By default it is divided if every rank makes the same call
+            within 15 seconds.
 
     >>> from dgm_infer import Density
     >>> found = evidence(Density(lambda x: -x * x / 2, ()), seed=0, progress=False)

@@ -68,8 +68,8 @@ class Goal(NamedTuple):
             return usual
         if not sampler.is_markov_chain:
             raise ModelError(
-                f"`ess` and `seconds` are for Markov chains, and {type(sampler).__name__} makes "
-                "none. Ask for `draws`."
+                f"`ess` and `seconds` are for Markov chains, and {type(sampler).__name__} does "
+                "not run any. Ask for `draws`."
             )
         problems = target.metadata.problems
         wanted = max(QUICKEST_CHAINS, math.ceil((self.ess or 0) / ESS_OF_A_CHAIN))

@@ -171,7 +171,7 @@ class Run:
 
     @contextmanager
     def _until_interrupted(self) -> Iterator[None]:
-        """Take Ctrl-C for a request to stop, once there is a draw to return."""
+        """Treat Ctrl-C as a request to stop, once there is a draw to return."""
         try:
             yield
         except KeyboardInterrupt:

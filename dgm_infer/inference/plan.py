@@ -61,7 +61,7 @@ class Plan(NamedTuple):
         return UNSOLVED if self.general else BROKEN
 
     def without_structure(self) -> "Plan":
-        """This run on all inputs, or if it is so already, with dense Jacobians."""
+        """The next more general plan: on all inputs if this one is reduced, or else dense."""
         if self.general is not None:
             chains, _, warmup = self.size  # A checkpoint has these already.
             plan = self.general(self.request._replace(chains=chains, warmup=warmup))

@@ -62,39 +62,48 @@ def sample(
     ess: float | None = None,
     seconds: float | None = None,
 ) -> Result:
-    """Draw from the posterior, with all chains in one batch.
+    """Draw samples from a posterior, running all chains as one batch.
 
-    Ctrl-C while sampling returns the draws so far. Before the first draw, it interrupts as usual.
+    Ctrl-C during sampling returns the draws made so far. Before the first draw it raises
+    `KeyboardInterrupt` as usual.
 
     Args:
-        problem: What `condition` returned, a `Density` or a `BlackBox`.
-        sampler: Such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest that is exact.
-        chains: For each problem. The default suits the sampler, the model and the device, and is
-            shared out over a batch, down to 4 each.
-        draws: Draws kept from each chain. The default suits the sampler: 500 for `HMC`.
-            With `ess` or `seconds` it is a bound, which by default is far higher.
-        warmup: Tuning iterations. The default suits the sampler, and is more with under 16 chains.
-        seed: The same seed gives the same draws on the same machine; on a GPU, only under
-            `torch.use_deterministic_algorithms(True)`. `None` takes a fresh one.
-        init: Standard-normal inputs, `(input_dim,)`, `(chains, input_dim)` or for a batch
-            `(problem, chains, input_dim)`, to start from in place of annealing from the prior.
-            For a `Density` or a `BlackBox`, one value of its variable or one for each chain.
-        device: By default, the model's.
-        dtype: By default the model's, but float64 where the noise is zero or very small.
+        problem: The result of `condition`, a `Density` or a `BlackBox`.
+        sampler: A sampler such as `HMC()` or `ConstrainedHMC()`. `None` picks the fastest exact
+            sampler for the problem; a `BlackBox` has only approximate ones.
+        chains: The number of chains for each problem. The default depends on the sampler, the
+            model and the device, and is divided among the problems of a batch, down to 4 each.
+        draws: The number of draws to keep from each chain. The default depends on the sampler, and
+            is 500 for `HMC`. With `ess` or `seconds` it is an upper limit, with a far higher
+            default.
+        warmup: The number of tuning iterations. The default depends on the sampler, and is higher
+            with fewer than 16 chains.
+        seed: The random seed, or `None` for a new one. The same seed gives the same draws on the
+            same machine; on a GPU, only under `torch.use_deterministic_algorithms(True)`.
+        init: Initial states, in place of annealing from the prior. For a generator these are its
+            standard-normal inputs: `(input_dim,)`, `(chains, input_dim)`, or for a batch
+            `(problem, chains, input_dim)`. For a `Density` or a `BlackBox`, give one value of its
+            variable, or one for each chain.
+        device: The device to sample on. The default is the model's.
+        dtype: The precision to sample in. The default is the model's, or float64 if the noise is
+            zero or very small.
         progress: Whether to show the choice of sampler and progress bars, on standard error.
-        checkpoint: A file to save to every few seconds. The same call goes on from it, to the
-            draws of an unbroken run. With more `draws` it extends the run. One run at a time
-            may use the file.
-        compile: Whether to compile the steps. By default, once the run is long enough to repay it.
-            `False` runs the model in plain eager torch.
-        thin: Transitions for each draw that is kept.
-        variables: The names of the only variables to keep. The inputs are then not kept.
-        distributed: Whether the ranks of a `torchrun` job share the run. All must then make the
-            same call, and all get the whole result.
-        ess: Sample until every variable has this bulk ESS and R-hat is under 1.02, with the
-            chains that make the wait shortest. It warns if that is not reached.
-        seconds: Share this time between the start, the warm-up and the draws, and return what
-            there is. The draws then depend on the machine's speed as well as on the seed.
+        checkpoint: A file to which the run is saved every few seconds. Repeating the call resumes
+            from it, and gives the same draws as an uninterrupted run. Repeating it with more
+            `draws` extends the run. Only one run at a time may use the file.
+        compile: Whether to compile the sampler's steps. By default they are compiled once the run
+            is long enough for that to save time. `False` runs the model in eager torch.
+        thin: Keep one draw for every `thin` transitions.
+        variables: The names of the variables to keep. If given, all other variables and
+            `result.inputs` are discarded.
+        distributed: Whether to divide the run among the ranks of a `torchrun` job. Every rank must
+            then make the same call, and every rank gets the whole result.
+        ess: Sample until every variable has this bulk effective sample size and an R-hat under
+            1.02, and warn if that is not reached. The default number of chains is then chosen to
+            reach it soonest.
+        seconds: A time limit, which is divided among initialisation, warm-up and sampling. The
+            draws made by then are returned, so they depend on the machine's speed as well as on
+            the seed.
 
     >>> from dgm_infer import Simulator, condition
     >>> ring = condition(Simulator(lambda u: u.square().sum(), {"u": (2,)}), 1.0)
@@ -122,7 +131,8 @@ def sample(
         stack.enter_context(plan.jit_state.in_use())
         if thin > 1 and not plan.sampler.is_markov_chain:
             raise ModelError(
-                "These draws are no chain, so there is nothing to `thin`. Leave it out."
+                f"`thin` is for Markov chains, and {type(plan.sampler).__name__} does not run any. "
+                "Leave it out."
             )
         if names is not None:
             columns = chosen_columns(plan.target, names, plan.size.chains * plan.size.draws)
@@ -202,7 +212,7 @@ def _agreed_seed(
     keeping: Keeping,
     ranks: ProcessGroup,
 ) -> int:
-    """The seed, once the checkpoint and the other ranks are seen to be of this run."""
+    """The run's seed. Raises if the checkpoint or another rank belongs to a different call."""
     checkpoint = keeping.checkpoint
     stored = checkpoint and checkpoint.header
     if seed is None:
@@ -235,9 +245,10 @@ def _run_own_part(
     keeping: Keeping,
     ranks: ProcessGroup,
 ) -> tuple[Plan, Run]:
-    """This rank's run, and the plan that it followed, since a false noise structure changes it.
+    """Run this rank's share, and return the plan that it finally followed with the run.
 
-    A checkpoint counts those changes under `"dense"`.
+    On `StructureBroken` it restarts with a more general plan. A checkpoint counts those restarts
+    under `"dense"`.
     """
     checkpoint = keeping.checkpoint
     earlier = int(checkpoint.header["dense"]) if checkpoint else 0

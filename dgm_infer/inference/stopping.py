@@ -20,7 +20,7 @@ FINISHING = 2.5  # The time to make the result, as a multiple of that to decode 
 
 
 class Stopping:
-    """Says how far to draw, again and again, until the plan's goal is met or cannot be.
+    """Sets the next number of draws, repeatedly, until the plan's goal is met or cannot be.
 
     Without `seconds`, that depends on the draws alone. So a seed repeats it, and a resumed run
     finds its place by looking again at the draws that it has.

@@ -111,7 +111,7 @@ def _weighed(masses: Masses, shares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     estimates = masses.lower.where(is_rough & is_new, masses.estimate)
     most = masses.upper.maximum(estimates).where(is_rough & ~is_new, estimates)
     is_kept = most - estimates.logsumexp(0) > math.log(LEAST_WEIGHT)
-    if not (is_kept & is_new).any() and (is_kept & is_rough).any():  # Annealing judges better.
+    if not (is_kept & is_new).any() and (is_kept & is_rough).any():  # Use annealing's weights.
         return ~is_new, shares[~is_new] / shares.sum(), torch.full_like(shares[~is_new], torch.nan)
     best = estimates[is_kept].softmax(0)
     weights = best.clamp(min=DOUBTED_WEIGHT).where(is_rough[is_kept], best)

@@ -94,7 +94,10 @@ class PriorRedraws(Refinement):
         return {"count": torch.full((problems,), math.ceil(count), device="cpu")}
 
     def _draws_for_a_sample(self, state: HamiltonianState) -> float:
-        """That of the worst problem: its mean likelihood at the chains, over that in the prior."""
+        """Prior draws for one effective sample, in the problem that needs the most.
+
+        It is the mean likelihood at the chains' positions, divided by its mean under the prior.
+        """
         posterior = half_square(state.point.position) - state.point.energy
         gaps = _log_mean(posterior, len(state.steps)) - self._log_evidence
         return float(gaps.max().exp().nan_to_num(math.inf).clamp(min=1))
@@ -128,7 +131,7 @@ def _log_mean(log_likelihoods: Tensor, problems: int) -> Tensor:
 
 
 def _gradients_for_a_sample(history: list[Tensor], steps: list[int]) -> list[float]:
-    """For each problem's slowest input, were its autocorrelation to fall geometrically."""
+    """Gradients for one effective sample of each problem's slowest input, if it is AR(1)."""
     positions = stacked(history, len(steps))
     variance = positions.flatten(1, 2).var(1)
     jumps = (positions.diff(dim=1).square().mean((1, 2)) / variance).nan_to_num(4.0).amin(1)

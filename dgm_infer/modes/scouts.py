@@ -129,22 +129,23 @@ def _peaks_among(
     known = known[_is_first(particles[known].sum(1))]  # Copies that never moved count once.
     white, usual = particles[known] @ whitener, usual_energies[known].nanmedian()
 
-    def remoteness(points: Tensor) -> Tensor:  # A few strays do not make a place known.
+    def distance(points: Tensor) -> Tensor:
+        """To the `COMPANY`-th nearest landmark, so that stray particles do not count."""
         distances = torch.cdist(points @ whitener, white)
         return distances.kthvalue(min(COMPANY, len(known)), dim=1).values
 
-    reach = remoteness(particles[known]).quantile(0.9)
-    is_covered = remoteness(ends[known]) <= reach
+    reach = distance(particles[known]).quantile(0.9)
+    is_covered = distance(ends[known]) <= reach
     marks = ends[known].where(is_covered[:, None], particles[known])
     heights = energies[known].where(is_covered, usual_energies[known])
-    has_company = remoteness(marks) <= reach
+    has_company = distance(marks) <= reach
     marks, heights = marks[has_company], heights[has_company]
     known_mass = float(size / 2 + scale.slogdet()[1] - usual)
     # An end far below the usual energy is news, even if some particles are there.
     depth = size + NEGLIGIBLE / 2
     floor = usual - depth
     rows = (energies < usual + NEGLIGIBLE + 3 * size).nonzero()[:, 0]
-    rows = rows[(remoteness(ends[rows]) > reach) | (energies[rows] < floor)]
+    rows = rows[(distance(ends[rows]) > reach) | (energies[rows] < floor)]
     if not len(rows):
         return []
     rows = _spread_over(rows[energies[rows].argsort(stable=True)], ends @ whitener)

@@ -57,7 +57,7 @@ def _failures(result: Result) -> list[str]:
                 "smooth likelihood or a `support` in its place mixes faster."
             )
         if result.simulations:
-            advice = "Mend the simulator, or narrow the prior."
+            advice = "Fix the simulator, or narrow the prior."
         cost = "so parts of the posterior may be out of reach"
         found.append(f"Many proposals failed ({causes}), {cost}. {advice}")
     elif shares["diverging"] > MAX_DIVERGING:

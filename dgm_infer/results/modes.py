@@ -18,11 +18,12 @@ SHOWN = 3  # The entries by which a mode is described.
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A part of the posterior that an empty valley divides from the rest.
+    """A part of the posterior that is separated from the rest by a region with almost no draws.
 
     Attributes:
-        weight, stderr: Its share of the draws. `weight ± 1.96 stderr` is a 95% interval.
-        contains: Which draws are in it, `(chain, draw)`.
+        weight: The fraction of the draws that lie in this mode.
+        stderr: The standard error of `weight`. `weight ± 1.96 stderr` is a 95% interval.
+        contains: Whether each draw lies in this mode, `(chain, draw)`.
     """
 
     weight: float
@@ -43,7 +44,7 @@ def modes_among(
     """The modes of `variables`, each `(chain, draw, ...)`, with the heaviest first.
 
     Args:
-        start_errors: Those of the weights by which the start gave chains to its modes.
+        start_errors: The standard errors of the mode weights by which the chains were initialised.
         inputs: What the variables are functions of, if that was kept. A gap that only a function
             makes, as where an angle wraps round, is then not taken for a valley.
     """
@@ -91,7 +92,7 @@ def _labels(points: Tensor) -> Tensor:
 
 
 def _weighed(contains: Tensor, place: str, start_error: float | None) -> Mode:
-    """Chains that cross give an error by their spread. Those that do not keep the start's."""
+    """A mode's weight. Its error is from the chains' spread, or `start_error` if none cross."""
     chains = len(contains)
     parts = contains if chains > 1 else contains[:, : contains.shape[1] // 4 * 4].view(4, -1)
     shares, weight = parts.double().mean(1), float(contains.double().mean())

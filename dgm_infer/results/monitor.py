@@ -70,8 +70,8 @@ class Monitor:
     def first_to_fail(self, ess: float) -> Worst:
         """An entry that lacks `ess` or the R-hat, or if there is none the nearest to that.
 
-        Ranking every entry is slow, so it waits until the likeliest to fail have passed. Those wait
-        until the last one that failed comes near the goal.
+        Rank-normalising every entry is slow. So it first checks the entry that failed last time,
+        then those likeliest to fail, and all entries only if these pass.
         """
         problems = sorted(self._problems(), key=lambda each: each[0] != self._last_to_fail.problem)
         if problems and (last := self._last_to_fail).shortfall:

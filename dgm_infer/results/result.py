@@ -39,11 +39,12 @@ class Result:
     Under `batch=True`, every tensor has a leading problem axis.
 
     Attributes:
-        stats: Tensors `(chain, draw)` that describe each transition.
+        stats: The statistics of each transition by name, as tensors `(chain, draw)`.
         sampler: The sampler that ran.
-        reason: Why it was that one, and why any of its code was not compiled.
+        reason: Why that sampler was chosen, and the cause if any of its code was not compiled.
         refused: The problems of a batch that could not be sampled, by index, with the reasons.
-        simulations: For a `BlackBox`, how many were `"made"` in all and how many `"failed"`.
+        simulations: For a `BlackBox`, the total number of simulations under `"made"`, and the
+            number that failed under `"failed"`.
     """
 
     def __init__(
@@ -57,9 +58,12 @@ class Result:
         fits: dict[int, Fit],
         weight_errors: dict[int, list[float]],
     ) -> None:
-        self._metadata, self.refused = metadata, metadata.refused
-        self._variables, self.stats = variables, stats
-        self.sampler, self.reason = sampler, reason
+        self._metadata = metadata
+        self._variables = variables
+        self.refused = metadata.refused
+        self.stats = stats
+        self.sampler = sampler
+        self.reason = reason
         self.simulations = simulations
         self._fits = fits
         self._weight_errors = weight_errors
@@ -76,9 +80,10 @@ class Result:
         return draws if self._weights is None else self._weights.resampled(draws)
 
     def weighted(self, name: str) -> tuple[Tensor, Tensor]:
-        """A variable as the chains drew it, and weights `(chain, draw)` that add up to 1.
+        """The draws of `name` before resampling, and their weights `(chain, draw)`, which sum to 1.
 
-        They are uneven only for a tempered sampler, whose `result[name]` is resampled by them.
+        The weights are equal unless the sampler is tempered. For a tempered sampler,
+        `result[name]` gives these draws resampled by these weights.
         """
         if self._weights is not None:
             return self._variables[name], self._weights.normalised
@@ -99,16 +104,16 @@ class Result:
 
     @property
     def failures(self) -> dict[str, Tensor]:
-        """For each cause, the number of proposals that each chain lost to it, `(chain,)`."""
+        """The number of failed proposals in each chain, `(chain,)`, by cause of failure."""
         return {cause: self.stats[cause].sum(-1) for cause in CAUSES}
 
     @property
     def fit(self) -> Fit | list[Fit | None] | None:
-        """Whether the model explains the data: `ok`, `residual`, `inputs` and `message`.
+        """Whether the model explains the data, with fields `ok`, `residual`, `inputs`, `message`.
 
         For a batch it is a list, with `None` for a refused problem. It is `None` for a `Density`,
-        for a tempered run that kept no inputs, for a run whose start ran out of `seconds`, and for
-        a result from a file of format 1.
+        for a tempered run that kept no inputs, for a run whose initialisation was cut short by
+        `seconds`, and for a result loaded from a file of format 1.
         """
         if not self._metadata.batch or not self._fits:
             return self._fits.get(0)
@@ -133,10 +138,12 @@ class Result:
         return one
 
     def completed(self) -> Any:
-        """The observed output `(chain, draw, *observed.shape)`, with the data where it is known.
+        """Draws of the observed output, with the known entries replaced by the data.
 
-        Logits become probabilities, and a distribution gives draws. Under an `operator` no entry of
-        the output is known, so this is the output itself. If `observed` was a dict, so is this.
+        The shape is `(chain, draw, *observed.shape)`. Logits are converted to probabilities, and an
+        output that is a distribution is sampled. With an `operator` no entry of the output is
+        known, so its draws are returned unchanged. If `observed` was a dict, the result is a dict
+        with the same keys.
         """
         if parts := self._metadata.parts:
             return {name: self._completed(each) for name, each in parts.items()}
@@ -172,7 +179,7 @@ class Result:
         return stack_summaries(tables, self._metadata.problems, repr(self))
 
     def _modes(self) -> list[Mode]:
-        """Those of one problem's named variables. Resampled draws give no error, and have none."""
+        """The modes of one problem's variables. Resampled draws have none, for lack of errors."""
         if self._weights is not None or self.stats["energy"].shape[-1] < 2 * FEWEST_DRAWS:
             return []
         inputs = None if self._variables.draws is None else self.inputs
@@ -182,16 +189,17 @@ class Result:
         return modes_among(variables, self._weight_errors.get(0, []), inputs)
 
     def to_arviz(self, *names: str) -> Any:
-        """For ArviZ: the variables `names`, by default those of `summary`; `stats`; and the data.
+        """Convert the variables `names`, `stats` and the observed data for use with ArviZ.
 
-        A batch's problem axis follows `chain` and `draw`.
+        `names` defaults to the variables of `summary`. A batch's problem axis follows `chain` and
+        `draw`.
         """
         variables = {name: self[name] for name in names or self._default_names()}
         # A tempered run's statistics describe the chains, not the resampled draws.
         return for_arviz(variables, self.stats if self._weights is None else {}, self._metadata)
 
     def save(self, path: str | os.PathLike[str], *names: str) -> None:
-        """Write a file that `load` opens without the model, with `names` or else all variables."""
+        """Save the variables `names`, by default all, to a file. `load` needs no model for it."""
         target = as_path("path", path)
         held = {name: self._variables[name] for name in names or self._variables}
         tree = {
@@ -246,7 +254,7 @@ def _completed_dtype(output: Tensor, metadata: Metadata) -> torch.dtype:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open what `Result.save` wrote, in this release or an earlier one."""
+    """Load a result that `Result.save` wrote, in this release or an earlier one."""
     source = as_path("path", path)
     try:
         with source.open("rb") as raw:

@@ -33,9 +33,9 @@ class Fit:
 
     Attributes:
         residual: The root mean square of the residuals, in standard deviations of the noise. It is
-            about 1 or less for a good fit, and NaN where the likelihood has no noise to measure by.
+            about 1 or less for a good fit, and NaN if the likelihood has no noise scale.
         inputs: The root mean square of the standard-normal inputs, which is about 1 for a good fit.
-        message: What is amiss and what to look at, or "" if the model explains the data.
+        message: What is wrong and what to check, or "" if the model explains the data.
     """
 
     residual: float

@@ -125,7 +125,7 @@ class Metadata(NamedTuple):
         return list(self.parts.values()) or [self]
 
     def of_problem(self, index: int) -> "Metadata":
-        """That of one problem of the batch, as if it were alone."""
+        """The metadata of one problem of the batch, as if it were alone."""
         parts = {name: each.of_problem(index) for name, each in self.parts.items()}
         known = {0: self.known[index]}
         return self._replace(known=known, refused={}, batch=False, problems=1, parts=parts)

@@ -42,7 +42,7 @@ def migrated(state: dict[str, Any], done: int, identity: dict[str, Any]) -> dict
     groups = []
     for problems, old in zip(state["problems"], state["chains"], strict=True):
         old = _renamed(old)
-        if not old:  # Rejection and importance sampling draw their pool again.
+        if not old:  # Rejection and importance sampling make their draws again.
             position, new, tuning = None, {"handed_out": done}, None
         elif "walks" in old:
             position, new, tuning = _black_box(old, identity["chains"])

@@ -35,16 +35,17 @@ APPROXIMATE = (
 
 
 class BlackBox(Problem):
-    """A simulator in ordinary NumPy, and what was observed. Its variable is `theta`.
+    """A NumPy simulator with a prior and observed statistics. Its parameters are named `theta`.
 
     Its samplers are approximate. For exact ones, write the model in torch as a `Simulator`.
 
     Args:
-        simulate: `simulate(theta, rng)`, from a vector and a NumPy `Generator` to statistics.
+        simulate: A function `simulate(theta, rng)` that takes a vector of parameters and a NumPy
+            `Generator`, and returns summary statistics.
         prior: A distribution of torch or SciPy, or a list of them. Discrete ones give integers.
         observed: The observed statistics. NaN means missing.
         epsilon: The Gaussian kernel's standard deviation: a number, or one for each statistic.
-        replicates: Simulations for each estimate of the likelihood.
+        replicates: The number of simulations for each estimate of the likelihood.
         vectorised: Whether `simulate` takes `(n, parameters)` and a list of `n` generators.
         executor: A `concurrent.futures.Executor` to run the simulations.
 

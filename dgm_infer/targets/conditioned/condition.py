@@ -35,26 +35,28 @@ def condition(
     likelihood: Likelihood | Mapping[str, Likelihood] = "gaussian",
     batch: bool = False,
 ) -> Conditioned:
-    """Say what was observed of a generator's output.
+    """Condition a generator on observed data, giving a problem for `sample`, `evidence` or `check`.
 
-    An output that is a distribution is its own likelihood, and takes no `operator` or `noise`.
+    If the observed output is a distribution, its `log_prob` is the likelihood, and it takes no
+    `operator` or `noise`.
 
     Args:
         generator: A `Decoder`, a `Simulator` or another `Generator`.
-        observed: A tensor, array, list or number. It may be complex. NaN and masked entries are
-            missing. For several outputs, a dict of those by name; `mask`, `operator`, `noise` and
-            `likelihood` are then dicts too, or else hold for each output.
+        observed: A tensor, array, list or number, real or complex. NaN and masked entries are
+            missing. To observe several outputs, pass a dict by output name. `mask`, `operator`,
+            `noise` and `likelihood` may then be dicts too; one that is not applies to every output.
         output: The name of the observed variable, unless `observed` is a dict.
         mask: True where `observed` is known.
-        operator: A differentiable function of one draw of the output, whose result was observed.
-        noise: A standard deviation: a number, a tensor, the name of one of the generator's
-            variables, or a prior for a new variable `noise` (in a dict, `<output>_noise`). `None`
-            takes the generator's own, else zero, which is exact conditioning. For complex data it
-            is that of the real part, and also of the imaginary part.
+        operator: A differentiable function from one draw of the output to what was measured.
+        noise: The standard deviation of the observation noise: a number, a tensor, the name of one
+            of the generator's variables, or a prior. A prior adds the variable `noise`, or
+            `<output>_noise` if `noise` is a dict. `None` uses the generator's own noise if it has
+            one, and otherwise zero, which conditions exactly. For complex data it applies to the
+            real and the imaginary part separately.
         likelihood: `"gaussian"`; `"ball"`, uniform within a Euclidean distance `noise`;
-            `"bernoulli"`, for outputs that are logits; or a function
-            `(predicted, observed)` of one draw's known entries `(m,)` that gives log densities,
-            or booleans that must all be true. With `noise`, that is its third argument.
+            `"bernoulli"`, for outputs that are logits; or a function `(predicted, observed)` of
+            one draw's known entries `(m,)`. The function returns log densities, or booleans that
+            must all be true. If `noise` is given, the function receives it as a third argument.
         batch: Whether the leading axis of `observed` lists independent problems. `mask` and
             `noise` may then have that axis too.
 
@@ -77,7 +79,7 @@ def condition(
         names, model = list(copied.example_output), generator
         priors: dict[str, Distribution] = {}
         for place, each in enumerate(statements):
-            if is_dict and each.output in outlines.found:  # What holds for all is for the others.
+            if is_dict and each.output in outlines.found:  # A distribution needs no shared noise.
                 each = _with_own_entries(each, whole, set(observed) <= set(outlines.found))
             with _about(each.output if is_dict else None):
                 each = each.with_defaults(generator, names, outlines)
@@ -139,7 +141,7 @@ def _unset(argument: str) -> Any:
 
 
 def _with_own_entries(statement: Statement, whole: Statement, keeps_all: bool) -> Statement:
-    """`statement` without the noise, operator and likelihood that `whole` gives for all."""
+    """`statement` without any noise, operator or likelihood that was given for all outputs."""
     shared = [
         k for k in ("operator", "noise", "likelihood") if not isinstance(getattr(whole, k), Mapping)
     ]

@@ -18,7 +18,7 @@ from dgm_infer.targets.conditioned.posterior import Posterior
 from dgm_infer.targets.fit import Fit, assess_fit
 
 NAN_JACOBIAN = (
-    "Beside the draws, the model is finite but its Jacobian is NaN. ConstrainedHMC cannot enter "
+    "Near the draws, the model is finite but its Jacobian is NaN. ConstrainedHMC cannot move "
     "there, so a part of the posterior may be missing. Look for a root or a logarithm in an unused "
     "branch, or a custom `backward`; or give a positive `noise` and use `HMC()`."
 )

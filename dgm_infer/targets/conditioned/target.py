@@ -151,7 +151,7 @@ class ConditionedTarget(Posterior):
         return Predictive(self.generator) if self.problem.has_distributions else self.generator
 
     def _rewrite(self) -> None:
-        """Make faster forms of a network. Those of a model that can fail would not fail alike."""
+        """Rewrite a network for speed, unless it can fail: the rewrite would fail differently."""
         cost, jit_state = self.cost, self._jit_state
         if has_large_products := cost.flops >= LEAST_PRODUCTS:
             jit_state.may_fuse, self.why_not_fused = False, "the time goes to large products"

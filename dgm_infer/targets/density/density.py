@@ -45,12 +45,13 @@ class Density(Problem):
     """An unnormalised density of one variable, `x`.
 
     Args:
-        log_prob: From `(..., *shape)` to `(...)`. It may be -inf where the density is zero.
-            Booleans give the uniform density on the region where they are true.
+        log_prob: A function from points `(..., *shape)` to log densities `(...)`, which may be
+            -inf. If it returns booleans, the density is uniform where they are true.
         shape: The shape of one draw.
-        constraint: From `(..., *shape)` to `(...)` or `(..., m)`, zero on the manifold. The
-            density is then with respect to the manifold's surface measure, so it does not depend
-            on how the constraint is written. `dgm_infer.constraints` has ready ones.
+        constraint: A function from `(..., *shape)` to `(...)` or `(..., m)` that is zero on the
+            manifold to sample. The density is then with respect to the manifold's surface measure,
+            so it does not depend on how the constraint is written. `dgm_infer.constraints` has
+            ready-made constraints.
         support: One of `torch.distributions.constraints`, such as `positive` or `simplex`. The
             chains move in unconstrained coordinates, and the Jacobian is added to `log_prob`.
 
@@ -95,7 +96,7 @@ class Density(Problem):
         return {Capability.PRIOR: no_prior} | refusals
 
     def target(self, options: TargetOptions) -> "DensityTarget":
-        """The target, in float64 unless the user chose or it is heavy and has no constraint."""
+        """The target. Its default is float64, unless it is costly and has no constraint."""
         if (size := math.prod(self.shape)) > MOST_NUMBERS:
             raise ModelError(
                 f"`x` has {size:,} entries, past the limit of {MOST_NUMBERS:,} at which a short "

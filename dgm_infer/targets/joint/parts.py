@@ -120,9 +120,9 @@ def _require_joinable(part: Conditioned) -> None:
     name = part.predictor.output
     if any(part.predictor.sides):
         raise ModelError(
-            f"{name!r} is complex, which is only for a lone output that is a tensor, with no "
-            "`noise` for a function. Pass `torch.view_as_real` as its `operator`, and apply that "
-            "to its data."
+            f"{name!r} is complex. That is supported only if it is the one observed output, is "
+            "a tensor, and has no `likelihood` function that takes `noise`. Pass "
+            "`torch.view_as_real` as its `operator`, and apply that to its data."
         )
     if part.likelihood == "ball":
         raise ModelError(
