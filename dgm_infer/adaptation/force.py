@@ -15,7 +15,7 @@ from dgm_infer.batch import by_problem, take
 from dgm_infer.devices import call_bytes, has_fast_bfloat16
 from dgm_infer.jit.state import current_jit_state
 from dgm_infer.mcmc.force import BFLOAT16, EXACT, LEARNT, SMOOTHED
-from dgm_infer.mcmc.hamiltonian import HamiltonianState, metric_of
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, metric_of
 from dgm_infer.mcmc.surrogate import fit_surrogate
 from dgm_infer.mcmc.transition import draw_momentum
 

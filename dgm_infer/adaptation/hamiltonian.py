@@ -13,7 +13,8 @@ from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.adaptation.sticking import MOST_ITERATIONS, rejection_weights
 from dgm_infer.adaptation.trajectory import JumpProfile
 from dgm_infer.batch import by_problem, stacked
-from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianKernel, HamiltonianState
+from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState
 from dgm_infer.mcmc.kernel import Failure, Info
 
 MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the metric.

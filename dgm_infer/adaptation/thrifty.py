@@ -11,7 +11,7 @@ from dgm_infer.adaptation.hamiltonian import HamiltonianTuning, MetricAdapter
 from dgm_infer.adaptation.trajectory import EARLY_STEPS
 from dgm_infer.batch import select, take
 from dgm_infer.mcmc.force import ForceKernel, noting_points
-from dgm_infer.mcmc.hamiltonian import HamiltonianState
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState
 from dgm_infer.mcmc.kernel import Info
 from dgm_infer.mcmc.leapfrog import InputPoint
 

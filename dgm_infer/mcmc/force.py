@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianState, Recorder, metric_of
+from dgm_infer.mcmc.hamiltonian import EuclideanKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder, metric_of
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
 from dgm_infer.mcmc.surrogate import surrogate_point

@@ -1,130 +1,29 @@
 """Hamiltonian Monte Carlo as a kernel, for any integrator."""
 
 import math
-from collections.abc import Callable, Mapping
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dgm_infer.batch import for_each_chain, in_chunks
-from dgm_infer.distributed.group import ProcessGroup
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder, Trajectory, metric_of
 from dgm_infer.mcmc.kernel import Info, Kernel, Report
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog, LowRank
 from dgm_infer.mcmc.nuts import MOST_STEPS, no_u_turn
+from dgm_infer.mcmc.refinement import NamedTables, Refinement
 from dgm_infer.mcmc.single_site import SingleSite
-from dgm_infer.mcmc.transition import Integrator, Observer, transition
+from dgm_infer.mcmc.transition import Integrator, transition
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC, Start, Target
 
 GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly over [0, 1).
 FIRST_STEPS = 8  # In a trajectory, before tuning.
 MOST_WITHOUT_ROTATION = 64  # Inputs. With so few, the stiffest limits the step and not their sum.
-MOST_DRAGGED, MOST_DRAG_STEPS = 4, 64  # Of the inputs with no gradient; and of one drag.
-DRAG_LENGTH = (
-    7.5  # In units of the metric. A Gaussian that is moved over one period keeps its energy.
-)
-# Follows warm-up trajectories: from their first positions and steps, it gives their observer.
-Recorder = Callable[[Tensor, list[int]], Observer]
-NamedTables = Mapping[str, Tensor]  # A refinement's, each with a row for each problem.
-
-
-class Trajectory(NamedTuple):
-    """How far to integrate. `None` leaves a value to the state, where it is tuned.
-
-    Attributes:
-        kind: `"fixed"`, for `steps` steps; `"jittered"`, for half to all of them; or `"nuts"`.
-    """
-
-    kind: str = "jittered"
-    step_size: float | None = None
-    steps: int | None = None
-
-    @property
-    def is_tuned_locally(self) -> bool:
-        """Whether a chain's step may depend on its place: not under NUTS, or if the user set it."""
-        return self.kind != "nuts" and self.step_size is None
-
-
-class HamiltonianState(NamedTuple):
-    """The chains' `point`, as their integrator gives it, and each problem's tuned parameters.
-
-    Attributes:
-        parameters: The integrator's parameters, such as the `scale` of a metric.
-        iteration: Counts from the last change of tuning, to jitter the number of steps.
-    """
-
-    point: Any
-    step_sizes: list[float]
-    steps: list[int]
-    parameters: dict[str, Any]
-    iteration: int = 0
-
-    def with_parameters(self, **changes: Any) -> "HamiltonianState":
-        return self._replace(parameters=self.parameters | changes)
-
-
-class Refinement:
-    """Moves for a shape of posterior that one step size and metric do not suit, such as a funnel.
-
-    Its tables are the state's parameter `name`. Once the start or warm-up has filled them, its
-    `step` takes the place of the kernel's, and the kernel's other refinements are left out.
-
-    Attributes:
-        longest: The limit on a tuned trajectory's length, in units of the metric.
-        supersedes: Whether warm-up may take it up in place of one that the kernel lists after it.
-    """
-
-    name: str
-    longest = math.inf
-    supersedes = False
-
-    def step(
-        self,
-        kernel: "HamiltonianKernel",
-        state: HamiltonianState,
-        rng: torch.Generator,
-        recorder: Recorder | None,
-    ) -> tuple[HamiltonianState, Info]:
-        """Move every chain once."""
-        raise NotImplementedError
-
-    def started(self, kernel: "HamiltonianKernel", state: HamiltonianState, start: Start) -> Any:
-        """Its first tables, from the hints of the `start`."""
-        return {}
-
-    def agreed(
-        self, kernel: "HamiltonianKernel", state: HamiltonianState, ranks: ProcessGroup
-    ) -> HamiltonianState:
-        """The state before warm-up, once all ranks have tables or none has."""
-        return state
-
-    def before_iteration(self, state: HamiltonianState, gathered: dict[str, list[Tensor]]) -> None:
-        """Add to what warm-up has `gathered` anything more that `after_window` needs."""
-
-    def after_iteration(self, state: HamiltonianState, info: Info, window: int) -> Any:
-        """Its tables after one of its own steps in the warm-up `window` of this number."""
-        return state.parameters[self.name]
-
-    def after_window(
-        self,
-        kernel: "HamiltonianKernel",
-        state: HamiltonianState,
-        gathered: dict[str, list[Tensor]],
-        ranks: ProcessGroup,
-    ) -> Any:
-        """Its tables, perhaps its first, from what a window of warm-up has `gathered`."""
-        return state.parameters[self.name]
-
-    def for_the_metric(
-        self, state: HamiltonianState, positions: Tensor, gradients: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """What the metric is fitted to, in place of these points `(problem, n, d)`."""
-        return positions, gradients
-
-    def report(self, tables: NamedTables) -> Report:
-        """What the user should know of these moves."""
-        return Report()
+# Limits on `SingleSite.dragged`: the inputs without a gradient in a model, and a drag's steps.
+MOST_DRAGGED, MOST_DRAG_STEPS = 4, 64
+# In units of the metric. A Gaussian that is moved over one period keeps its energy.
+DRAG_LENGTH = 7.5
 
 
 class HamiltonianKernel(Kernel[HamiltonianState]):
@@ -154,7 +53,9 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
 
     def started(self, start: Start) -> HamiltonianState:
         state = self.init(start.position)
-        tables = {each.name: each.started(self, state, start) for each in self.refinements}
+        tables: dict[str, NamedTables] = {
+            each.name: each.started(self, state, start) for each in self.refinements
+        }
         return state.with_parameters(**tables)
 
     def refinement(self, state: HamiltonianState) -> Refinement | None:
@@ -301,11 +202,6 @@ class EuclideanKernel(HamiltonianKernel):
         state = super().started(start)
         state = state._replace(step_sizes=start.hints.get("step_sizes", state.step_sizes))
         return state.with_parameters(**metric_of(start.hints))
-
-
-def metric_of(parameters: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Those of a state's `parameters` that make up its metric."""
-    return {name: parameters[name] for name in ("scale", *LowRank._fields) if name in parameters}
 
 
 def jittered(steps: int, iteration: int) -> int:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem, select
-from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder
 from dgm_infer.mcmc.kernel import Info
 from dgm_infer.mcmc.transition import Integrator, Phase
 from dgm_infer.randomness import passes_metropolis_test

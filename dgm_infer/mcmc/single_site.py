@@ -6,7 +6,6 @@ drawn each time, which suits a change point, a large count and a rare outcome, w
 """
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from dgm_infer.batch import select
 from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog, Gaussian
+from dgm_infer.mcmc.hamiltonian_state import Recorder
 from dgm_infer.mcmc.leapfrog import InputPoint
 from dgm_infer.mcmc.transition import Observer, Phase, draw_momentum
 from dgm_infer.randomness import normal, uniform
@@ -45,7 +45,7 @@ class SingleSite:
         device, dtype = self._target.placement
         return torch.ones(size, device=device, dtype=dtype).index_fill(0, self.held, 0.0)
 
-    def recorder(self, recorder: Callable[[Tensor, list[int]], Observer]) -> Any:
+    def recorder(self, recorder: Recorder) -> Recorder:
         """`recorder`, shown only the inputs that trajectories move."""
 
         def begin(first: Tensor, steps: list[int]) -> Observer:

@@ -10,7 +10,7 @@ from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import one_of, whole_number
 from dgm_infer.funnels.moves import FunnelMoves
 from dgm_infer.mcmc.force import ForceKernel
-from dgm_infer.mcmc.hamiltonian import Trajectory
+from dgm_infer.mcmc.hamiltonian_state import Trajectory
 from dgm_infer.modes.jumps import ModeJumps, start_among_modes
 from dgm_infer.modes.redraws import PriorRedraws
 from dgm_infer.modes.survey import is_affordable

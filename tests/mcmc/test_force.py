@@ -18,7 +18,7 @@ from dgm_infer.adaptation import force as choice
 from dgm_infer.generators.cost import Cost
 from dgm_infer.jit.rewriting.smoothing import _SmoothRelu
 from dgm_infer.mcmc.force import LEARNT, ForceKernel
-from dgm_infer.mcmc.hamiltonian import Trajectory
+from dgm_infer.mcmc.hamiltonian_state import Trajectory
 from dgm_infer.mcmc.surrogate import fit_surrogate, surrogate_point
 from dgm_infer.results.diagnostics import convergence_warnings
 from dgm_infer.targets.problem import TargetOptions

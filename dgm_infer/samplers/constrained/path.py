@@ -14,7 +14,8 @@ from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, HamiltonianTuni
 from dgm_infer.batch import select
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.manifolds.projection import NEWTON
-from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.samplers.base import FEWEST_CHAINS, Defaults
 from dgm_infer.sde.blocks.blocking import (

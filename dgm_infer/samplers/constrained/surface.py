@@ -12,7 +12,8 @@ from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.errors import ModelError
 from dgm_infer.manifolds.projection import NEWTON, Projector
 from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog, StormerVerlet, Unforced
-from dgm_infer.mcmc.hamiltonian import FIRST_STEPS, HamiltonianKernel, HamiltonianState, Trajectory
+from dgm_infer.mcmc.hamiltonian import FIRST_STEPS, HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Trajectory
 from dgm_infer.mcmc.rattle import Rattle
 from dgm_infer.mcmc.transition import Integrator, transition
 from dgm_infer.randomness import normal

@@ -17,7 +17,8 @@ from dgm_infer.adaptation.adapter import Adapter
 from dgm_infer.batch import by_problem, take
 from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.generators.copies.placement import Placement
-from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Trajectory
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Trajectory
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
 from dgm_infer.samplers.tempering.bridge import Bridge, at_beta
 from dgm_infer.smc.annealing import anneal

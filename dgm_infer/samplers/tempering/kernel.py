@@ -12,7 +12,8 @@ from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter, HamiltonianTuni
 from dgm_infer.batch import by_problem, take
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError
-from dgm_infer.mcmc.hamiltonian import HamiltonianKernel, HamiltonianState, Recorder, Trajectory
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder, Trajectory
 from dgm_infer.mcmc.kernel import Info
 from dgm_infer.mcmc.leapfrog import Leapfrog
 from dgm_infer.samplers.tempering.ais import first_schedule, importance_sample

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import by_problem
-from dgm_infer.mcmc.hamiltonian import HamiltonianState
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState
 from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog
 from dgm_infer.randomness import uniform
 from dgm_infer.samplers.tempering.bridge import (
