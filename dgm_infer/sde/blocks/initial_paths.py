@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem, select, take
-from dgm_infer.geometry.base import Geometry, solve
+from dgm_infer.geometry.base import Geometry
 from dgm_infer.manifolds.projection import project_by_gauss_newton
 from dgm_infer.manifolds.system import tolerance
 from dgm_infer.order_statistics import median, quantile
@@ -19,6 +19,7 @@ from dgm_infer.randomness import normal
 from dgm_infer.sde.blocks.blocking import Blocking, find_blocking, pinned_entries, shows_every_state
 from dgm_infer.sde.blocks.bridges import Bridges, PathState
 from dgm_infer.sde.blocks.conditioned import ConditionedSDE
+from dgm_infer.sde.blocks.guess import fit_states, guess_path, repeated_for_chains, spread_over_time
 from dgm_infer.sde.blocks.partition import Partition, partitions
 from dgm_infer.smc.population import resample
 from dgm_infer.targets.base import half_square
@@ -28,8 +29,6 @@ MOST_NUMBERS = 2**19  # In the inputs of all candidates.
 ROUGH, FINE = (0.3, 0.1), (0.03, 0.01, 1e-3, 1e-4)  # Stages' softness, as shares of the spread.
 SWEEPS, TRIALS, CORRECTIONS = 25, 3, 3  # Steps in a stage, tries at a step, Newton steps in a try.
 LEAST_GAIN = 0.1  # The fall in energy over a sweep, below which a stage has converged.
-HALVINGS = 12  # The sizes of a Gauss–Newton step that `_fit_states` tries.
-INFERRED_NOISE = 0.1  # A guess at a noise that is inferred, as a share of the data's spread.
 NOT_FOUND = (
     "No path through the data was found from {}: the model overflows there, or cannot produce the "
     "observed values. Check their units, narrow the priors, use more `substeps`, or give a "
@@ -52,7 +51,7 @@ def fitted_paths(model: ConditionedSDE, chains: int, rng: torch.Generator, bar: 
     count = max(FEWEST, min(CANDIDATES, MOST_NUMBERS // (model.input_dim * problems)))
     inputs = normal((problems * count, model.input_dim), model.placement.dtype, rng)
     odd = torch.arange(len(inputs), device=rng.device)[:, None] % 2 == 1
-    path = _guess(model, inputs, series.known, odd & pinned.to(rng.device))
+    path = guess_path(model, inputs, series.known, odd & pinned.to(rng.device))
     units = _units(model, path)
     length = 1 if shows_every_state(series, pinned) else 2
     # First with every state held, so that wild parameters cannot spoil the guess.
@@ -78,7 +77,7 @@ def fitted_paths(model: ConditionedSDE, chains: int, rng: torch.Generator, bar: 
 
 def paths_near(model: ConditionedSDE, inputs: Tensor) -> PathStart:
     """The paths on the manifolds that are nearest to the user's `inputs` `(chain, d)`."""
-    path = _guess(model, inputs, model.series.exact, inputs.new_zeros(1, 1, dtype=torch.bool))
+    path = guess_path(model, inputs, model.series.exact, inputs.new_zeros(1, 1, dtype=torch.bool))
     blocking = find_blocking(model, pinned_entries(model), path)
     path, converged = _project(model, blocking, path)
     found = by_problem(converged, model.problems).all(1)
@@ -96,8 +95,8 @@ def _project(
     series = model.series
     # Anchors must give the noise-free observations themselves.
     theta = model.theta_and_state(path.shared)[0]
-    tables = _for_chains(model, len(theta), series.values, 0 * series.noise, series.exact)
-    path = path._replace(states=_fit_states(model, path.states, theta, tables, 40))
+    tables = repeated_for_chains(model, len(theta), series.values, 0 * series.noise, series.exact)
+    path = path._replace(states=fit_states(model, path.states, theta, tables, 40))
     converged = path.shared.new_ones((), dtype=torch.bool)
     for partition in partitions(model, blocking.pinned, blocking.shortest):
         bridges, position = Bridges.at(partition, path)
@@ -120,8 +119,8 @@ def _better_half(path: PathState, energy: Tensor) -> PathState:
 def _units(model: ConditionedSDE, path: PathState) -> Tensor:
     """`(problem, entries + state)`: the spread of the data, and of a typical guess's states."""
     states = path.states.cpu().double()
-    observed = _spread(model.series.values, model.series.known)
-    each = by_problem(_spread(states, states.isfinite()), model.problems).nan_to_num(1.0)
+    observed = spread_over_time(model.series.values, model.series.known)
+    each = by_problem(spread_over_time(states, states.isfinite()), model.problems).nan_to_num(1.0)
     return torch.cat([observed, quantile(each, 0.25, 1)], dim=1)
 
 
@@ -204,70 +203,3 @@ def _descend(
     moved = bridges.path(position)
     states = moved.states.where(moved.states.isfinite(), path.states)
     return moved._replace(states=states), energy, rate
-
-
-def _spread(values: Tensor, known: Tensor) -> Tensor:
-    """The sd over time of each entry of `(problem, time, entry)`. If it is 0: its size, or 1."""
-    count = known.sum(1, keepdim=True).clamp(min=1)
-    mean = values.where(known, 0.0).sum(1, keepdim=True) / count
-    deviation = ((values - mean).square().where(known, 0.0).sum(1, keepdim=True) / count).sqrt()
-    size = mean.abs().where(mean != 0, 1.0)
-    return deviation.where(deviation > 1e-9 * size, size)[:, 0]
-
-
-def _guess(model: ConditionedSDE, inputs: Tensor, known: Tensor, held: Tensor) -> PathState:
-    """Simulate from `inputs`, and move the state onto what is `known` at each time (appendix L.2).
-
-    The hidden entries are then driven by the data, where a free run would wander. They may
-    still overflow, so those that are `held`, `(chain, X)`, stay where they are.
-    """
-    series = model.series
-    shared, shocks = model.split(inputs)
-    theta, state = model.theta_and_state(shared)
-    slack = series.noise
-    if model.inferred is not None:
-        slack = slack + INFERRED_NOISE * _spread(series.values, series.known)[:, None]
-    tables = _for_chains(model, len(inputs), series.values, slack, known)
-    states = []
-    for time in range(model.count):
-        roots = model.roots[time].expand(len(inputs), 1, model.substeps)
-        own = shocks[:, time].view(*roots.shape, -1)
-        moved = model.loops.integrate(state, theta, roots, own)[0]
-        state = state.where(held[:, None] | ~moved.isfinite(), moved)
-        state = _fit_states(model, state, theta, [x[:, time, None] for x in tables], 8)
-        states.append(state)
-    return PathState(shared, shocks, torch.cat(states, dim=1))
-
-
-def _for_chains(model: ConditionedSDE, total: int, *tables: Tensor) -> list[Tensor]:
-    return [model.placement.put(x).repeat_interleave(total // len(x), 0) for x in tables]
-
-
-def _fit_states(
-    model: ConditionedSDE, states: Tensor, theta: Tensor, tables: list[Tensor], rounds: int
-) -> Tensor:
-    """Damped Gauss–Newton, until `states` `(chain, time, X)` fit within `slack` (equation 26)."""
-    values, slack, known = tables
-
-    def residuals(x: Tensor) -> tuple[Tensor, Tensor]:
-        seen, slopes, _ = model.observe(x, theta.expand(-1, x.shape[1], -1))
-        gap = seen.unflatten(1, (-1, values.shape[1])) - values[:, None]
-        gap = gap.where(known[:, None], 0.0)
-        return gap - gap.clamp(-slack[:, None], slack[:, None]), slopes
-
-    shares = 0.5 ** torch.arange(HALVINGS, dtype=states.dtype, device=states.device)
-    for _ in range(rounds):
-        gap, slopes = residuals(states)
-        slopes = slopes.where(known[..., None], 0.0)
-        gram = slopes @ slopes.mT
-        ridge = torch.finfo(gram.dtype).eps ** 0.75 * gram.diagonal(dim1=-2, dim2=-1)
-        gram = gram + ridge.where(ridge > 0, 1.0).diag_embed()
-        move = slopes.mT @ solve(gram, gap[:, 0, ..., None])
-        trials = states[:, None] - shares[:, None, None] * move[:, None, ..., 0]
-        errors = residuals(trials.flatten(1, 2))[0].norm(dim=-1).nan_to_num(torch.inf, torch.inf)
-        least, best = errors.min(1, keepdim=True)
-        closer = (least < gap.norm(dim=-1))[:, 0, :, None]
-        states = trials.take_along_dim(best[..., None], 1)[:, 0].where(closer, states)
-        if not closer.any():
-            break
-    return states
