@@ -53,9 +53,7 @@ class ForceTuning(ThriftyTuning):
 class ForceAdapter(ThriftyAdapter):
     """Tries smoothed ReLUs, bfloat16 and a learnt force, and keeps each while it does better."""
 
-    def init(self, state: HamiltonianState) -> ForceTuning:
-        plain = super().init(state)
-        return ForceTuning(plain.step_sizes, plain.jumps)
+    tuning_type = ForceTuning
 
     def step(
         self, tuning: Any, state: HamiltonianState, window: Window, rng: torch.Generator

@@ -37,17 +37,19 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         tunes_on_first_step: Whether the rate is that of one step, for a kernel whose error depends
             on a trajectory's length and does not shrink with the step.
         slow_length: The length towards which trajectories are stretched if some input mixes slowly.
+        tuning_type: The dataclass of its tuning. Fields that a subclass adds must have defaults.
     """
 
     most_windows, shortest_window = 10, 5
     target_rate, largest_step = 0.8, 1.5
     tunes_on_first_step = False
     slow_length = 3.0
+    tuning_type: type[HamiltonianTuning] = HamiltonianTuning
     kernel: HamiltonianKernel
 
     def init(self, state: HamiltonianState) -> HamiltonianTuning:
         sizes = [StepSize(each, self.largest_step, self.target_rate) for each in state.step_sizes]
-        return HamiltonianTuning(sizes, JumpProfile(state.steps))
+        return self.tuning_type(sizes, JumpProfile(state.steps))
 
     def advance(
         self,

@@ -44,11 +44,8 @@ class ThriftyAdapter(MetricAdapter):
     trajectory's first few steps, which shows that they are stable, and `LOWEST_RATE` of the whole.
     """
 
+    tuning_type: type[ThriftyTuning] = ThriftyTuning
     kernel: ForceKernel
-
-    def init(self, state: HamiltonianState) -> ThriftyTuning:
-        plain = super().init(state)
-        return ThriftyTuning(plain.step_sizes, plain.jumps)
 
     def step(
         self, tuning: Any, state: HamiltonianState, window: Window, rng: torch.Generator

@@ -24,6 +24,9 @@ class InputPoint(NamedTuple):
     gradient: Tensor
 
 
+Evaluator = Callable[[Tensor, Tables], InputPoint]  # From positions and each problem's tables.
+
+
 def differentiated(energy: Callable[..., Tensor], name: str | None = None) -> Fused[InputPoint]:
     """From `energy(position, *tables)`, a function that also gives its gradient."""
 
@@ -35,7 +38,7 @@ def differentiated(energy: Callable[..., Tensor], name: str | None = None) -> Fu
     return Fused(point, name and f"{name} gradient")
 
 
-def evaluator(point: Fused[InputPoint], chunk: int) -> Callable[[Tensor, Tables], InputPoint]:
+def evaluator(point: Fused[InputPoint], chunk: int) -> Evaluator:
     """`point` as a function of `(position, tables)`, for at most `chunk` chains at a time."""
     return in_chunks(lambda position, rows: point(position, *rows), chunk)
 
@@ -103,7 +106,7 @@ class Leapfrog(NamedTuple):
     Where `moving` `(d,)` is 0 and not 1, an input has no momentum and is held still.
     """
 
-    evaluate: Callable[[Tensor, Tables], InputPoint]
+    evaluate: Evaluator
     tables: Tables
     scale: Tensor
     fused_steps: FusedLeapfrogSteps | None = None

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from dgm_infer.batch import select, times
 from dgm_infer.geometry.base import solve
-from dgm_infer.manifolds.projection import POSITION, REVERSAL
+from dgm_infer.manifolds.projection import POSITION, REVERSAL, has_converged
 from dgm_infer.mcmc.kernel import Failure, flag
 from dgm_infer.mcmc.transition import Phase
 from dgm_infer.targets.density.surface import MassPoint, VaryingMass
@@ -82,8 +82,7 @@ class Rattle(NamedTuple):
             proposed = free - times(start.jacobian.mT, pull)
             moved = start.position + times(drift, proposed)
             distance = (moved - position).abs().amax(-1)
-            holds = self.manifold.equations.holds(values)
-            solved = solved | active & holds & (distance <= POSITION[distance.dtype])
+            solved = solved | active & has_converged(self.manifold.equations, values, distance)
             active = active & ~solved & (distance < recent[-PATIENCE])
             recent.append(distance.clamp(min=POSITION[distance.dtype]))
             position, momentum = select(active, (moved, proposed), (position, momentum))

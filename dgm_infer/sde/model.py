@@ -98,7 +98,8 @@ class ODE(DifferentialEquation):
     @contextmanager
     def _halved_steps(self) -> Iterator[str]:
         substeps = self._paths.substeps
-        self._paths.substeps *= 2 if self._has_own_forward else 1
+        if self._has_own_forward:
+            self._paths.substeps *= 2
         try:
             yield f"Raise `substeps`, which is {substeps}."
         finally:

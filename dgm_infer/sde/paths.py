@@ -45,10 +45,13 @@ class Paths(Freezable):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loops": None}
 
+    def root_values(self) -> list[float]:
+        """The square root of the time step in each interval."""
+        return np.sqrt(np.diff(self.edges) / self.substeps).tolist()
+
     def roots(self, like: Tensor) -> Tensor:
-        """The square root of the time step in each interval, `(interval,)`."""
-        roots = np.sqrt(np.diff(self.edges) / self.substeps)
-        return torch.tensor(roots.tolist(), dtype=like.dtype, device=like.device)
+        """`root_values` as a tensor `(interval,)`, with the dtype and device of `like`."""
+        return torch.tensor(self.root_values(), dtype=like.dtype, device=like.device)
 
     def forward(self, inputs: Tensor, anchors: Tensor | None = None) -> Variables:
         """The variables for `inputs` `(draw, d)`.

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.func import vmap
@@ -32,7 +31,7 @@ def unrolled_path(paths: Paths, example: Tensor) -> Unrolled:
     inputs = [program.input() for _ in range(first + example.shape[1] - paths.shared)]
     parameters, x = inputs[: len(theta)], inputs[len(theta) : first]
     outputs, states, place = [], [], first
-    for each in np.sqrt(np.diff(paths.edges) / paths.substeps).tolist():
+    for each in paths.root_values():
         for _ in range(paths.substeps):
             own = inputs[place : (place := place + sizes.shocks)]
             x = _copied(step, program, x, parameters, own, [program.scalar(each)])

@@ -12,7 +12,7 @@ from dgm_infer.adaptation.hamiltonian import HamiltonianAdapter
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.geometry.structure import StructureBroken
-from dgm_infer.manifolds.projection import Projector
+from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
 from dgm_infer.manifolds.system import ConstrainedSystem
 from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog, Unforced
 from dgm_infer.mcmc.fused_constrained import ConstrainedSteps
@@ -77,7 +77,7 @@ class ConstrainedHMC(Hamiltonian):
         one_of("splitting", self.splitting, ("auto", *SPLITTINGS))
         if self.guidance is not None and not callable(self.guidance):
             raise ModelError("`guidance` is not a function. Pass one like `log_prob`.")
-        one_of("projection", self.projection, ("auto", "quasi-newton", "newton"))
+        one_of("projection", self.projection, ("auto", QUASI_NEWTON, NEWTON))
 
     @property
     def needs(self) -> Capability:

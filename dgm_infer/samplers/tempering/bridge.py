@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from dgm_infer.batch import by_problem, take
-from dgm_infer.mcmc.leapfrog import InputPoint, Leapfrog, differentiated, evaluator
+from dgm_infer.mcmc.leapfrog import Evaluator, InputPoint, Leapfrog, differentiated, evaluator
 from dgm_infer.randomness import normal
 from dgm_infer.targets.base import Tables, Target, half_square
 from dgm_infer.targets.transformed import GaussianBase, WhitenedTarget
@@ -69,9 +69,6 @@ def draw_beta(delta: Tensor, uniform: Tensor) -> Tensor:
 def _bounded(delta: Tensor) -> Tensor:
     limits = torch.finfo(delta.dtype)
     return delta.abs().clamp(limits.eps**2, limits.max / 4)
-
-
-Evaluator = Callable[[Tensor, Tables], InputPoint]
 
 
 def likelihood_evaluator(target: Target, name: str | None = None) -> Evaluator:

@@ -17,10 +17,7 @@ from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder, Traject
 from dgm_infer.mcmc.kernel import Info
 from dgm_infer.mcmc.leapfrog import Leapfrog
 from dgm_infer.samplers.tempering.ais import first_schedule, importance_sample
-from dgm_infer.samplers.tempering.bridge import (
-    Bridge,
-    likelihood_evaluator,
-)
+from dgm_infer.samplers.tempering.bridge import Bridge, likelihood_evaluator
 from dgm_infer.samplers.tempering.pilot import fit_bridge
 from dgm_infer.samplers.tempering.temperature import ContinuousTemperature
 from dgm_infer.smc.population import resample

@@ -8,10 +8,11 @@ from torch import Tensor
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.batch import by_problem, take
 from dgm_infer.mcmc.force import ForceKernel
+from dgm_infer.mcmc.leapfrog import Evaluator
 from dgm_infer.mcmc.transition import transition
 from dgm_infer.samplers.chains import start_chains
 from dgm_infer.samplers.hmc import HMC
-from dgm_infer.samplers.tempering.bridge import Bridge, Evaluator, at_beta
+from dgm_infer.samplers.tempering.bridge import Bridge, at_beta
 from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Target
 from dgm_infer.targets.transformed import GaussianBase, WhitenedTarget, given_base

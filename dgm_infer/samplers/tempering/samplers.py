@@ -9,10 +9,7 @@ from torch.distributions import Distribution
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.samplers.base import Defaults, Sampler
-from dgm_infer.samplers.tempering.kernel import (
-    TemperingAdapter,
-    TemperingKernel,
-)
+from dgm_infer.samplers.tempering.kernel import TemperingAdapter, TemperingKernel
 from dgm_infer.samplers.tempering.temperature import (
     ContinuousTemperature,
     DiscreteTemperature,

@@ -56,7 +56,7 @@ def find_blocking(model: ConditionedSDE, pinned: Tensor, path: PathState) -> Blo
         for length in LENGTHS:
             if length < model.count and _is_regular(model, pinned, length, path):
                 return Blocking(pinned, length, coupled, {})
-    if (rows := int(series.known.any(0).sum())) > MOST_ROWS:
+    if (rows := series.observed_count) > MOST_ROWS:
         raise ModelError(
             f"The path cannot be cut into blocks, and its {rows:,} observed values are past the "
             f"limit of {MOST_ROWS:,} for a whole one. Either the noise cannot reach every entry of "
@@ -130,7 +130,7 @@ def choose_length(
     Longer blocks cost more and bend more, so that is about the fastest.
     """
     length, count = blocking.shortest, model.count
-    observed = int(model.series.known.any(0).sum())
+    observed = model.series.observed_count
     state = rng.get_state()
     if length in (1, count):
         return length
@@ -155,7 +155,7 @@ def choose_length(
 
 def check_length(model: ConditionedSDE, blocking: Blocking, path: PathState, length: int) -> None:
     """Refuse a user's `length` whose blocks would be too large, or would hold something still."""
-    if (rows := int(model.series.known.any(0).sum()) * length // model.count) > MOST_ROWS:
+    if (rows := model.series.observed_count * length // model.count) > MOST_ROWS:
         raise ModelError(
             f"A block would hold {rows:,} observed values, past the limit of {MOST_ROWS:,}. "
             "Pass a smaller `block_length`, or leave it out."

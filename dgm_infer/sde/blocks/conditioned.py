@@ -23,6 +23,11 @@ class Series(NamedTuple):
     known: Tensor
     exact: Tensor  # Known, and free of noise.
 
+    @property
+    def observed_count(self) -> int:
+        """How many values of a series are known in at least one problem."""
+        return int(self.known.any(0).sum())
+
 
 class ConditionedSDE:
     """The data of a `posterior`, and its SDE's functions for batches of chains.
