@@ -68,11 +68,11 @@ class Sweeping(Sampler):
 
 @dataclass(frozen=True, kw_only=True)
 class RandomWalk(Sweeping):
-    """Random-walk Metropolis.
+    """Random-walk Metropolis, with Gaussian proposals. It needs no gradient.
 
     Args:
-        step_size: The proposal's standard deviation, in standard-normal inputs. By default its
-            size and covariance are tuned.
+        step_size: The proposal's standard deviation, in units of the standard-normal inputs. By
+            default the proposal's size and covariance are tuned.
     """
 
     step_size: float | None = None
@@ -88,7 +88,7 @@ class RandomWalk(Sweeping):
 
 @dataclass(frozen=True, kw_only=True)
 class Independence(Sweeping):
-    """Metropolis independence, with proposals from the prior."""
+    """The Metropolis independence sampler, with proposals from the prior. It needs no gradient."""
 
     def update(self, block: Tensor) -> Update:
         return Update(towards_prior, block, math.pi / 2)
@@ -96,7 +96,7 @@ class Independence(Sweeping):
 
 @dataclass(frozen=True, kw_only=True)
 class EllipticalSlice(Sweeping):
-    """Elliptical slice sampling, which has nothing to tune."""
+    """Elliptical slice sampling of the standard-normal inputs. It needs no gradient or tuning."""
 
     def update(self, block: Tensor) -> Update:
         return Update(slices.elliptical, block, 2 * math.pi)
@@ -104,12 +104,14 @@ class EllipticalSlice(Sweeping):
 
 @dataclass(frozen=True, kw_only=True)
 class LinearSlice(Sweeping):
-    """Slice sampling along random lines.
+    """Slice sampling along lines in random directions. It needs no gradient.
 
     Args:
-        width: The width of the first bracket, in standard-normal inputs. By default it is tuned.
-        step_out: The most times that the bracket may grow by its width.
-        reflective: Whether to work on uniform inputs instead, reflecting at 0 and 1.
+        width: The width of the initial bracket, in units of the standard-normal inputs, or of the
+            unit cube if `reflective`. By default it is tuned, unless `step_out` is positive.
+        step_out: The most times that the bracket may be extended by `width` before it is shrunk.
+        reflective: Whether to map the inputs to the unit cube by the normal distribution function,
+            and reflect each line at the cube's faces.
     """
 
     width: float | None = None
@@ -133,13 +135,16 @@ class LinearSlice(Sweeping):
 
 @dataclass(frozen=True)
 class PseudoMarginal(Sweeping):
-    """A random walk on `parameters`, with all other inputs drawn afresh for each proposal.
+    """Pseudo-marginal Metropolis–Hastings. It needs no gradient.
 
-    With a Gaussian or ball kernel this is ABC-MCMC.
+    Each proposal is a random-walk step of `parameters`, with all other inputs drawn afresh from
+    the prior. With a Gaussian or ball likelihood this is ABC-MCMC.
 
     Args:
-        parameters: The names of inputs. By default, all but the simulator's noise.
-        step_size: As for `RandomWalk`. By default it follows the posterior's covariance.
+        parameters: The name of an input, or a sequence of names. By default, all inputs but those
+            that are taken for the simulator's noise.
+        step_size: The proposal's standard deviation, in units of the standard-normal inputs. By
+            default the proposal follows the posterior covariance that warm-up estimates.
     """
 
     parameters: Names | None = None
@@ -165,12 +170,14 @@ Member = RandomWalk | Independence | EllipticalSlice | LinearSlice | HMC
 
 @dataclass(frozen=True, init=False)
 class Blocks(Sweeping):
-    """Update each block of inputs by its own sampler, in turn.
+    """Metropolis-within-Gibbs: update each block of inputs by its own sampler, in turn.
 
     Args:
-        samplers: From a name, a tuple of names, or `...` for the rest, to a `RandomWalk`,
-            `Independence`, `EllipticalSlice`, `LinearSlice` or `HMC`. By default, elliptical slice
-            sampling alternates between the parameters and the noise.
+        samplers: A dict from blocks to samplers. A key is an input's name, a tuple of names, or
+            `...` for all inputs that no other key names. Every input must be covered. A value is a
+            `RandomWalk`, `Independence`, `EllipticalSlice`, `LinearSlice` or `HMC`. Here `HMC`
+            takes a fixed number of `steps`, 10 by default, and cannot use NUTS. By default,
+            elliptical slice sampling alternates between the parameters and the noise.
 
     >>> len(Blocks({"theta": RandomWalk(), ...: Independence()}).samplers)
     2

@@ -45,15 +45,19 @@ class Hamiltonian(Sampler):
 
 @dataclass(frozen=True, kw_only=True)
 class HMC(Hamiltonian):
-    """Hamiltonian Monte Carlo on the generator's inputs. It needs positive noise.
+    """Hamiltonian Monte Carlo on a model's inputs, or on a `Density` without a constraint.
 
-    With a Gaussian likelihood this is ABC-HMC, and the noise is the tolerance ε.
+    It needs a gradient. Observations must have positive noise, unless they determine a simulator's
+    noise inputs, in which case it samples the parameters alone. On a simulator with a Gaussian
+    likelihood this is ABC-HMC, and the noise is the tolerance ε. Warm-up tunes the metric.
 
     Args:
-        step_size: The largest step, in units of the tuned metric. Each chain draws one below it.
-        steps: The most steps in a trajectory.
-        trajectory: `"jittered"`, in which all chains take between half and all of `steps`; or
-            `"nuts"`, in which each goes on until it turns back, by default for up to 1023.
+        step_size: The largest leapfrog step, in units of the tuned metric. For each trajectory,
+            each chain draws a step size below it. By default it is tuned.
+        steps: The most leapfrog steps in a trajectory. By default it is tuned, or for NUTS is 1023.
+        trajectory: `"jittered"`, in which all chains take the same number of steps, between half
+            and all of `steps`; or `"nuts"`, the No-U-Turn sampler, in which each chain goes on
+            until it turns back.
     """
 
     typical_steps: ClassVar[tuple[int, int]] = (2, 50)

@@ -55,7 +55,10 @@ class FromPrior(Sampler):
 
     def start(self, kernel: Any, options: StartOptions, rng: torch.Generator) -> Start:
         if options.init is not None:
-            raise ModelError(f"{type(self).__name__} has no start. Leave `init` out.")
+            raise ModelError(
+                f"{type(self).__name__} draws from the prior and takes no initial state. "
+                "Leave `init` out."
+            )
         rejects = Capability.LIKELIHOOD_BOUND in self.needs
         budget = self._budget(kernel.target, options.share)
         return _kept_draws(kernel.target, budget, rejects, options, rng)
@@ -73,10 +76,14 @@ class FromPrior(Sampler):
 
 @dataclass(frozen=True, kw_only=True)
 class ABCRejection(FromPrior):
-    """ABC rejection, whose draws are independent.
+    """ABC rejection: draw from the prior, and keep each draw with a chance set by its likelihood.
+
+    The draws are independent. It suits a wide tolerance, and needs no gradient or warm-up.
 
     Args:
-        budget: The most simulations for each problem: by default ten million, or fewer if costly.
+        budget: The most simulations for each problem. The default is ten million, or fewer for a
+            costly model. A run that spends it returns what it found, with a warning, or raises a
+            `ModelError` if that is too little.
     """
 
     @property
@@ -88,8 +95,12 @@ class ABCRejection(FromPrior):
 class ABCImportance(FromPrior):
     """Importance sampling from the prior, resampled so that the draws have equal weights.
 
+    It simulates until the weights' effective sample size reaches the number of draws asked for.
+
     Args:
-        budget: As for `ABCRejection`.
+        budget: The most simulations for each problem. The default is ten million, or fewer for a
+            costly model. A run that spends it returns what it found, with a warning, or raises a
+            `ModelError` if that is too little.
     """
 
 

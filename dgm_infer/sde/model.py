@@ -14,22 +14,27 @@ from dgm_infer.sde.target import sde_target
 
 
 class SDE(DifferentialEquation):
-    """The Itô equation `dx = drift(x) dt + diffusion(x) dW`, in discrete steps.
+    """The Itô equation `dx = drift(x) dt + diffusion(x) dW`, solved in discrete steps.
 
     Its variables are each parameter; `path`, the state at `path_times`; and `x`, which is what
-    `observe` gives at `times`. Its inputs are those of the parameters, of a random first state,
-    and of each step, in that order.
+    `observe` gives at `times`. Its standard-normal inputs are those of the parameters, of a random
+    initial state, and of each step's Wiener increments, in that order.
 
     Args:
-        drift: `drift(x, **params)` gives `(state,)` for one state.
-        diffusion: `diffusion(x, **params)` gives `(state, noise)`.
-        params: For each name, a prior, as in the `inputs` of a `Simulator`.
-        initial: The state at `t0`: a tensor, a distribution, or a function of the parameters
-            that gives either.
-        times: When it is observed, in increasing order and at any spacing. The first may be `t0`.
-        substeps: Equal steps from each time to the next.
-        observe: `observe(x, **params)` gives a tensor or a distribution. By default, the state.
-        scheme: `"euler"`; `"milstein"`, for commutative noise; or `"taylor1.5"`, for additive.
+        drift: `drift(x, **params)` returns the drift `(state,)` at one state `x` `(state,)`.
+        diffusion: `diffusion(x, **params)` returns a matrix `(state, noise)`, with a column for
+            each Wiener process.
+        params: A dict from each parameter's name to its prior, in any form that the `inputs` of a
+            `Simulator` take. It may be empty. The names `x` and `path` are reserved.
+        initial: The state `(state,)` at `t0`: a tensor or a list, a distribution, or a function
+            `initial(**params)` that returns a tensor or a distribution.
+        times: The observation times, in increasing order and at any spacing. The first may be `t0`.
+        t0: The time of the initial state.
+        substeps: The number of equal solver steps from each time to the next.
+        observe: `observe(x, **params)` returns what is observed of one state, as a tensor or a
+            distribution. By default the whole state is observed.
+        scheme: `"euler"`, for Euler–Maruyama; `"milstein"`, which needs commutative noise; or
+            `"taylor1.5"`, of strong order 1.5, which needs additive noise.
 
     >>> import torch
     >>> from torch.distributions import LogNormal
@@ -65,10 +70,22 @@ class SDE(DifferentialEquation):
 
 
 class ODE(DifferentialEquation):
-    """The equation `dx/dt = field(x)`, in steps of the fourth-order Runge–Kutta method.
+    """The equation `dx/dt = field(x)`, solved in steps of the fourth-order Runge–Kutta method.
 
-    `field(x, **params)` gives `(state,)` for one state. The other arguments, and the variables, are
-    those of `SDE`. A run warns if twice the `substeps` would change its posterior.
+    Its variables are each parameter; `path`, the state at `path_times`; and `x`, which is what
+    `observe` gives at `times`. A run warns if doubling `substeps` would change its posterior.
+
+    Args:
+        field: `field(x, **params)` returns the derivative `(state,)` at one state `x` `(state,)`.
+        params: A dict from each parameter's name to its prior, in any form that the `inputs` of a
+            `Simulator` take. It may be empty. The names `x` and `path` are reserved.
+        initial: The state `(state,)` at `t0`: a tensor or a list, a distribution, or a function
+            `initial(**params)` that returns a tensor or a distribution.
+        times: The observation times, in increasing order and at any spacing. The first may be `t0`.
+        t0: The time of the initial state.
+        substeps: The number of equal solver steps from each time to the next.
+        observe: `observe(x, **params)` returns what is observed of one state, as a tensor or a
+            distribution. By default the whole state is observed.
 
     >>> from torch.distributions import LogNormal, Poisson
     >>> model = ODE(

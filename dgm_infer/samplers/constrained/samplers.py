@@ -39,23 +39,35 @@ PROJECTION_ROUNDS = 20  # The usual iterations of the solver, for a step and its
 
 @dataclass(frozen=True, kw_only=True)
 class ConstrainedHMC(Hamiltonian):
-    """Hamiltonian Monte Carlo on the manifold of inputs that reproduce the data.
+    """Hamiltonian Monte Carlo on a manifold (Graham & Storkey 2017).
+
+    The manifold is the set of inputs that reproduce the data, or the constraint of a `Density`.
+    The observations may have any noise, including none.
 
     Args:
-        step_size: The largest step. Each chain draws one below it.
-        steps, trajectory: As for `HMC`.
-        inner_steps: Moves along the manifold for each evaluation of the force. With every setting
-            left as it is, warm-up raises this to 2 where the force is costly and weak.
-        splitting: `"gaussian"`, which integrates a standard-normal prior exactly;
-            `"stormer-verlet"`; or `"auto"`, the first for a generator and the second otherwise.
-        projection: `"quasi-newton"`, which falls back on Newton's method; `"newton"`; or
-            `"auto"`, the one that does less work in warm-up.
-        block_length: For an `SDE`, the intervals between observations in each block of the path.
-            As many as it has, or more, leaves the path whole.
-        mass: For a `Density`: a number, a diagonal, a matrix over the flattened `x`, or a function
-            of `x` that gives one of these. It changes the speed but not the answer. By default a
-            diagonal is tuned where the scales are uneven.
-        guidance: For a `Density`, a log density whose gradient stands in for that of `log_prob`.
+        step_size: The largest step. In each iteration, each chain draws a step size below it. By
+            default it is tuned.
+        steps: The most leapfrog steps in a trajectory. By default it is tuned, or for NUTS is 1023.
+        trajectory: `"jittered"`, in which all chains take the same number of steps, between half
+            and all of `steps`; or `"nuts"`, the No-U-Turn sampler, in which each chain goes on
+            until it turns back.
+        inner_steps: The projected position updates in each step, which evaluates the gradient only
+            once. If every setting but `projection` has its default, warm-up raises this to 2 for
+            a generator whose gradient is costly and has little effect.
+        splitting: How the Hamiltonian is split. `"gaussian"` integrates a standard-normal prior
+            exactly, and `"stormer-verlet"` is the usual leapfrog. `"auto"` takes
+            `"stormer-verlet"` for a `Density`, and otherwise `"gaussian"`.
+        projection: The solver that returns each step to the manifold: `"newton"`, or
+            `"quasi-newton"`, which falls back on Newton's method. `"auto"` takes `"newton"` for a
+            `Density` or an SDE's blocks, and otherwise the one that does less work in warm-up.
+        block_length: For an `SDE`, how many intervals between observations make up each block of
+            the path. The number of observation times, or more, leaves the path in one block. By
+            default it is chosen in warm-up.
+        mass: For a `Density`, the mass matrix: a number, a diagonal, a matrix over the flattened
+            `x`, or a function of `x` that gives one of these. It changes the speed of mixing but
+            not the distribution. By default a diagonal is tuned if the scales are uneven.
+        guidance: For a `Density`, a cheaper or smoother log density whose gradient drives the
+            proposals. `log_prob` alone decides which are accepted.
     """
 
     inner_steps: int = 1
@@ -132,7 +144,19 @@ class ConstrainedHMC(Hamiltonian):
 
 @dataclass(frozen=True, kw_only=True)
 class ConstrainedLangevin(ConstrainedHMC):
-    """`ConstrainedHMC` with one step. It suits a small, round posterior."""
+    """Metropolis-adjusted Langevin on a manifold: `ConstrainedHMC` with one step per trajectory.
+
+    It suits a posterior of few dimensions and similar scales, which one step can cross.
+
+    Args:
+        step_size: The largest step. In each iteration, each chain draws a step size below it. By
+            default it is tuned.
+        mass: For a `Density`, the mass matrix: a number, a diagonal, a matrix over the flattened
+            `x`, or a function of `x` that gives one of these. It changes the speed of mixing but
+            not the distribution. By default a diagonal is tuned if the scales are uneven.
+        guidance: For a `Density`, a cheaper or smoother log density whose gradient drives the
+            proposals. `log_prob` alone decides which are accepted.
+    """
 
     steps: int | None = field(default=1, init=False, repr=False)
     trajectory: str = field(default="jittered", init=False, repr=False)
@@ -151,7 +175,17 @@ class ConstrainedLangevin(ConstrainedHMC):
 
 @dataclass(frozen=True, kw_only=True)
 class ConstrainedMetropolis(ConstrainedLangevin):
-    """A random walk on the manifold. It needs no gradient of a `Density`'s `log_prob`."""
+    """Random-walk Metropolis on a manifold (Brubaker, Salzmann & Urtasun 2012).
+
+    It needs no gradient of a `Density`'s `log_prob`, but the constraint must be differentiable.
+
+    Args:
+        step_size: The largest step. In each iteration, each chain draws a step size below it. By
+            default it is tuned.
+        mass: For a `Density`, the mass matrix: a number, a diagonal, a matrix over the flattened
+            `x`, or a function of `x` that gives one of these. It changes the speed of mixing but
+            not the distribution. By default it is the identity.
+    """
 
     guidance: Callable[[Tensor], Tensor] | None = field(default=None, init=False, repr=False)
 

@@ -61,13 +61,14 @@ class Tempering(Sampler):
 
 @dataclass(frozen=True, kw_only=True)
 class AIS(Tempering):
-    """Annealed importance sampling (Neal 2001), for `evidence`.
+    """Annealed importance sampling (Neal 2001). It is for `evidence`, and `sample` refuses it.
 
     Args:
-        base: `"fitted"`, a Gaussian with the moments of a short run; `"prior"`, standard-normal
-            inputs; a `Normal` or `MultivariateNormal` over the inputs; or an encoder, from a batch
-            of observations to such a distribution.
-        temperatures: By default, enough to bring the variance of the log weights to about 0.4.
+        base: The Gaussian at inverse temperature 0: `"fitted"`, with the moments of a short pilot
+            run; `"prior"`, for standard-normal inputs; a `Normal` or `MultivariateNormal` over the
+            inputs; or an encoder, which maps a batch of observations to such a distribution.
+        temperatures: The number of temperatures, from 2 to 100,000. By default it grows, up to
+            10,000, to bring the variance of the log weights to about 0.4.
     """
 
     temperatures: int | None = None
@@ -81,10 +82,13 @@ class SimulatedTempering(Tempering):
     """HMC and Gibbs updates of a discrete temperature, Rao–Blackwellised (Carlson et al. 2016).
 
     It learns a weight for every temperature, so it suits a base that is far from the posterior.
+    It serves both `sample` and `evidence`.
 
     Args:
-        base: As for `AIS`.
-        temperatures: How many there are. Their spacing is tuned.
+        base: The Gaussian at inverse temperature 0: `"fitted"`, with the moments of a short pilot
+            run; `"prior"`, for standard-normal inputs; a `Normal` or `MultivariateNormal` over the
+            inputs; or an encoder, which maps a batch of observations to such a distribution.
+        temperatures: The number of temperatures, from 2 to 100,000. Their spacing is tuned.
     """
 
     temperatures: int = 100
@@ -96,8 +100,12 @@ class SimulatedTempering(Tempering):
 class GibbsTempering(Tempering):
     """HMC and Gibbs updates of a continuous temperature (Graham 2018, algorithm 14).
 
+    It needs a base that is close to the posterior. It serves both `sample` and `evidence`.
+
     Args:
-        base: As for `AIS`.
+        base: The Gaussian at inverse temperature 0: `"fitted"`, with the moments of a short pilot
+            run; `"prior"`, for standard-normal inputs; a `Normal` or `MultivariateNormal` over the
+            inputs; or an encoder, which maps a batch of observations to such a distribution.
     """
 
 
@@ -105,8 +113,12 @@ class GibbsTempering(Tempering):
 class TemperedHMC(Tempering):
     """HMC on the inputs and a continuous temperature together (Graham 2018, algorithm 15).
 
+    It needs a base that is close to the posterior. It serves both `sample` and `evidence`.
+
     Args:
-        base: As for `AIS`.
+        base: The Gaussian at inverse temperature 0: `"fitted"`, with the moments of a short pilot
+            run; `"prior"`, for standard-normal inputs; a `Normal` or `MultivariateNormal` over the
+            inputs; or an encoder, which maps a batch of observations to such a distribution.
     """
 
     temperature: ClassVar[ContinuousTemperature] = JointTemperature()
