@@ -183,7 +183,7 @@ class MetricAdapter(HamiltonianAdapter):
         positions, gradients = (
             stacked(tuning.gathered[name], len(state.steps)) for name in ("positions", "gradients")
         )
-        # Earlier draws fade, in case the chains were still on their way in.
+        # Drop the oldest draws, in case the chains had not yet converged.
         for name in ("positions", "gradients"):
             history = tuning.gathered[name]
             del history[: len(history) // (2 if window < 3 else 4)]

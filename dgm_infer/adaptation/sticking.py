@@ -11,7 +11,7 @@ from dgm_infer.batch import by_problem
 
 HARMLESS = 0.05  # The correlation between successive rejections that a curved valley also gives.
 GAIN, MOST_WEIGHT = 9.0, 2.5  # The weight's growth with the correlation, and its limit.
-MOST_ITERATIONS = 48  # That are looked back on.
+MOST_ITERATIONS = 48  # The past iterations over which the correlation is measured.
 
 
 def rejection_weights(acceptances: list[Tensor], problems: int) -> Tensor:

@@ -112,7 +112,8 @@ def _best_steps(
     steps = len(jumps)
     turn = min(MEAN_STEP * step_size * steps, math.pi)
     gaussian = 2 * (1 - math.cos(turn)) * variance
-    if len(variance) > MOST_WITHOUT_ROTATION:  # The least of so many would fall below a rough one.
+    if len(variance) > MOST_WITHOUT_ROTATION:
+        # Among so many inputs, some would fall short of the rough estimate above by chance.
         gaussian = _longest_gaussian_jump(step_size, steps) * variance
     slow = (jumps[:, : len(variance)].amax(0) < SLOW * gaussian).any()
     # Against its own longest jump, not its variance, which separate modes would inflate.

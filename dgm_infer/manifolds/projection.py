@@ -131,7 +131,8 @@ class Projector:
         unsolved = len(wanted)
         for method in dict.fromkeys([self.method, NEWTON]):
             active = wanted & ~result.converged
-            if method == self.method and syncs_are_dear(wanted.device):  # The rest ride along.
+            if method == self.method and syncs_are_dear(wanted.device):
+                # Keep every chain in the batch, since picking the active ones needs a host sync.
                 chains = torch.arange(unsolved, device=wanted.device)
             elif not unsolved or not len(chains := active.nonzero()[:, 0]):
                 break
@@ -223,7 +224,7 @@ def is_regular(jacobian: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
     floor = 1e-7 if block.dtype == torch.float64 else 5e-4
     rows = (block / block.norm(dim=-1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
     regular = torch.linalg.svdvals(rows.cpu())[:, -1].to(rows.device) > floor
-    # Where a row vanishes on the manifold itself, it differs altogether a hair's breadth away.
+    # A row that vanishes on the manifold is only rounding error, so a tiny move changes it greatly.
     nudge = 10 * REVERSAL[rows.dtype] * rows[:, 0]
     change = (jacobian(inputs + nudge) - block).norm(dim=-1)
     return regular & (change < 5 * block.norm(dim=-1)).all(-1)

@@ -27,7 +27,8 @@ NAMES = {
     BFLOAT16: "a gradient in bfloat16",
     LEARNT: "a learnt force",
 }
-# Between trajectories on the true gradient: the fewest learnt ones, and how many for each step.
+# Under a learnt force, the least period of the trajectories on the true gradient: in iterations,
+# and in iterations for each step that such a trajectory takes.
 FEWEST_BETWEEN, BETWEEN_FOR_A_STEP = 8, 3
 
 

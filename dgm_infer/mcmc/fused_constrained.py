@@ -29,8 +29,8 @@ from dgm_infer.mcmc.transition import Phase
 from dgm_infer.probing.differentiation import plain_attention
 from dgm_infer.targets.conditioned.manifold import Manifold
 
-REPAID = 24  # Steps in torch, which cost about as much as lowering the model does.
-MOST_ENTRIES = 2**15  # Of a Jacobian, past which a line of chains falls out of the cache.
+REPAID = 24  # Steps to take in torch first. They cost about as much as translating the model to C.
+MOST_ENTRIES = 2**15  # Of a Jacobian, past which the chains that C steps together miss the cache.
 # Solvers that round differently part ways in a few chains, such as those that only just converge.
 FEW_CHAINS, SHARE_OF_CHAINS = 2, 0.02
 

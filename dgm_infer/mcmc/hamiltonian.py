@@ -19,7 +19,9 @@ from dgm_infer.targets.base import LARGEST_DENSE_METRIC, Start, Target
 
 GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly over [0, 1).
 FIRST_STEPS = 8  # In a trajectory, before tuning.
-MOST_WITHOUT_ROTATION = 64  # Inputs. With so few, the stiffest limits the step and not their sum.
+# With up to this many inputs, the stiffest direction limits the step size, and not the error summed
+# over all inputs. So the exact rotations of `Leapfrog` would gain nothing.
+MOST_WITHOUT_ROTATION = 64
 # Limits on `SingleSite.dragged`: the inputs without a gradient in a model, and a drag's steps.
 MOST_DRAGGED, MOST_DRAG_STEPS = 4, 64
 # In units of the metric. A Gaussian that is moved over one period keeps its energy.
@@ -78,7 +80,7 @@ class HamiltonianKernel(Kernel[HamiltonianState]):
         return state.steps
 
     def may_creep(self, recorder: Recorder | None) -> bool:
-        """As for `draw_momentum`. Warm-up tunes the usual steps, so it takes only those."""
+        """Whether a few chains may draw a far smaller step. Not in warm-up, which tunes steps."""
         return self.trajectory.kind == "jittered" and recorder is None
 
     def tuned_coordinates(self, point: Any) -> Tensor:
@@ -141,7 +143,7 @@ class EuclideanKernel(HamiltonianKernel):
 
     Attributes:
         is_low_rank: Whether its parameters may also have the fields of a `LowRank`.
-        rotates: As for `Leapfrog`.
+        rotates: Whether `Leapfrog` corrects its steps to be exact for a standard normal.
     """
 
     def __init__(self, target: Target, trajectory: Trajectory, name: str | None = None) -> None:
@@ -164,7 +166,7 @@ class EuclideanKernel(HamiltonianKernel):
 
     @property
     def is_unfused(self) -> bool:
-        """Whether each of the model's operations costs a call to torch, and always will."""
+        """Whether fusing is ruled out, so each of the model's operations is a call to torch."""
         fused = self._shared.likelihood if self._shared else self.leapfrog.fused_steps
         return self.target.placement.device.type != "cpu" or fused is None or fused.is_refused
 

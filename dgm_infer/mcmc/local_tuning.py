@@ -51,7 +51,8 @@ def locally_tuned_step(
 ) -> tuple[HamiltonianState, Info]:
     """One transition with each chain's step multiplied by its one of `factors`.
 
-    `log_ratio` gives, for the point at the end, the log chance of this tuning there less that here.
+    `log_ratio` takes the trajectory's end point. It returns the log probability of drawing this
+    tuning there, minus that of drawing it at the start.
     """
     rescaled = Rescaled(integrator, by_problem(factors, len(state.steps)))
     moved, info = kernel.integrate(rescaled, state, rng, recorder)

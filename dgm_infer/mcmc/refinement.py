@@ -26,7 +26,8 @@ class Refinement:
 
     Attributes:
         longest: The limit on a tuned trajectory's length, in units of the metric.
-        supersedes: Whether warm-up may take it up in place of one that the kernel lists after it.
+        supersedes: Whether warm-up may fit it even while another refinement is in use. It then
+            replaces that one if the kernel lists it first.
     """
 
     name: str
@@ -50,7 +51,7 @@ class Refinement:
     def agreed(
         self, kernel: "HamiltonianKernel", state: HamiltonianState, ranks: ProcessGroup
     ) -> HamiltonianState:
-        """The state before warm-up, once all ranks have tables or none has."""
+        """`state` as warm-up begins, changed so that either all ranks have tables or none has."""
         return state
 
     def before_iteration(self, state: HamiltonianState, gathered: dict[str, list[Tensor]]) -> None:
@@ -73,7 +74,7 @@ class Refinement:
     def for_the_metric(
         self, state: HamiltonianState, positions: Tensor, gradients: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """What the metric is fitted to, in place of these points `(problem, n, d)`."""
+        """The positions and gradients `(problem, n, d)` to fit the metric to, given the draws'."""
         return positions, gradients
 
     def report(self, tables: NamedTables) -> Report:

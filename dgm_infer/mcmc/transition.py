@@ -16,7 +16,7 @@ from dgm_infer.targets.base import half_square
 
 DIVERGENCE = 1000.0  # The error in the Hamiltonian beyond which a trajectory has diverged.
 MEAN_STEP = 5 / 6  # The mean of the step sizes that chains draw, as a share of the largest.
-RARITY = 8  # One trajectory in `RARITY / s` takes under a small share `s` of the largest step.
+RARITY = 8  # A step is under a small share `s` of the largest with probability `s / RARITY`.
 SHARES = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.04, 0.01)  # The relative sizes of a shrinking batch.
 
 

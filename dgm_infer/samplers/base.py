@@ -128,7 +128,7 @@ class Sampler:
         return RunSize(chains, draws, warmup)
 
     def state_entries(self, target: Target) -> int:
-        """The numbers that a chain holds beyond what the target knows of, for its memory."""
+        """How many extra numbers this sampler stores for each chain, for estimates of memory."""
         return 0
 
     def groups(self, target: Target, indices: Sequence[int]) -> Sequence[Target]:
@@ -150,7 +150,7 @@ class Sampler:
         """The sampler with the plain `settings` that `serialised` gave."""
         return cls(**settings)
 
-    # For `check`, on a target of one problem that has `example_inputs`.
+    # The methods below serve `check`. Their target has one problem, and `example_inputs`.
 
     def step_seconds(self, target: Target, rows: int) -> float:
         """The time that one step of an iteration takes, for `rows` chains."""

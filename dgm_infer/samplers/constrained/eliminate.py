@@ -25,7 +25,7 @@ MOST_SHARED = 32  # The most parameters that a random walk is trusted to anneal.
 ITERATIONS = 25  # Of Newton's method, for each group.
 NUDGE = {torch.float64: 1e-5, torch.float32: 1e-2}  # The interval of a finite difference.
 SOLVED = {torch.float64: 1e-4, torch.float32: 1e-2}  # The relative size of a last Newton step.
-FLAT = 6.0  # An input this far out, that no longer moves its output, will not get there.
+FLAT = 6.0  # Newton's method gives up on an input this large that no longer moves its output.
 
 
 def solve_and_anneal(
@@ -47,8 +47,9 @@ def solve_and_anneal(
         particles, beta, *_ = last_stage(anneal(population, 1.0, rng), bar)
         if (beta < 1).any():
             return None
-        manifold.linearise(by_problem(particles, problems)[:, :2].flatten(0, 1))  # Checks it.
-    # Inputs that reach no observation are copies by now.
+        # Raises `StructureBroken` if the Jacobian at these particles lacks the structure.
+        manifold.linearise(by_problem(particles, problems)[:, :2].flatten(0, 1))
+    # Redraw the inputs that affect no observation, since resampling has duplicated them.
     used = torch.cat([structure.shared, structure.columns.flatten()])
     return normal(particles.shape, particles.dtype, rng).index_copy(1, used, particles[:, used])
 

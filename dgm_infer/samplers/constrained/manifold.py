@@ -134,7 +134,8 @@ class ManifoldAdapter(HamiltonianAdapter):
 
         def work(trial: HamiltonianState) -> float:
             rng.set_state(random_state)
-            integrator = ConstrainedLeapfrog(*self.kernel.integrator(trial))  # C counts nothing.
+            # The unfused integrator, because steps in C do not count their work.
+            integrator = ConstrainedLeapfrog(*self.kernel.integrator(trial))
             transition(integrator, trial.point, sizes, [TRIAL_STEPS] * len(sizes), rng)
             return _work(self.kernel.manifold, integrator.projector)
 

@@ -19,7 +19,7 @@ from dgm_infer.smc.start import StartOptions
 from dgm_infer.targets.base import Start, Target
 from dgm_infer.targets.problem import Capability
 
-MOST_TEMPERATURES = 100_000  # That a user may ask for.
+MOST_TEMPERATURES = 100_000  # The limit on the argument `temperatures`.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,8 +23,9 @@ class ContinuousTemperature:
     """β is still during a trajectory, and is then drawn given the inputs (algorithm 14).
 
     Attributes:
-        slow_length: As for `HamiltonianAdapter`.
-        fewest_steps: Crossings between modes are too rare to show in the jumps that tune steps.
+        slow_length: The length towards which trajectories are stretched if some input mixes slowly.
+        fewest_steps: The lower limit on a tuned trajectory's steps. Tuning alone would choose too
+            few, because crossings between modes are too rare to show in the mean jump.
     """
 
     slow_length, fewest_steps = 3.0, 3
