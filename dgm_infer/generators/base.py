@@ -134,6 +134,12 @@ class Generator(nn.Module):
         return "Check the shapes of its inputs, and that it is written in torch operations."
 
 
+def with_leading_axes(variables: Variables, inputs: Tensor) -> Variables:
+    """Reshape `variables` `(draw, *shape)` to `(..., *shape)`, for `inputs` `(..., input_dim)`."""
+    leading = inputs.shape[:-1]
+    return {name: value.reshape(leading + value.shape[1:]) for name, value in variables.items()}
+
+
 def within_limit(count: int) -> int:
     """`count`, unless so many inputs are refused."""
     if count > MAX_INPUTS:

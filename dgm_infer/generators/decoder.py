@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import Generator, Variables, as_shape
+from dgm_infer.generators.base import Generator, Variables, as_shape, with_leading_axes
 from dgm_infer.generators.outputs import AmbiguousAxis, named_outputs, with_distributions_read
 
 
@@ -73,10 +73,8 @@ class Decoder(Generator):
         except AmbiguousAxis:
             longer = self._outputs(torch.cat([latents, latents[:1]]))
             outputs = {name: value[:-1] for name, value in longer.items()}
-        return {
-            name: value.reshape(inputs.shape[:-1] + value.shape[1:])
-            for name, value in ({"z": latents} | outputs | {"z": latents}).items()
-        }
+        # `z` comes first, and an output of that name does not replace it.
+        return with_leading_axes({"z": latents} | outputs | {"z": latents}, inputs)
 
     def _outputs(self, latents: Tensor) -> Variables:
         # A copy, because a module may begin with an in-place operation.

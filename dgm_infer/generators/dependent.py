@@ -18,9 +18,9 @@ from dgm_infer.generators.decoder import Function, as_module
 from dgm_infer.generators.python.batching import Batching
 from dgm_infer.generators.python.rewriting import rewritten
 from dgm_infer.priors import varying
-from dgm_infer.priors.evaluation import support_of
+from dgm_infer.priors.evaluation import has_discrete_support
 from dgm_infer.priors.maps import require_unchanged
-from dgm_infer.priors.overrides import described
+from dgm_infer.priors.overrides import described, without_independent
 from dgm_infer.priors.tables.surfaces import beta_surface, gamma_surface
 
 SURFACES = {"gamma": gamma_surface, "beta": beta_surface}
@@ -62,7 +62,7 @@ class DependentPrior(nn.Module):
         for each in varying.read_as_torch_classes(prior):
             require_unchanged(name, each)
         self.is_categorical = is_categorical(prior)
-        self.is_discrete: bool = getattr(support_of(prior), "is_discrete", False)
+        self.is_discrete = has_discrete_support(prior)
 
     def _read(self, name: str, prior: object, found: list[Any]) -> None:
         """Set `shape` and the surfaces, and put `prior` and a draw in `found`, if that is empty."""
@@ -105,9 +105,7 @@ class DependentPrior(nn.Module):
 
 def is_categorical(prior: object) -> bool:
     """Whether the draws of `prior` are categories."""
-    while isinstance(prior, dist.Independent):
-        prior = prior.base_dist
-    return isinstance(prior, dist.Categorical)
+    return isinstance(without_independent(prior), dist.Categorical)
 
 
 def _parents(name: str, function: Callable[..., Any], earlier: list[str]) -> list[str]:

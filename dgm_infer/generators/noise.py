@@ -14,7 +14,7 @@ from dgm_infer.priors.maps import normal_map
 class WithNoise(Generator):
     """`generator`, and a variable `name` that `prior` draws from the last inputs."""
 
-    def __init__(self, generator: Generator, prior: Distribution, name: str = "noise") -> None:
+    def __init__(self, generator: Generator, prior: Distribution, name: str) -> None:
         to_noise = normal_map(name, prior)
         super().__init__(generator.input_dim + math.prod(to_noise.shape))
         self.generator, self.to_noise, self.name = generator, to_noise, name
@@ -47,9 +47,7 @@ class WithNoise(Generator):
         return self.generator._target(problem, options)
 
 
-def with_noise(
-    generator: Generator, prior: Distribution, names: list[str], name: str = "noise"
-) -> WithNoise:
+def with_noise(generator: Generator, prior: Distribution, names: list[str], name: str) -> WithNoise:
     """Add an inferred noise level, unless the variables `names` of `generator` include `name`."""
     if name in names:
         raise ModelError(

@@ -10,7 +10,14 @@ from torch import distributions as dist
 from dgm_infer.errors import ModelError
 from dgm_infer.generators.readings import current_reading
 from dgm_infer.jit.trace import is_watched
-from dgm_infer.priors.overrides import DENSITY, described, layers, overridden, torch_class
+from dgm_infer.priors.overrides import (
+    DENSITY,
+    described,
+    layers,
+    overridden,
+    torch_class,
+    without_independent,
+)
 
 # The first of these that is present is the output `x`.
 MAIN_OUTPUT_NAMES = (
@@ -63,9 +70,7 @@ def with_distributions_read(returned: Any, latents: Tensor) -> Any:
     """
     reading = current_reading()
     if isinstance(returned, dist.Distribution):
-        inner = returned
-        while isinstance(inner, dist.Independent):
-            inner = inner.base_dist
+        inner = without_independent(returned)
         if isinstance(inner, dist.Bernoulli):
             reading.note_logits()
         if isinstance(inner, dist.Normal | dist.Bernoulli):

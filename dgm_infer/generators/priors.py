@@ -15,7 +15,7 @@ from dgm_infer.generators.copies.conversion import Conversion
 from dgm_infer.generators.copies.placement import CPU, Placement
 from dgm_infer.generators.dependent import DependentPrior, is_categorical
 from dgm_infer.priors.discrete import Steps
-from dgm_infer.priors.evaluation import support_of, with_tensors
+from dgm_infer.priors.evaluation import has_discrete_support, with_tensors
 from dgm_infer.priors.maps import NormalMap, normal_map
 from dgm_infer.priors.overrides import layers
 from dgm_infer.priors.scalars import is_from_scipy
@@ -102,7 +102,7 @@ def _is_discrete(to_value: nn.Module, prior: Prior) -> bool:
     if isinstance(to_value, DependentPrior):
         return to_value.is_discrete
     if isinstance(prior, dist.Distribution):
-        return getattr(support_of(prior), "is_discrete", False)
+        return has_discrete_support(prior)
     return any(isinstance(part, Steps) for part in to_value.modules())
 
 

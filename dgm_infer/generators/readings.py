@@ -15,7 +15,7 @@ from torch import distributions as dist
 from torch.distributions import constraints
 
 from dgm_infer.priors.evaluation import support_of
-from dgm_infer.priors.overrides import DENSITY, overridden
+from dgm_infer.priors.overrides import DENSITY, without_independent
 
 Data = dict[str, Tensor]  # For some outputs `(*shape, 2)`: the values, and 1 where they are known.
 
@@ -84,7 +84,7 @@ class Outlines(Reading):
         self.is_logits = False
 
     def __call__(self, name: str, output: dist.Distribution, data: Data, like: Tensor) -> Tensor:
-        inner = _entrywise(output)
+        inner = without_independent(output, unless_overridden=DENSITY)
         support = support_of(inner)
         if support is not None and not all(
             isinstance(x, int | float) for x in vars(support).values()
@@ -112,7 +112,7 @@ class LogDensities(Reading):
     def __call__(self, name: str, output: dist.Distribution, data: Data, like: Tensor) -> Tensor:
         if name not in data:
             return super().__call__(name, output, data, like)
-        output = _entrywise(output)
+        output = without_independent(output, unless_overridden=DENSITY)
         values, flags = data[name].unbind(-1)
         support = support_of(output)
         if name in self._with_gaps:
@@ -126,12 +126,6 @@ class LogDensities(Reading):
             flags.reshape(*flags.shape[: flags.ndim - len(output.event_shape)], -1)[..., 0] > 0
         )
         return log_densities.where(is_known, 0.0)
-
-
-def _entrywise(output: dist.Distribution) -> dist.Distribution:
-    while isinstance(output, dist.Independent) and not overridden(output, DENSITY):
-        output = output.base_dist
-    return output
 
 
 def _possible_value(output: dist.Distribution, support: Any, like: Tensor) -> Tensor:

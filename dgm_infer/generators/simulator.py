@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from dgm_infer.errors import ModelError
-from dgm_infer.generators.base import Generator, Variables
+from dgm_infer.generators.base import Generator, Variables, with_leading_axes
 from dgm_infer.generators.copies.guard import Guard
 from dgm_infer.generators.decoder import as_module
 from dgm_infer.generators.priors import Prior, Priors
@@ -55,10 +55,7 @@ class Simulator(Generator):
 
     def forward(self, inputs: Tensor) -> Variables:
         rows = inputs.reshape(-1, self.input_dim)
-        return {
-            name: value.reshape(inputs.shape[:-1] + value.shape[1:])
-            for name, value in self._variables(self._priors(rows), rows[:, 0]).items()
-        }
+        return with_leading_axes(self._variables(self._priors(rows), rows[:, 0]), inputs)
 
     def _variables(self, values: Variables, like: Tensor) -> Variables:
         one_draw = partial(self._guard.run, self._one_draw)

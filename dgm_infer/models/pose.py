@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from dgm_infer.generators.base import Generator, Variables
+from dgm_infer.generators.base import Generator, Variables, with_leading_axes
 from dgm_infer.models.camera import Camera, View, off_aim
 from dgm_infer.models.skeleton import ANGLES, BONES, NAMES, Skeleton
 
@@ -93,4 +93,4 @@ class PoseModel(Generator):
         }
         if rings := [shot.ring for shot in shots if shot.ring is not None]:
             variables["ring"] = torch.stack(rings, dim=1)
-        return {k: v.reshape(inputs.shape[:-1] + v.shape[1:]) for k, v in variables.items()}
+        return with_leading_axes(variables, inputs)

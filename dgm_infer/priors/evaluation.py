@@ -46,6 +46,11 @@ def _converted(value: Any, convert: Callable[[Tensor], Tensor], memo: dict[int, 
     return duplicate
 
 
+def with_tensors(prior: dist.Distribution, convert: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of `prior`, with `convert` applied to its tensors, that does not validate."""
+    return _converted(prior, convert, {})
+
+
 def in_float64(prior: dist.Distribution) -> dist.Distribution:
     """A copy of `prior` on the CPU in float64."""
 
@@ -53,7 +58,7 @@ def in_float64(prior: dist.Distribution) -> dist.Distribution:
         tensor = tensor.detach().cpu()
         return tensor.double() if tensor.is_floating_point() else tensor
 
-    wide = _converted(prior, widen, {})
+    wide = with_tensors(prior, widen)
     if isinstance(prior, dist.Categorical) and was_given_probs(prior):
         wide.logits = wide.probs.log()  # Torch would give an impossible category a small chance.
     return wide
@@ -67,13 +72,8 @@ def typical_tensor(prior: dist.Distribution) -> Tensor:
         found.append(tensor)
         return tensor
 
-    _converted(prior, note, {})
+    with_tensors(prior, note)
     return next((each for each in found if each.is_floating_point()), torch.zeros(()))
-
-
-def with_tensors(prior: dist.Distribution, convert: Callable[[Tensor], Tensor]) -> Any:
-    """A copy of `prior`, with `convert` applied to its tensors, that does not validate."""
-    return _converted(prior, convert, {})
 
 
 def support_of(prior: dist.Distribution) -> Any:
@@ -82,6 +82,11 @@ def support_of(prior: dist.Distribution) -> Any:
         return prior.support
     except NotImplementedError:
         return None
+
+
+def has_discrete_support(prior: dist.Distribution) -> bool:
+    """Whether `prior` states a support, and that is discrete."""
+    return getattr(support_of(prior), "is_discrete", False)
 
 
 def bounds_of(support: Any, shape: torch.Size) -> tuple[Array, Array]:
@@ -173,7 +178,7 @@ class Entries:
                 parts.append(self.log_prob(table)[:, index])
             return np.concatenate(parts)
 
-        single = _converted(self.prior, pick, {})
+        single = with_tensors(self.prior, pick)
         try:
             is_same = np.allclose(alone(x[:, index]), values[:, index], 1e-12, 1e-12, True)
         except Exception:  # The entry's parameters are held in some other way.

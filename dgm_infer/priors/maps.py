@@ -15,7 +15,7 @@ from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
 from dgm_infer.priors import discrete, formulas, scalars, subclasses, transforms
-from dgm_infer.priors.evaluation import in_float64, support_of
+from dgm_infer.priors.evaluation import has_discrete_support, in_float64
 from dgm_infer.priors.overrides import SAMPLING, described, layers, overridden, torch_class
 from dgm_infer.priors.tables.gamma_beta import LogGamma, LogitBeta, ShapeTable
 from dgm_infer.priors.tables.quadrature import Untabulable
@@ -149,9 +149,8 @@ def _has_map(prior: dist.Distribution) -> bool:
 
 def _map(name: str, prior: dist.Distribution, outer: list[dist.Transform]) -> NormalMap:
     """The map to `prior` followed by the transforms `outer`."""
-    is_discrete = getattr(support_of(prior), "is_discrete", False)
     if not _has_map(prior) or (
-        overridden(prior) and (is_discrete or not _matches_torch_class(name, prior))
+        overridden(prior) and (has_discrete_support(prior) or not _matches_torch_class(name, prior))
     ):
         return _build_map(prior, _from_own_methods(name, prior), outer)
     return _map_of_torch_class(name, prior, outer)

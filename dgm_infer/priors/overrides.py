@@ -1,6 +1,7 @@
 """Find what a subclass, or a patched instance, has changed in one of torch's classes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from torch import distributions as dist
 
@@ -31,6 +32,13 @@ def layers(prior: dist.Distribution) -> list[dist.Distribution]:
     if isinstance(prior, dist.Independent | dist.TransformedDistribution):
         return [prior, *layers(prior.base_dist)]
     return [prior]
+
+
+def without_independent(prior: Any, unless_overridden: Sequence[str] = ()) -> Any:
+    """Unwrap each `Independent` around `prior`, up to one that overrides any of these names."""
+    while isinstance(prior, dist.Independent) and not overridden(prior, unless_overridden):
+        prior = prior.base_dist
+    return prior
 
 
 def described(prior: dist.Distribution) -> str:

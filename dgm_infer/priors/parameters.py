@@ -9,10 +9,10 @@ from torch import Tensor
 from torch import distributions as dist
 
 from dgm_infer.errors import ModelError
-from dgm_infer.priors.evaluation import Entries, support_of
+from dgm_infer.priors.evaluation import Entries, has_discrete_support
 from dgm_infer.priors.integers import MAX_VALUES
 from dgm_infer.priors.maps import normal_map
-from dgm_infer.priors.overrides import overridden
+from dgm_infer.priors.overrides import DEFINING, without_independent
 from dgm_infer.priors.scalars import integer_quantiles
 from dgm_infer.priors.scipy_priors import ScipyQuantiles
 from dgm_infer.priors.subclasses import reading, require_own_draws
@@ -71,10 +71,9 @@ def _part(prior: Any) -> _Part:
             )
         quantiles = ScipyQuantiles(prior)
         return _Part(quantiles.size, quantiles.is_whole, _on_tensors(quantiles), prior)
-    while isinstance(prior, dist.Independent) and not overridden(prior):
-        prior = prior.base_dist
+    prior = without_independent(prior, unless_overridden=DEFINING)
     size = (prior.batch_shape + prior.event_shape).numel()
-    if getattr(support_of(prior), "is_discrete", False) and not prior.event_shape:
+    if has_discrete_support(prior) and not prior.event_shape:
         return _Part(size, True, _on_tensors(_integer_quantiles(prior)), prior)
     smooth = normal_map("theta", prior).to("cpu", torch.float64)
     return _Part(size, False, lambda u: smooth(u.reshape(-1, *smooth.shape)).reshape_as(u), prior)

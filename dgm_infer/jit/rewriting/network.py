@@ -32,8 +32,11 @@ class Network:
         self.example = example
         self.shapes: dict[fx.Node, torch.Size] = {}
 
-    def __call__(self, inputs: Tensor) -> list[Tensor]:
-        return Recording(self.graph, self.constants, False).run(inputs)
+    def __call__(
+        self, inputs: Tensor, visit: Callable[[fx.Node, Any], None] | None = None
+    ) -> list[Tensor]:
+        """Run the graph on `inputs`, calling `visit` with each node and its value."""
+        return Recording(self.graph, self.constants, mutates=False).run(inputs, visit=visit)
 
     def copy(self) -> "Network":
         """A network that can be edited without changing this one. It shares the weights."""
@@ -56,7 +59,7 @@ class Network:
                 self.shapes[node] = value.shape
 
         with torch.no_grad():
-            Recording(self.graph, self.constants, False).run(self.example, visit=note)
+            self(self.example, visit=note)
         return self
 
     def value(self, argument: Any) -> Any:

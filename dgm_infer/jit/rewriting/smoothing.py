@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, fx
 
 from dgm_infer.jit.rewriting.network import Network, name_of
-from dgm_infer.jit.trace import Recording
 
 LEAKY_SLOPE = 0.01  # Torch's default.
 
@@ -32,7 +31,7 @@ def travel_at_kinks(network: Network, inputs: Tensor, moved: Tensor) -> list[flo
             travel[node] = (after - before).square().mean(1).nanmedian().sqrt()
 
     pairs = torch.stack([inputs, moved], dim=1).flatten(0, 1)
-    Recording(network.graph, network.constants, False).run(pairs, visit=note)
+    network(pairs, visit=note)
     return torch.stack([travel[each] for each in sources]).tolist() if sources else []
 
 
