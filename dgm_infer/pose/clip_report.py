@@ -47,4 +47,5 @@ def summarise(frames: Sequence[int], reports: dict[int, Report]) -> tuple[list[s
 
 def _listed(numbers: Sequence[int]) -> str:
     more = f" and {len(numbers) - MOST_LISTED} more" if len(numbers) > MOST_LISTED else ""
-    return f"frame{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:MOST_LISTED]))}{more}"
+    noun = "frames" if len(numbers) > 1 else "frame"
+    return f"{noun} {', '.join(map(str, numbers[:MOST_LISTED]))}{more}"

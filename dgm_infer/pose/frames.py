@@ -71,15 +71,16 @@ def chosen_frames(
         found = [number for number in frames if number in range(start, stop, wanted.step)]
         missing = None if found else f"from {start} up to {stop}"
     elif isinstance(wanted, str):
-        found = [k for k, (first, *_) in frames.items() if wanted in (first.frame, first.picture)][
-            :1
-        ]
+        named = [k for k, (first, *_) in frames.items() if wanted in (first.frame, first.picture)]
+        found = named[:1]
         missing = None if found else repr(wanted)
     elif isinstance(wanted, int):
-        found, missing = [wanted], None if wanted in frames else str(wanted)
+        found = [wanted]
+        missing = None if wanted in frames else str(wanted)
     else:
         first, last = min(frames), max(frames)
-        found, missing = wanted, next((str(k) for k in wanted if not first <= k <= last), None)
+        found = wanted
+        missing = next((str(k) for k in wanted if not first <= k <= last), None)
     if missing is not None:
         raise ModelError(f"{where} has no frame {missing}. It holds {described(frames)}")
     _check_count(len(found))
@@ -110,5 +111,7 @@ def described(frames: dict[int, list[Detection]]) -> str:
         text += " Among several people in a frame, choose with `person=N` or `--person N`."
     if last - first >= len(frames):
         listed = ", ".join(map(str, islice(frames, MAX_LISTED)))
-        text += f" The frames are {listed}{' and more' * (len(frames) > MAX_LISTED)}."
+        if len(frames) > MAX_LISTED:
+            listed += " and more"
+        text += f" The frames are {listed}."
     return text

@@ -53,7 +53,8 @@ def read_keypoints(
     image_size: Any = None,
 ) -> Keypoints:
     """The keypoints of the person numbered `person`. Messages call that argument `option`."""
-    size, where = _read_size(image_size), name_of(source)
+    size = _read_size(image_size)
+    where = name_of(source)
     wanted = None if frame is None else read_frames(frame)
     people = read_source(source, wanted is not None)
     if wanted is None or not people:
@@ -128,9 +129,10 @@ def _on_skeleton(
     sizes = {size or each.size for each in people if each.rows}
     if len(sizes) > 1:
         raise ModelError(f"{where} has pictures of several sizes. Take one `frame` at a time.")
-    given, size = size is not None, next(iter(sizes), None)
+    is_given = size is not None
+    size = next(iter(sizes), None)
     points = [each.points() for each in people]
-    stretch = _pixels_per_unit(where, np.concatenate(points)[:, :2], size, given)
+    stretch = _pixels_per_unit(where, np.concatenate(points)[:, :2], size, is_given)
     table = np.full((len(people), len(NAMES), 3), np.nan)
     namings: dict[tuple[tuple[str, ...] | None, int], tuple[Sequence[str], str]] = {}
     for rows, each, own in zip(table, people, points, strict=True):
@@ -157,7 +159,9 @@ def _naming(
     """The standard names of a person's rows, and a note on how they were found."""
     if person.names is not None:
         unknown = [name for name in person.names if not canonical(name)]
-        listed = ", ".join(f"{name:.30}" for name in unknown[:6]) + " and more" * (len(unknown) > 6)
+        listed = ", ".join(f"{name:.30}" for name in unknown[:6])
+        if len(unknown) > 6:
+            listed += " and more"
         note = f"These names are not known, so their keypoints are left out: {listed}."
         return standard_names(person.names, person.is_data_set), note if unknown else ""
     count = len(person.rows)

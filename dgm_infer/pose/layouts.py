@@ -13,9 +13,9 @@ from dgm_infer.models.pretrained import pose_body
 from dgm_infer.models.skeleton import NAMES
 from dgm_infer.pose.joint_names import standard_names
 
-TYPICAL_BODIES = 4096  # Prior draws, among which the nearest to a reading measures its fit.
+TYPICAL_BODIES = 4096  # Prior draws, with which the keypoints' shape is compared.
 FEWEST_TO_FIT = 8  # With fewer joints, any order looks like some pose.
-CLEARLY_BETTER = 0.6  # The ratio of two misfits at which the smaller decides.
+CLEARLY_BETTER = 0.6  # The ratio of two shape distances at which the smaller decides.
 
 
 class Layout(NamedTuple):
@@ -90,9 +90,11 @@ def layout_of(people: Sequence[np.ndarray]) -> Layout:
         raise unknown_layout(count)
     if len(layouts := LAYOUTS[count]) == 1:
         return layouts[0]
-    misfits = np.array([[_misfit(each, x.names(count)) for x in layouts] for each in people])
-    if len(misfits := misfits[np.isfinite(misfits).all(1)]):
-        typical = np.median(misfits, axis=0)
+    distances = np.array(
+        [[_shape_distance(each, x.names(count)) for x in layouts] for each in people]
+    )
+    if len(distances := distances[np.isfinite(distances).all(1)]):
+        typical = np.median(distances, axis=0)
         best, second = typical.argsort()[:2]
         if typical[best] < CLEARLY_BETTER * typical[second]:
             return layouts[best]
@@ -102,18 +104,16 @@ def layout_of(people: Sequence[np.ndarray]) -> Layout:
     raise ModelError(f"its {count} joints could be in the order of {sources}. {NAMING}")
 
 
-def _misfit(pixels: np.ndarray, names: Sequence[str]) -> float:
-    """The distance of a reading from the nearest typical body, as a share of its own size.
+def _shape_distance(pixels: np.ndarray, names: Sequence[str]) -> float:
+    """The Procrustes distance from `pixels`, with these `names`, to the nearest typical body.
 
     A body may be moved, scaled and turned in the picture, and any one joint may be left out.
     """
     rows = [k for k, name in enumerate(names) if name in NAMES and np.isfinite(pixels[k, 0])]
     if len(rows) < FEWEST_TO_FIT:
         return np.nan
-    points, bodies = (
-        pixels[rows] @ [1, 1j],
-        _typical_bodies()[:, [NAMES.index(names[k]) for k in rows]],
-    )
+    points = pixels[rows] @ [1, 1j]
+    bodies = _typical_bodies()[:, [NAMES.index(names[k]) for k in rows]]
     best = 0.0
     for kept in ~np.eye(len(rows), dtype=bool):
         seen, typical = (

@@ -31,7 +31,8 @@ def choose_person(
     lines = [
         f"\n  {k}: {n} keypoints{_label(people[k])}" for k, n in list(counts.items())[:MAX_LISTED]
     ]
-    lines += ["\n  ..."] * (len(counts) > MAX_LISTED)
+    if len(counts) > MAX_LISTED:
+        lines.append("\n  ...")
     cause = f"holds several people ({len(counts)})" if person is None else f"has no person {person}"
     remedy = f"Choose one with `{option}=N`, or `--{option.replace('_', '-')} N`"
     raise ModelError(f"{where} {cause}. {remedy}:{''.join(lines)}")

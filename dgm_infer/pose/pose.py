@@ -38,7 +38,9 @@ class Pose:
     joint_names = NAMES
 
     def __init__(self, scene: Scene, result: Result) -> None:
-        self.result, self.frames, self._scene = result, scene.frames, scene
+        self.result = result
+        self.frames = scene.frames
+        self._scene = scene
         self.joints: Tensor = result["joints"]
         if self.frames is None:
             self._reports = {0: self._assessed(0)}

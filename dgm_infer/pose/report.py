@@ -74,7 +74,8 @@ def assess(
     else:
         verdict, why = MIXED, "all chains cover the same poses, so the spread is real ambiguity"
     sds = 1000 * joints[:, :, 1:].std((0, 1), correction=0).mean(0)
-    spread, doubts = (float(sds[:2].mean()), float(sds[2])), _doubts(suspects, is_gaussian)
+    spread = float(sds[:2].mean()), float(sds[2])
+    doubts = _doubts(suspects, is_gaussian)
     which = "trusted keypoints" if counted.shape != errors.shape else "keypoints"
     lines = [
         f"Fit: the reprojections miss the {which} by {fit:.2f} of their standard deviations.",

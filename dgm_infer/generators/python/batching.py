@@ -39,11 +39,11 @@ class Batching(nn.Module):
 
     def __init__(self, subject: str) -> None:
         super().__init__()
-        self._subject, self._way = subject, ""
+        self._subject = subject
+        self._way = ""
         self._notice = ""
-        self._has_failed_as_written = (
-            False  # Under a guard it may pass, but not all calls have one.
-        )
+        # Never reset: the function may run as written under a `Guard`, but not every call has one.
+        self._has_failed_as_written = False
 
     def __deepcopy__(self, memo: object) -> "Batching":
         return self

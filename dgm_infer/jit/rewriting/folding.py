@@ -10,8 +10,12 @@ from dgm_infer.jit.rewriting.convolution import Convolution
 from dgm_infer.jit.rewriting.network import RESHAPE, Network, aten, name_of
 
 # Each takes its input, weight, bias, mean, variance, whether it is training, and last ε.
-BATCH_NORMS = {"native_batch_norm", "native_batch_norm_legit", "cudnn_batch_norm"}
-BATCH_NORMS |= {"miopen_batch_norm"}
+BATCH_NORMS = {
+    "native_batch_norm",
+    "native_batch_norm_legit",
+    "cudnn_batch_norm",
+    "miopen_batch_norm",
+}
 FROZEN_BATCH_NORM = "native_batch_norm_legit_no_training"
 NEAREST = {"upsample_nearest2d", "upsample_nearest_exact2d"}
 

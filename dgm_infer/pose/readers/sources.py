@@ -102,15 +102,10 @@ def _read_array(source: Any, by_frame: bool) -> list[Detection]:
         raise ModelError(f"The keypoints are over {MAX_NUMBERS:,} numbers. Pass fewer frames.")
     if array.ndim == 3 and by_frame:
         array = array[:, None]
-    frames = (
-        array.tolist()
-        if array.ndim == 4
-        else [array.tolist() if array.ndim == 3 else [array.tolist()]]
-    )
+    has_frames = array.ndim == 4
+    frames = array[(None,) * (4 - array.ndim)].tolist()  # By frame, person, joint and coordinate.
     return [
-        Detection(
-            with_flags_as_confidence(without_depth(rows)), frame=k if array.ndim == 4 else None
-        )
+        Detection(with_flags_as_confidence(without_depth(rows)), frame=k if has_frames else None)
         for k, people in enumerate(frames)
         for rows in people
     ]
