@@ -19,8 +19,8 @@ from dgm_infer.randomness import make_rng, uniform
 from dgm_infer.storage import write_npz
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
-ESS = 1000  # The goal of a run whose length the user leaves open.
-# A model whose chains could take many minutes to reach that gets a time, and more of them.
+ESS = 1000  # The effective sample size to reach, if no flag sets the run's length.
+# A model that could take many minutes to reach `ESS` runs for a fixed time instead.
 TIMED_RUNS = {"mnist-flow": {"seconds": 135.0, "chains": 32}}
 # With `--draws`, few chains, because each moves slowly between the digits that a picture could be.
 HMC_CHAINS = 64
@@ -112,7 +112,7 @@ def run(options: argparse.Namespace) -> None:
     problem = dgm.condition(dgm.pretrained(options.model), image, mask=mask, noise=options.noise)
     result = dgm.sample(problem, **(default_run(options) | sample_arguments(options)))
     has_many_inputs = result.inputs.shape[-1] > LARGEST_DENSE_METRIC
-    # No one of so many inputs shows how slowly the picture changes.
+    # With many inputs, each can mix well while the image mixes slowly, so check `x` too.
     table = result.summary("z", "x") if has_many_inputs else result.summary()
     title = (
         f"{options.model}, {type(result.sampler).__name__}, {int(mask.sum())} pixels observed: "

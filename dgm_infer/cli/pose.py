@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--samples", type=Path, metavar="FILE.npz", help="also save the 3D joints")
     add("--second", type=Path, metavar="KEYPOINTS", help="another view at the same moment")
-    add("--second-person", type=int, metavar="N", help="which of its people")
+    add("--second-person", type=int, metavar="N", help="which of that view's people, from 0")
     add("--focal-length", type=float, metavar="PIXELS", help="default: inferred")
     add("--centre", type=float, nargs=2, metavar=("X", "Y"), help="the pixel on the lens's axis")
     add(
@@ -48,7 +48,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the metres that the second camera stands to the right, or the 12 numbers of "
         "OpenCV's [R | t] row by row (default: inferred)",
     )
-    add("--noise", type=float, metavar="PIXELS", help="a sure keypoint's error (default: 2 cm)")
+    add(
+        "--noise",
+        type=float,
+        metavar="PIXELS",
+        help="sd of a keypoint with confidence 1 (default: 2 cm at the body)",
+    )
     add_shared_options(parser, out="pose.png")
 
 

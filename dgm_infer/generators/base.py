@@ -37,8 +37,14 @@ UNCHUNKED_BYTES = 2**30  # The most that intermediate results may take in `simul
 class Generator(nn.Module):
     """A model as a deterministic function of standard-normal inputs.
 
-    A subclass sets `input_dim` and defines `forward`, from inputs `(..., input_dim)` to a dict
-    of named tensors with the same leading axes. `noise` is the default for `condition`.
+    Subclass it for a model that `Decoder` and `Simulator` do not cover. Pass `input_dim` to
+    `__init__`, and define `forward`, from inputs `(..., input_dim)` to a dict of named tensors with
+    the same leading axes. If the subclass has an attribute `noise`, that is the default for the
+    `noise` argument of `condition`.
+
+    Args:
+        input_dim: The number of standard-normal inputs for one draw. If it is `None`, the subclass
+            must set the attribute `input_dim` itself.
 
     >>> class Ring(Generator):
     ...     def forward(self, inputs):
@@ -48,9 +54,11 @@ class Generator(nn.Module):
     """
 
     input_dim: int
-    _most_particles = math.inf  # In the start, beside the limits that its measured cost sets.
-    _fewest_particles = 0  # For each problem of a batch, however many problems there are.
-    _most_free_chains = math.inf  # The most chains that a goal takes to be nearly free.
+    # Bounds on the particles of the SMC run that initialises the chains, on top of those that the
+    # model's measured cost sets. The lower bound is for each problem of a batch.
+    _most_particles = math.inf
+    _fewest_particles = 0
+    _most_free_chains = math.inf  # Caps the chains that are assumed to add almost no run time.
     _has_atoms = True  # Whether an output may equal exact data with a positive chance.
     _draws_outputs = False  # Whether a call draws random numbers, so that it cannot be replayed.
 
@@ -68,10 +76,19 @@ class Generator(nn.Module):
         raise NotImplementedError("a subclass of Generator must define `forward(inputs)`")
 
     def simulate(self, n: int = 1, *, seed: int | None = None) -> Variables:
-        """Draw `n` times from the prior, without observation noise, on the model's device.
+        """Draw from the prior, without observation noise, on the model's device.
 
-        An output that is a distribution is drawn from. Draws that would take over 8 GiB with their
-        inputs are refused.
+        Where the model returns a distribution, the result holds a draw from it.
+
+        Args:
+            n: The number of draws.
+            seed: The seed of the draws, or `None` for other draws on each call.
+
+        Returns:
+            A tensor `(n, *shape)` for each of the model's variables, by name.
+
+        Raises:
+            ModelError: If the draws and their inputs would take over 8 GiB.
         """
         n = whole_number("n", n, 1)
         with plain_execution(), torch.no_grad():
@@ -102,11 +119,11 @@ class Generator(nn.Module):
         return list(self._blocks())
 
     def _outputs_with(self, observed: str, names: list[str]) -> tuple[str, ...]:
-        """The `observed` variable and any of `names` that go with it. A summary omits them."""
+        """The variables that a summary omits: `observed`, and any other outputs among `names`."""
         return (observed,)
 
     def _network_calls(self) -> int:
-        """How often a draw passes through the model's network, by which to size early checks."""
+        """The number of times that one draw calls the model's network."""
         return 1
 
     def _times(self) -> tuple[Tensor, Tensor] | None:
@@ -126,7 +143,7 @@ class Generator(nn.Module):
 
     @contextmanager
     def _halved_steps(self) -> Iterator[str]:
-        """While this lasts, any solver's steps are halved. Gives how a user would shorten them."""
+        """Halve any solver's step size within this context. Yields advice on shortening it."""
         yield ""
 
     def _advice(self) -> str:
@@ -141,7 +158,7 @@ def with_leading_axes(variables: Variables, inputs: Tensor) -> Variables:
 
 
 def within_limit(count: int) -> int:
-    """`count`, unless so many inputs are refused."""
+    """Return `count`, or raise `ModelError` if that is more than `MAX_INPUTS`."""
     if count > MAX_INPUTS:
         raise ModelError(
             f"The model has {count:,} inputs, past the limit of {MAX_INPUTS:,}. Check its shapes: "

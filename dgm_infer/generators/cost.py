@@ -44,12 +44,12 @@ class Cost(NamedTuple):
 
     @property
     def is_costly(self) -> bool:
-        """Whether gradients are dear enough that the start and the warm-up should save on them."""
+        """Whether gradients cost enough that initialisation and warm-up should take fewer."""
         return self.work >= 2**16
 
     @property
     def is_heavy(self) -> bool:
-        """Whether even one draw's time is its own, as in a convolutional network or a loop."""
+        """Whether each extra draw adds run time, as in a convolutional network or a loop."""
         return self.flops > 2**24 or self.bytes > 2**20 or self.own_operations > 0
 
     @property

@@ -39,14 +39,19 @@ def as_module(function: Callable[..., Any]) -> nn.Module:
 
 
 class Decoder(Generator):
-    """A network from standard-normal latents `z` to data `x`.
+    """A network from standard-normal latents `z` to data `x`, such as a VAE's decoder or a GAN.
+
+    Its variables are `z`, `x` and any other named tensors that the network returns. Sampling works
+    on a copy of the network in evaluation mode, and leaves the original unchanged.
 
     Args:
-        module: Any callable from latents `(batch, *latent_shape)` to a tensor `(batch, ...)`,
-            alone or in a tuple, dict or wrapper object; or to a distribution.
-        latent_shape: The shape of one latent.
-        noise: The standard deviation of observations about `x`; the default for `condition`,
-            which takes the same values.
+        module: An `nn.Module` or any other callable that takes latents `(batch, *latent_shape)`.
+            It returns a tensor `(batch, ...)`, alone or in a tuple, dict or wrapper object, or it
+            returns a distribution.
+        latent_shape: The shape of one latent, without a batch axis.
+        noise: The standard deviation of an observation about `x`, which `condition` uses by
+            default. It is a number, a tensor with one for each entry, the name of an output, or a
+            prior from which to infer it.
 
     >>> Decoder(nn.Linear(2, 5), (2,), noise=0.1).simulate(3, seed=0)["x"].shape
     torch.Size([3, 5])

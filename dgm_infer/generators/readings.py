@@ -50,7 +50,7 @@ class Reading:
         )
 
     def note_logits(self) -> None:
-        """Hear that a decoder's output is the logits of a `Bernoulli` that it returned."""
+        """Called when a decoder returns a `Bernoulli`, whose logits then become its output."""
 
 
 _CURRENT: ContextVar[Reading] = ContextVar("reading", default=Reading())  # noqa: B039

@@ -22,13 +22,17 @@ from dgm_infer.jit.native.lowering import lower
 
 
 class Simulator(Generator):
-    """A function of named random inputs.
+    """A simulator, written as a deterministic function of named random inputs.
+
+    Its variables are the inputs and the function's outputs.
 
     Args:
-        fn: `fn(**inputs)` for one draw, in torch operations. It returns a tensor or a
-            distribution, named `x`, or a dict of those. All its randomness must come from `inputs`.
-        inputs: For each name, a shape (standard normal), a distribution from torch or SciPy, or a
-            function that takes earlier inputs by name and gives a distribution.
+        fn: The function, in torch operations. It is written for one draw, without a batch axis,
+            and takes each input as a keyword argument. It returns a tensor or a distribution, which
+            is named `x`, or a dict of those. It must draw no random numbers of its own.
+        inputs: The prior of each input, by name. A prior is a shape, for standard normals of that
+            shape; a distribution from torch or SciPy; or a function that takes earlier inputs by
+            name and returns a torch distribution.
 
     >>> from torch.distributions import LogNormal
     >>> model = Simulator(lambda sd, e: sd * e, {"sd": LogNormal(0.0, 1.0), "e": (10,)})

@@ -94,7 +94,7 @@ def exception_warnings(*raised: str | None) -> list[str]:
     """The warning for exceptions that a model raised at likely points, if there were any."""
     return [
         f"The model raised at some points ({each}). They were given zero density, which cuts them "
-        "out of the posterior. If that is not meant, mend the model, narrow the prior, or "
+        "out of the posterior. If that is unintended, fix the model, narrow the prior, or "
         "try `dtype=torch.float64`."
         for each in raised
         if each

@@ -89,7 +89,7 @@ class JitState:
         """A message for each faster form that may have spoilt draws before it was dropped."""
         return [
             f"The run stopped using {form} part of the way through, because {reason}. Earlier "
-            "draws may be wrong. If the model changes from call to call, mend that; otherwise run "
+            "draws may be wrong. If the model changes from call to call, fix that; otherwise run "
             "again with `compile=False`."
             for form, reason in sorted(self.faults.items())
         ]

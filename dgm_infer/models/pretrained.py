@@ -38,16 +38,22 @@ def shipped_file(name: str) -> Path:
 
 
 def pretrained(name: str) -> Generator:
-    """Load a shipped model, on the CPU.
+    """Load one of the models that ship with the library, on the CPU and in evaluation mode.
 
-    - `"mnist-vae"`: a `Decoder` of 50 latents to images `(28, 28)` in (0, 1), with noise 0.1. Its
-      `encoder(images)` gives the mean and the standard deviation of `z`.
-    - `"mnist-gan"`: the same with 64 latents, no encoder and no noise of its own.
-    - `"mnist-dcgan"`: as `"mnist-gan"`, but convolutional, with 100 latents.
-    - `"mnist-flow"`: a `Flow` of four steps, from noise `(28, 28)` to images in (0, 1). It has no
-      noise of its own.
-    - `"pose"`: a body's `joints` `(19, 3)` in metres, and their pixels `x` `(19, 2)` in a picture
-      about 1000 across. `infer_pose` fits its camera's prior to real keypoints.
+    The MNIST models give images `x` of shape `(28, 28)`, with values in (0, 1). Only `"mnist-vae"`
+    has a default observation noise.
+
+    - `"mnist-vae"`: a `Decoder` with 50 latents and `noise=0.1`. Its `encoder(images)` returns the
+      mean and the standard deviation of the approximate posterior of `z`.
+    - `"mnist-gan"`: a fully connected `Decoder` with 64 latents.
+    - `"mnist-dcgan"`: a convolutional `Decoder` with 100 latents.
+    - `"mnist-flow"`: a `Flow` of four steps, with `z` of shape `(28, 28)`.
+    - `"pose"`: a human body and a camera. It gives `joints` `(19, 3)` in metres, and their pixels
+      `x` `(19, 2)` in a picture about 1000 pixels wide. For real keypoints use `infer_pose`, which
+      fits the camera's prior to them.
+
+    Args:
+        name: One of the names above.
 
     >>> pretrained("mnist-vae").simulate(2, seed=0)["x"].shape
     torch.Size([2, 28, 28])

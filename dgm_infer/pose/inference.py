@@ -42,24 +42,40 @@ def infer_pose(
     """Sample the 3D poses that fit a person's 2D keypoints.
 
     Args:
-        keypoints: The path of a detector's JSON, labels or CSV, or of a folder with a file for
+        keypoints: The path of a detector's JSON, label file or CSV, or of a folder with a file for
             each frame; a dict from joint names to `(x, y)` or `(x, y, confidence)`; or an array of
-            those in a detector's order. They are pixels or fractions of the picture, y downwards.
-        person: Which of the frame's people, from 0. Without `frame`, which of the whole file's.
-        second: The keypoints of another view at the same moment.
-        second_person: Which of the people in `second`.
-        focal_length: In pixels, of every view. By default it is inferred.
-        centre: The pixel on the lens's axis. By default the picture's centre if its size is known,
-            else near the pelvis.
-        rig: Where the second camera is: the metres that it stands to the right of the first, or
-            OpenCV's 3×4 `[R | t]` from the first to the second. By default it is inferred.
-        noise: The usual error in pixels of a keypoint with confidence 1; it is divided by the
-            confidence. By default, the equivalent of 2 cm at the body.
-        sampler: Passed to `sample`, as are the remaining `options`. `HMC` allows for stray
-            keypoints by a heavy-tailed error. `ConstrainedHMC` takes the error to be Gaussian.
-        image_size: The width and height in pixels, of every view. By default, the file's own.
-        frame: The number or the name of a picture in a file of several. A range, slice or list of
-            numbers follows one person through those frames, which run as one batch.
+            those in a detector's order. Coordinates are pixels or fractions of the picture's size,
+            with y downwards.
+        person: The index of the person in the frame, from 0. It is needed if there are several.
+            Without `frame`, it counts through all the people in the file.
+        second: The keypoints from a second camera at the same moment, in any form of `keypoints`.
+        second_person: The index of the person in `second`.
+        focal_length: The focal length in pixels, shared by both views. By default it is inferred.
+        centre: The principal point `(x, y)` in pixels, where the lens's axis meets the picture. The
+            default is the picture's centre if its size is known, and otherwise near the pelvis.
+        rig: The position of the second camera: its distance in metres to the right of the first,
+            or OpenCV's 3×4 matrix `[R | t]` from the first camera's coordinates to the second's. It
+            needs `second`, `focal_length` and a known centre. By default it is inferred.
+        noise: The standard deviation in pixels of a keypoint with confidence 1. It is divided by
+            each keypoint's confidence. The default is the equivalent of 2 cm at the body.
+        sampler: An `HMC` or a `ConstrainedHMC`. With `HMC`, the default, a keypoint's error has
+            heavy tails, so an outlier counts for little. With `ConstrainedHMC` it is Gaussian.
+        image_size: The picture's `(width, height)` in pixels, shared by both views. The default is
+            the size in the file, if any. Coordinates that are fractions need a size.
+        frame: The number or name of one picture in a source that has several. A range, slice or
+            list of numbers selects a clip: one person is followed through those frames, and each
+            frame gets its own posterior, in one batched run.
+        **options: Passed to `sample`, such as `chains`, `draws`, `seed` and `device`.
+
+    Returns:
+        A `Pose`, with the draws of the joints and a report.
+
+    Raises:
+        ModelError: If the keypoints cannot be read, or an argument is invalid.
+
+    Warns:
+        ConvergenceWarning: If the chains have not mixed, no pose fits the keypoints, or the person
+            is missing from some frames of a clip.
     """
     picture: dict[str, Any] = {"frame": frame, "image_size": image_size}
     seen = [read_keypoints(keypoints, person, **picture)]

@@ -13,7 +13,7 @@ STRAY_SCALE = 3.0  # The scale of that Cauchy distribution, in standard deviatio
 DISTRUSTED = 0.5  # The posterior chance of being stray from which the report names a keypoint.
 SWAP_CHANCE = 0.01  # The prior chance of each way of exchanging left and right.
 LIMBS = (("shoulder", "elbow", "wrist"), ("hip", "knee", "ankle", "toe"))
-MOST_DRAWS = 8192  # That judge the keypoints.
+MOST_DRAWS = 8192  # The most draws that are used to find stray and swapped keypoints.
 
 
 class HeavyTails:

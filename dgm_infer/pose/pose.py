@@ -31,8 +31,8 @@ class Pose:
             lacks the person.
         joint_names: The names of the 19 joints.
         frames: The numbers of a clip's frames, or `None` for one picture.
-        result: The run, with the model's other variables and its diagnostics. For a clip it is a
-            batch, with a problem for each frame.
+        result: The `Result` of the run, with the model's other variables and the diagnostics. For
+            a clip it is a batch, with a problem for each frame.
     """
 
     joint_names = NAMES
@@ -55,9 +55,9 @@ class Pose:
         return "\n".join(self._lines)
 
     def plot(self) -> "Figure":
-        """The keypoints with their reprojections, and the skeletons in 3D.
+        """Plot the keypoints with their reprojections, and skeletons from the front and side.
 
-        A clip is shown by up to ten frames, evenly spaced.
+        Returns a Matplotlib figure. A clip is shown by up to ten evenly spaced frames.
         """
         # Imported here, so that importing the library does not wait for Matplotlib.
         from dgm_infer.pose.figure import Drawn, clip_figure, evenly_spaced, pose_figure
@@ -76,7 +76,14 @@ class Pose:
         return pose_figure(drawn(0), f"{title}: {report.verdict} {figures}")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the joints, with their names, parents, units and any frames, for `numpy.load`."""
+        """Write the draws of the joints to a file that `numpy.load` reads.
+
+        It holds `joints`, `joint_names`, `parents`, `units`, `axes` and `format_version`, and for a
+        clip also `frames`.
+
+        Args:
+            path: The file to write. Its name must end in `.npz`.
+        """
         path = Path(path)
         if path.suffix.lower() != ".npz":
             raise ModelError(f"Cannot save as {path.name}. End the name in .npz.")

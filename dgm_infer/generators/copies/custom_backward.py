@@ -18,7 +18,7 @@ OWN_PACKAGES = ("dgm_infer.", "torch.")  # Their functions call no module of the
 
 
 def custom_nodes(outputs: Any, inputs: Tensor) -> list[BackwardCFunction]:
-    """The nodes of a stranger's `autograd.Function`s between `inputs` and nested `outputs`."""
+    """The nodes of third-party `autograd.Function`s between `inputs` and nested `outputs`."""
     waiting = [x.grad_fn for x in tree_leaves(outputs) if isinstance(x, Tensor)]
     seen: set[Any] = {None, inputs.grad_fn}
     while waiting:

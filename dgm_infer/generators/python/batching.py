@@ -49,12 +49,12 @@ class Batching(nn.Module):
         return self
 
     def notice(self) -> str:
-        """What a user should hear if the draws run one by one. It is given only once."""
+        """The warning that draws run one at a time, if they do. Later calls return `""`."""
         notice, self._notice = self._notice, ""
         return notice
 
     def reconsider(self) -> None:
-        """Choose again on the next call, in which the function will do more."""
+        """Choose how to batch again on the next call, in which the function will compute more."""
         if self._way != ONE_BY_ONE:
             self._way = ""
 

@@ -66,7 +66,7 @@ class SteppedModel(Decoder):
 
     @property
     def steps(self) -> int:
-        """The number of steps, for which the posterior is exact."""
+        """The number of steps from noise to data."""
         return self.module.count
 
     def _network_calls(self) -> int:

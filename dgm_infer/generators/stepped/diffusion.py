@@ -53,21 +53,25 @@ class DDIMSteps(Steps):
 class Diffusion(SteppedModel):
     """A diffusion model, run by deterministic DDIM steps from standard-normal noise `z` to `x`.
 
-    The posterior is exact for this number of `steps`, and not for the diffusion's own limit. Take
-    the fewest at which `simulate` gives draws that you would accept as a prior. `x` is on the scale
-    of the training data, which for pictures is usually [-1, 1].
+    The prior is the distribution that these `steps` give, which only approximates the trained
+    diffusion, and the posterior is exact for that prior. Use the fewest steps at which `simulate`
+    gives acceptable draws. `x` is on the scale of the training data, usually [-1, 1] for images.
 
     Args:
-        network: From states `(batch, *shape)` and integer timesteps `(batch,)` to its prediction,
-            as a diffusers `UNet2DModel` is.
-        shape: That of one state.
-        schedule: The betas of training, from the data to the noise; the steps are then evenly
-            spaced from the last timestep. Or a diffusers scheduler, whose spacing and clipping
-            are followed.
-        predicts: `"epsilon"`, `"sample"` or `"v_prediction"`. By default it is what the scheduler
-            says, or else the first.
-        noise: As for `Decoder`.
-        decode: From the last states to `x`, as for a latent diffusion.
+        network: Called as `network(x, t)`, with states `(batch, *shape)` and integer timesteps
+            `(batch,)`, as a diffusers `UNet2DModel` is. It returns what `predicts` names.
+        shape: The shape of one state, with any channel axis and without a batch axis.
+        schedule: The noise schedule of training, as a tensor of betas or a diffusers scheduler.
+            Betas run from the data to the noise, and the steps are then evenly spaced from the last
+            timestep. A scheduler's own timestep spacing and clipping are followed.
+        steps: The number of DDIM steps. Each calls the network once.
+        predicts: What the network predicts: `"epsilon"`, `"sample"` or `"v_prediction"`. The
+            default is the scheduler's `prediction_type`, or else `"epsilon"`.
+        noise: The standard deviation of an observation about `x`, which `condition` uses by
+            default. It is a number, a tensor with one for each entry, the name of an output, or a
+            prior from which to infer it.
+        decode: A function from the final states to `x`, such as a latent diffusion's decoder. By
+            default `x` is the final state.
 
     >>> betas = torch.linspace(1e-4, 0.02, 1000)
     >>> model = Diffusion(lambda x, t: x.tanh(), (2,), schedule=betas, predicts="sample")

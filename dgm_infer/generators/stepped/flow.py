@@ -20,16 +20,22 @@ class EulerSteps(Steps):
 class Flow(SteppedModel):
     """A flow-matching model, run by Euler steps from standard-normal noise `z` to data `x`.
 
-    The posterior is exact for this number of `steps`, and not for the flow's own limit. Take the
-    fewest at which `simulate` gives draws that you would accept as a prior.
+    The prior is the distribution that these `steps` give, which only approximates the continuous
+    flow, and the posterior is exact for that prior. Use the fewest steps at which `simulate` gives
+    acceptable draws.
 
     Args:
-        velocity: From states `(batch, *shape)` and times `(batch,)` to velocities of the states'
-            shape. Time runs from 0 at the noise to 1 at the data. For a network that was trained
-            the other way round, pass `lambda x, t: -network(x, 1 - t)`.
-        shape: That of one state.
-        noise: As for `Decoder`.
-        decode: From the last states to `x`, as for a flow in an autoencoder's latent space.
+        velocity: Called as `velocity(x, t)`, with states `(batch, *shape)` and times `(batch,)`.
+            It returns velocities of the states' shape. Time runs from 0 at the noise to 1 at the
+            data. For a network trained in the other direction, pass
+            `lambda x, t: -network(x, 1 - t)`.
+        shape: The shape of one state, with any channel axis and without a batch axis.
+        steps: The number of Euler steps, of equal length. Each calls `velocity` once.
+        noise: The standard deviation of an observation about `x`, which `condition` uses by
+            default. It is a number, a tensor with one for each entry, the name of an output, or a
+            prior from which to infer it.
+        decode: A function from the final states to `x`, such as the decoder of an autoencoder in
+            whose latent space the flow runs. By default `x` is the final state.
 
     >>> Flow(lambda x, t: 1 - x, (2,), steps=4).simulate(3, seed=0)["x"].shape
     torch.Size([3, 2])
@@ -50,5 +56,5 @@ class Flow(SteppedModel):
 
     @property
     def velocity(self) -> nn.Module:
-        """The network, with which to make a `Flow` of another number of steps."""
+        """The velocity network. Pass it to a new `Flow` to change the number of steps."""
         return self.module.network
