@@ -225,3 +225,8 @@ def test_a_plot_shows_the_resampled_draws():
     (panel,) = (axes for axes in dgm.plot(result).axes if axes.get_title() == "Posterior mean")
     shown, unweighted = panel.images[0].get_array()[4:, :, 0], result.weighted("x")[0].mean((0, 1))
     assert np.abs(shown - image[4:].numpy()).max() < 0.01 < (unweighted - image)[4:].abs().max()
+
+
+def test_simulated_tempering_needs_a_number_of_temperatures():
+    with pytest.raises(dgm.ModelError, match="temperatures"):
+        dgm.SimulatedTempering(temperatures=None)

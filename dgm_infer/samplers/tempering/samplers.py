@@ -95,6 +95,10 @@ class SimulatedTempering(Tempering):
 
     temperature: ClassVar[ContinuousTemperature] = DiscreteTemperature()
 
+    def __post_init__(self) -> None:
+        whole_number("temperatures", self.temperatures, 2)
+        super().__post_init__()
+
 
 @dataclass(frozen=True, kw_only=True)
 class GibbsTempering(Tempering):
