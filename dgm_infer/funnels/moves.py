@@ -13,15 +13,11 @@ from torch import Tensor
 from dgm_infer.batch import by_problem, scaled, select, stacked
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.funnels.flows import MOVES, fit_flow, scale_inputs, tabulated
-from dgm_infer.mcmc.hamiltonian import (
-    HamiltonianKernel,
-    HamiltonianState,
-    NamedTables,
-    Recorder,
-    Refinement,
-)
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.mcmc.local_tuning import locally_tuned_step
+from dgm_infer.mcmc.refinement import NamedTables, Refinement
 from dgm_infer.order_statistics import median
 from dgm_infer.randomness import normal, passes_metropolis_test, uniform
 from dgm_infer.targets.base import Target

@@ -67,7 +67,7 @@ def read_as(reading: Reading) -> Iterator[Any]:
         _CURRENT.reset(token)
 
 
-class Outline(NamedTuple):
+class DistributionShape(NamedTuple):
     """A distribution's name, the axes of one of its events, and its support if that is fixed."""
 
     name: str
@@ -75,12 +75,12 @@ class Outline(NamedTuple):
     support: constraints.Constraint | None
 
 
-class Outlines(Reading):
-    """Notes the `Outline` of each distribution, in `found`, and whether the output `is_logits`."""
+class ShapeReading(Reading):
+    """Notes the shape of each distribution in `found`, and whether the output `is_logits`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.found: dict[str, Outline] = {}
+        self.found: dict[str, DistributionShape] = {}
         self.is_logits = False
 
     def __call__(self, name: str, output: dist.Distribution, data: Data, like: Tensor) -> Tensor:
@@ -91,7 +91,7 @@ class Outlines(Reading):
         ):
             is_whole = support.is_discrete and not support.event_dim
             support = constraints.integer_interval(-(2**53), 2**53) if is_whole else None
-        self.found[name] = Outline(type(inner).__name__, len(inner.event_shape), support)
+        self.found[name] = DistributionShape(type(inner).__name__, len(inner.event_shape), support)
         return super().__call__(name, output, data, like)
 
     def note_logits(self) -> None:

@@ -15,7 +15,7 @@ from dgm_infer.batch import by_problem, select, take, times
 from dgm_infer.generators.base import probe_inputs
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.manifolds.projection import NEWTON, REVERSAL, Projector
-from dgm_infer.mcmc.hamiltonian import NamedTables
+from dgm_infer.mcmc.refinement import NamedTables
 from dgm_infer.modes.found import Modes, evenly
 from dgm_infer.modes.jumps import ModeJumps, common_tables
 from dgm_infer.modes.mixture import Gaussians, of_mode

@@ -12,15 +12,11 @@ from torch import Tensor
 
 from dgm_infer.batch import as_matrices, by_problem, select
 from dgm_infer.distributed.group import ProcessGroup
-from dgm_infer.mcmc.hamiltonian import (
-    HamiltonianKernel,
-    HamiltonianState,
-    NamedTables,
-    Recorder,
-    Refinement,
-)
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder
 from dgm_infer.mcmc.kernel import Info, Report
 from dgm_infer.mcmc.local_tuning import locally_tuned_step
+from dgm_infer.mcmc.refinement import NamedTables, Refinement
 from dgm_infer.modes.found import Modes, evenly
 from dgm_infer.modes.mixture import Gaussians, of_mode, padded_tables
 from dgm_infer.modes.survey import survey

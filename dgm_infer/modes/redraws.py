@@ -17,14 +17,10 @@ from torch import Tensor
 from dgm_infer.batch import by_problem, stacked
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.generators.base import probe_inputs
-from dgm_infer.mcmc.hamiltonian import (
-    HamiltonianKernel,
-    HamiltonianState,
-    NamedTables,
-    Recorder,
-    Refinement,
-)
+from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
+from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Recorder
 from dgm_infer.mcmc.kernel import Info, Report
+from dgm_infer.mcmc.refinement import NamedTables, Refinement
 from dgm_infer.randomness import categorical, normal
 from dgm_infer.targets.base import Target, half_square
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dgm_infer.arrays import as_numbers
 from dgm_infer.errors import ModelError, whole_number
-from dgm_infer.generators.base import Generator, Variables
+from dgm_infer.generators.base import Generator, Variables, with_leading_axes
 from dgm_infer.generators.priors import Prior, Priors
 from dgm_infer.sde.checks import sizes_of
 from dgm_infer.sde.equation import Equation
@@ -62,8 +62,7 @@ class DifferentialEquation(Generator):
         return torch.from_numpy(np.interp(places, np.arange(len(edges)), edges))
 
     def forward(self, inputs: Tensor) -> Variables:
-        variables = self._paths(inputs.reshape(-1, self.input_dim))
-        return {k: v.reshape(inputs.shape[:-1] + v.shape[1:]) for k, v in variables.items()}
+        return with_leading_axes(self._paths(inputs.reshape(-1, self.input_dim)), inputs)
 
     def _blocks(self) -> dict[str, range]:
         paths = self._paths

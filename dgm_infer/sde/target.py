@@ -18,8 +18,9 @@ from dgm_infer.sde.checks import probe_equation
 from dgm_infer.sde.paths import paths_of
 from dgm_infer.sde.unrolled import unrolled_path
 from dgm_infer.targets.base import Start
+from dgm_infer.targets.conditioned.method import ON_MANIFOLD, solvable
 from dgm_infer.targets.conditioned.problem import Conditioned
-from dgm_infer.targets.conditioned.target import ON_MANIFOLD, ConditionedTarget, solvable
+from dgm_infer.targets.conditioned.target import ConditionedTarget
 from dgm_infer.targets.problem import Capability, TargetOptions
 
 

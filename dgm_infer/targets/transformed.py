@@ -13,6 +13,7 @@ from dgm_infer.errors import ModelError
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import working_copy
 from dgm_infer.generators.decoder import as_module
+from dgm_infer.priors.overrides import without_independent
 from dgm_infer.targets.base import SharedGradient, Tables, Target, half_square
 
 
@@ -116,8 +117,7 @@ def given_base(base: Any, target: Target, indices: list[int]) -> GaussianBase:
         base = dist.Normal(torch.zeros(size, device="cpu"), 1.0)
     elif not isinstance(base, dist.Distribution):
         base = _encoded(base, target)
-    while isinstance(base, dist.Independent):
-        base = base.base_dist
+    base = without_independent(base)
     if not isinstance(base, dist.Normal | dist.MultivariateNormal):
         raise ModelError(
             f"The base is a {type(base).__name__}. Give or return a `Normal(mean, sd)` or a "

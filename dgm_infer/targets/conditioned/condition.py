@@ -15,7 +15,7 @@ from dgm_infer.generators.copies.ambient_settings import derivatives_enabled
 from dgm_infer.generators.decoder import Decoder
 from dgm_infer.generators.noise import with_noise
 from dgm_infer.generators.python.batching import batchings_in
-from dgm_infer.generators.readings import Outlines, read_as
+from dgm_infer.generators.readings import ShapeReading, read_as
 from dgm_infer.targets.conditioned.problem import Conditioned, Likelihood
 from dgm_infer.targets.conditioned.statement import Statement, conditioned_on
 from dgm_infer.targets.joint.parts import joined
@@ -74,15 +74,15 @@ def condition(
     statements = _statements(whole)
     hints = tuple(x.observed.new_empty(0) for x in statements if isinstance(x.observed, Tensor))
     with derivatives_enabled():
-        with read_as(Outlines()) as outlines:
+        with read_as(ShapeReading()) as shapes:
             copied = copy_at_home(generator, *hints)
         names, model = list(copied.example_output), generator
         priors: dict[str, Distribution] = {}
         for place, each in enumerate(statements):
-            if is_dict and each.output in outlines.found:  # A distribution needs no shared noise.
-                each = _with_own_entries(each, whole, set(observed) <= set(outlines.found))
+            if is_dict and each.output in shapes.found:  # A distribution needs no shared noise.
+                each = _with_own_entries(each, whole, set(observed) <= set(shapes.found))
             with _about(each.output if is_dict else None):
-                each = each.with_defaults(generator, names, outlines)
+                each = each.with_defaults(generator, names, shapes)
             if isinstance(each.noise, Distribution):
                 name = f"{each.output}_noise" if isinstance(noise, Mapping) else "noise"
                 priors[name], each = each.noise, each._replace(noise=name)
@@ -93,7 +93,7 @@ def condition(
             copied = copy_at_home(model, *hints)
         parts = []
         for each in statements:
-            is_gaussian = each.likelihood == "gaussian" and each.output not in outlines.found
+            is_gaussian = each.likelihood == "gaussian" and each.output not in shapes.found
             has_range = isinstance(generator, Decoder) and is_gaussian
             with _about(each.output if is_dict else None):
                 part, out_of_range = conditioned_on(each, model, copied, bool(batch), has_range)
@@ -101,9 +101,9 @@ def condition(
                 warnings.warn(listed(out_of_range, batch), ConvergenceWarning, stacklevel=2)
             outputs = generator._outputs_with(each.output, names)
             parts.append(
-                replace(part, outputs=outputs, hints=hints, has_distributions=bool(outlines.found))
+                replace(part, outputs=outputs, hints=hints, has_distributions=bool(shapes.found))
             )
-        problem = joined(parts, outlines.found, copied, is_dict, generator._has_atoms)
+        problem = joined(parts, shapes.found, copied, is_dict, generator._has_atoms)
     for notice in filter(None, (each.notice() for each in batchings_in(generator))):
         warnings.warn(notice, stacklevel=2)
     return problem

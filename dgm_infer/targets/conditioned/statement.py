@@ -10,7 +10,7 @@ from dgm_infer.errors import ModelError, one_of
 from dgm_infer.generators.base import Generator, Variables
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.decoder import Decoder
-from dgm_infer.generators.readings import Outlines
+from dgm_infer.generators.readings import ShapeReading
 from dgm_infer.targets.conditioned.output_range import OutputRange, holds_bytes
 from dgm_infer.targets.conditioned.predictor import Predictor
 from dgm_infer.targets.conditioned.problem import Conditioned, Likelihood
@@ -30,7 +30,9 @@ class Statement(NamedTuple):
     noise: Any
     likelihood: Any
 
-    def with_defaults(self, generator: Generator, names: list[str], found: Outlines) -> "Statement":
+    def with_defaults(
+        self, generator: Generator, names: list[str], found: ShapeReading
+    ) -> "Statement":
         """With the noise or the likelihood that `generator` implies. `names` are its variables."""
         likelihood, noise = self.likelihood, self.noise
         if not callable(likelihood):

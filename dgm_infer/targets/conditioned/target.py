@@ -34,7 +34,6 @@ from dgm_infer.targets.base import LARGEST_DENSE_METRIC, MOST_AXES
 from dgm_infer.targets.conditioned.criticism import criticise
 from dgm_infer.targets.conditioned.description import describe, gradient_free_names
 from dgm_infer.targets.conditioned.method import (
-    ON_MANIFOLD,
     TINY_NOISE,
     fastest_method,
     is_too_fine,
@@ -48,8 +47,6 @@ from dgm_infer.targets.problem import REFUSALS, Capability, TargetOptions
 
 if TYPE_CHECKING:
     from dgm_infer.targets.conditioned.problem import Conditioned
-
-__all__ = ["ON_MANIFOLD", "ConditionedTarget", "solvable"]
 
 PLAUSIBLE = 100.0  # No mass lies beyond this many times the size of the data and the noise.
 LEAST_REWRITTEN, MOST_REWRITTEN = 2**13, 5000  # A network's `Cost.work`, and its operations.

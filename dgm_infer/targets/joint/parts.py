@@ -11,7 +11,7 @@ from dgm_infer.generators.base import Variables
 from dgm_infer.generators.copies.placed import Placed
 from dgm_infer.generators.copies.placement import CPU, Placement, with_submodule
 from dgm_infer.generators.python.batching import batchings_in
-from dgm_infer.generators.readings import Outline
+from dgm_infer.generators.readings import DistributionShape
 from dgm_infer.targets.conditioned.predictor import Predictor
 from dgm_infer.targets.conditioned.problem import Conditioned
 from dgm_infer.targets.joint.atoms import equality, find_atoms
@@ -35,7 +35,7 @@ WITH_ATOMS = (
 
 def joined(
     parts: list[Conditioned],
-    distributions: Mapping[str, Outline],
+    distributions: Mapping[str, DistributionShape],
     copied: Placed[Variables],
     is_dict: bool,
     may_have_atoms: bool,
@@ -109,7 +109,7 @@ def joined(
     return Joint(**vars(common), pairs=pairs, given=given, caveat=WITH_ATOMS if any(atoms) else "")
 
 
-def _needs_term(part: Conditioned, distributions: Mapping[str, Outline]) -> bool:
+def _needs_term(part: Conditioned, distributions: Mapping[str, DistributionShape]) -> bool:
     has_noise = (
         part.predictor.noise_name or next(iter(part.observations.values())).noise is not None
     )
@@ -180,7 +180,7 @@ def _concatenated(
 
 
 def _outside_support(
-    part: Conditioned, distributions: Mapping[str, Outline], copied: Placed[Variables]
+    part: Conditioned, distributions: Mapping[str, DistributionShape], copied: Placed[Variables]
 ) -> dict[int, str]:
     """By index, why a problem's data cannot be a draw of the distribution that `part` observes."""
     if (outline := distributions.get(output := part.predictor.output)) is None:
