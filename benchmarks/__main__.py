@@ -1,29 +1,41 @@
-"""Rerun every benchmark, which takes hours. It exits with 1 if any target is missed."""
+"""Run every benchmark, which takes about four hours. It exits with 1 if any target is missed.
+
+Stop it at any time. The same command goes on with the first benchmark that has not finished.
+"""
 
 import argparse
 import os
-import subprocess
 import sys
 from pathlib import Path
 
-BATCH = "inference.batched_inpainting"
+from benchmarks.record import Record, conditions
+from benchmarks.repository import ROOT
+
 WITHOUT_DATA = (
-    "inference.inpainting",
     "jit.step_cost",
     "jit.compilers",
-    "mcmc.nuts_against_jittered",
-    BATCH,
-    "geometry.structured_simulators",
-    "sde.speed",
-    "sde.ode_wait",
+    "sde.speed --part=count --part=substeps",
+    "inference.inpainting --only=default",
+    "inference.inpainting --only=hard",
+    "inference.inpainting --only=others",
     "mcmc.sphere",
+    "inference.distributed_scaling",
+    "geometry.structured_simulators",
+    "inference.inpainting --only=memory",
+    "inference.inpainting --only=constrained",
+    "mcmc.nuts_against_jittered",
+    "sde.ode_wait",
+    "sde.speed --part=lotka-volterra --seeds=3",
+    "sde.speed --part=fitzhugh-nagumo --seeds=3",
+    "sde.speed --part=sir --seeds=3",
     "mcmc.modes",
     "mcmc.one_mode",
     "mcmc.many_inputs",
     "generators.diffusion_mixture",
-    "generators.flow_calibration",
+    "generators.flow_calibration --only=calibration",
+    "generators.flow_calibration --only=calibration --seed=1000",
+    "generators.flow_calibration --only=wait",
     "generators.pooled_pixels",
-    "inference.distributed_scaling",
 )
 NEED_MOCAP = (
     "pose.speed",
@@ -36,6 +48,15 @@ NEED_MNIST = ("images.photo_accuracy", "targets.fit_warnings", "generators.unet_
 TIMEOUT = 6 * 3600
 
 
+def benchmarks(options: argparse.Namespace) -> dict[str, list[str]]:
+    """Each benchmark's module and flags, and the further arguments that locate its data."""
+    found = {"inference.wait": [f"--zoo={options.zoo}"] if options.zoo else []}
+    found |= {name: [] for name in WITHOUT_DATA}
+    found["inference.batched_inpainting"] = [f"--data={options.data}"] if options.data else []
+    found |= {name: [f"--mocap={options.mocap}"] for name in NEED_MOCAP if options.mocap}
+    return found | {name: [str(options.data)] for name in NEED_MNIST if options.data}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
@@ -44,19 +65,22 @@ def main() -> int:
         "--data", type=Path, help="an .npz of MNIST, for those that need real digits"
     )
     parser.add_argument("--zoo", type=Path, help="a folder of two trained decoders, for the wait")
+    parser.add_argument(
+        "--record",
+        type=Path,
+        default=ROOT / "build" / "benchmarks",
+        help="the folder for the outputs (default: build/benchmarks)",
+    )
     options = parser.parse_args()
-    extra_arguments = {BATCH: [f"--data={options.data}"]} if options.data else {}
-    jobs = [[name, *extra_arguments.get(name, [])] for name in WITHOUT_DATA]
-    jobs.append(["inference.wait", *([f"--zoo={options.zoo}"] if options.zoo else [])])
-    jobs += [[name, f"--mocap={options.mocap}"] for name in NEED_MOCAP if options.mocap]
-    jobs += [[name, str(options.data)] for name in NEED_MNIST if options.data]
-    environment, missed = os.environ | {"BENCHMARK_DEVICE": options.device}, []
-    for name, *arguments in jobs:
-        print(f"\n## {name}", *arguments, flush=True)
-        command = [sys.executable, "-m", f"benchmarks.{name}", *arguments]
-        if subprocess.run(command, env=environment, timeout=TIMEOUT).returncode:
-            missed.append(name)
-    print("\nMissed or failed:", ", ".join(missed) or "none")
+    record = Record(options.record, conditions(options.device))
+    os.environ["BENCHMARK_DEVICE"] = options.device
+    for name, data in benchmarks(options).items():
+        if name not in record.statuses:
+            print(f"\n## {name}", flush=True)
+            module, *flags = name.split()
+            record.run(name, [sys.executable, "-m", f"benchmarks.{module}", *flags, *data], TIMEOUT)
+    missed = [name for name, status in record.statuses.items() if status]
+    print(f"\nThe outputs are in {options.record}. Missed or failed:", ", ".join(missed) or "none")
     return int(bool(missed))
 
 

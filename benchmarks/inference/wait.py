@@ -1,7 +1,7 @@
-"""The wait for 1,000 effective samples at R-hat under 1.02, against the first release and peers.
+"""The wait for 1,000 effective samples at R-hat under 1.02, against NumPyro and Pyro.
 
-Run it on an idle Linux machine, in a git clone. It prints the table of docs/benchmarks.md, and
-exits with 1 if a target is missed.
+Run it on an idle Linux machine. It prints the table of docs/benchmarks.md, and exits with 1 if a
+target is missed. In a git clone, `--release` also compares it with the first release.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -75,39 +76,51 @@ def compared(problem: str, name: str, theirs: Run, ours: Run) -> float:
     return ratio * (gap < MAX_GAP and meets_goal(ours) and ours.megabytes < MOST_MEGABYTES)
 
 
+def against_release(name: str, label: str, ours: Run, given: dict[str, Any]) -> float:
+    """Print the row of the first release, with its defaults. Returns its wait over ours."""
+    target, _, draws = PROBLEMS[name]
+    seconds = max(PATIENCE * target * ours.seconds, LEAST_PATIENCE)
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "dgm_infer"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        run = run_dgm_infer(SINGLE_RUN, name, release=folder, draws=draws, seconds=seconds, **given)
+    return compared(label, "The release", run, ours)
+
+
+def against_peers(label: str, ours: Run, given: dict[str, Any]) -> float:
+    """Print a row for each peer. Returns the shortest of their waits, over ours."""
+    ratios = []
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(start := f"{folder}/start.npz", draws=ours.draws[:, -1])
+        for peer, run in PEERS.items():
+            theirs = evenly_timed(run(seed=0, peer_input=start, **given), run.keywords["warmup"])
+            ratios.append(compared(label, peer, theirs, ours))
+    return min(ratios)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--zoo", type=Path, help="a folder of faces and chairs .safetensors")
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--release", action="store_true", help="it adds over half an hour")
     options = parser.parse_args()
     missed = []
     print("| Problem | Run | Chains × draws | Wait, s | ESS | R-hat | MB | Ratio | Gap |")
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "dgm_infer"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for name in (each for each in options.only if options.zoo or each not in ZOO):
-            target, cases, draws = PROBLEMS[name]
-            ratios = []
-            for case in cases:
-                label = f"{name} {case}" if len(cases) > 1 else name
-                given = {"case": case, "zoo": options.zoo}
-                ours = run_dgm_infer(SINGLE_RUN, name, **given)
-                row(label, "`ess=1000`", ours)
-                released = run_dgm_infer(
-                    SINGLE_RUN,
-                    name,
-                    release=folder,
-                    draws=draws,
-                    seconds=max(PATIENCE * target * ours.seconds, LEAST_PATIENCE),
-                    **given,
-                )
-                ratios.append(compared(label, "The release", released, ours))
-                for peer, run in PEERS.items() if name == ZOO[0] else ():
-                    np.savez(start := f"{folder}/start.npz", draws=ours.draws[:, -1])
-                    theirs = run(seed=0, peer_input=start, **given)
-                    compared(label, peer, evenly_timed(theirs, run.keywords["warmup"]), ours)
-            if statistics.median(ratios) < target or not min(ratios):
-                missed.append(name)
+    for name in (each for each in options.only if options.zoo or each not in ZOO):
+        target, cases, _ = PROBLEMS[name]
+        ratios, is_met = [], True
+        for case in cases:
+            label = f"{name} {case}" if len(cases) > 1 else name
+            given = {"case": case, "zoo": options.zoo}
+            ours = run_dgm_infer(SINGLE_RUN, name, **given)
+            row(label, "`ess=1000`", ours)
+            is_met &= meets_goal(ours) and ours.megabytes < MOST_MEGABYTES
+            if name == ZOO[0]:
+                is_met &= against_peers(label, ours, given) > 1
+            if options.release:
+                ratios.append(against_release(name, label, ours, given))
+        if not is_met or (ratios and (statistics.median(ratios) < target or not min(ratios))):
+            missed.append(name)
     print("Missed:", ", ".join(missed) or "none")
     return int(bool(missed))
 
