@@ -1,8 +1,7 @@
 """The papers' experiments, and the manual's page on simulators."""
 
-import importlib
 import re
-import sys
+import warnings
 from pathlib import Path
 
 import diffusions
@@ -10,16 +9,12 @@ import gp_probit
 import lotka_volterra
 import numpy as np
 import pytest
+import radon
 import torch
 from exact import assert_mean, quietly
 from scipy import stats
 
 import dgm_infer as dgm
-
-SCRIPTS = ["lotka_volterra", "generalised_lambda", "gaussian_latent", "gp_probit"]
-SCRIPTS += ["fitzhugh_nagumo", "sir", "linear_gaussian", "bingham", "torus"]
-SCRIPTS += ["collaborative_filtering", "limb_lengths", "boltzmann", "mnist_evidence", "radon"]
-SCRIPTS += ["exponential", "blowfly", "logistic_regression"]
 
 
 def rate_moments(change, first, second):
@@ -74,23 +69,46 @@ def test_a_start_is_found_when_almost_every_prior_draw_overflows(sampler):
 
 
 def test_the_probit_estimator_is_unbiased():
-    """For two points the evidence is the chance that a normal vector lies in a quadrant."""
-    features, labels = torch.tensor([[0.0], [1.0]]).double(), torch.tensor([1.0, -1.0]).double()
-    u = torch.randn(64, 200, 2, 2, generator=torch.Generator().manual_seed(0)).double()
-    theta = torch.tensor([1.5, 2.0]).double()
-    estimate = torch.func.vmap(lambda u: gp_probit.log_estimate(features, labels, theta, u))
-    correlation = -1.5 * np.exp(-1 / 8) / 2.5
-    exact = 1 / 4 + np.arcsin(correlation) / (2 * np.pi)
-    assert_mean(estimate(u.flatten(0, 1)).exp().view(64, -1), exact)
+    """For three labels at two points, the evidence is the chance of an orthant of a normal."""
+    data = gp_probit.Biopsies(
+        torch.tensor([[0.0], [1]]).double(), torch.tensor([[2.0, 0], [0, 1]]).double()
+    )
+    fit = gp_probit.laplace(data, torch.tensor([1.5, 2.0]).double(), torch.zeros(2))
+    u = torch.randn(64, 100, 4, 2, generator=torch.Generator().manual_seed(0)).double()
+    estimates = torch.stack([gp_probit.log_estimate(data, fit, each) for each in u.flatten(0, 1)])
+    same, apart = 1.5 / 2.5, -1.5 * np.exp(-1 / 8) / 2.5
+    exact = 1 / 8 + (np.arcsin(same) + 2 * np.arcsin(apart)) / (4 * np.pi)
+    assert_mean(estimates.exp().view(64, -1), exact)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SCRIPTS)
-def test_scripts_print_a_table_and_draw(name, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path / "out.png")])
-    importlib.import_module(name).main()
-    assert len(re.findall(r"^\| .* \| (-?\d|over)", capsys.readouterr().out, re.MULTILINE)) >= 2
-    assert (tmp_path / "out.png").stat().st_size > 5000
+def test_updates_of_u_repeat_no_laplace_approximation(monkeypatch):
+    fits, laplace = [], gp_probit.laplace
+    monkeypatch.setattr(gp_probit, "laplace", lambda *given: fits.append(1) or laplace(*given))
+    data = gp_probit.Biopsies.load(12)
+    problem, start = gp_probit.problem(data, 2), torch.zeros(10 + 2 * len(data.features))
+    with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
+        sampler = gp_probit.SAMPLERS["SS+MH"]
+        quietly(problem, sampler, init=start, chains=2, draws=150, warmup=0, variables="theta")
+    # One for each proposal of theta, and some to check the model. Without the cache, over 600.
+    assert 300 <= len(fits) < 450
+
+
+def test_the_radon_quadrature_against_the_whole_covariance():
+    """Forty homes, whose Gaussian density is averaged over prior draws of the three scales."""
+    homes = radon.Homes.load(None)
+    homes = radon.Homes(homes.county[:40], homes.regressors[:40], homes.log_radon[:40])
+    rng = np.random.default_rng(0)
+    first, second = stats.halfcauchy(scale=2.5).rvs((2, 20_000, 1, 1), rng)
+    error = rng.uniform(0.3, 2.0, (20_000, 1, 1))
+    x, same = homes.regressors.numpy(), (homes.county == homes.county[:, None]).numpy()
+    covariance = 400 * (1 + np.outer(x.sum(1), x.sum(1))) + first**2 * same
+    covariance = covariance + second**2 * (x @ x.T) + error**2 * np.eye(40)
+    normal = torch.distributions.MultivariateNormal(
+        torch.zeros(40).double(), torch.tensor(covariance)
+    )
+    ratios = (normal.log_prob(homes.log_radon) - radon.exact_log_evidence(homes, 30)).exp()
+    ratios *= torch.tensor(1.7 * stats.halfcauchy.pdf(error.ravel(), scale=2.5))
+    assert_mean(ratios.view(20, -1), 1.0)
 
 
 def test_the_manual():

@@ -1,10 +1,8 @@
 """A Bingham–von Mises–Fisher distribution (Brubaker, Salzmann & Urtasun 2012, table 1)."""
 
-import time
-
 from manifolds import SAMPLERS, bingham
 from matplotlib.figure import Figure
-from report import effective, header, parser, row, timed
+from report import effective, header, parser, r_hat_of, row, timed, with_error
 
 import dgm_infer as dgm
 
@@ -20,13 +18,19 @@ def main() -> None:
     }
     figure = Figure(figsize=(6, 3), layout="constrained")
     axes = figure.subplots()
-    header("Sampler", "Mean energy", "ESS, %", "ESS/s")
+    header("Sampler", "Mean energy", "R-hat", "ESS, %", "ESS/s")
     for name, sampler in papers.items():
-        begin = time.perf_counter()
-        energy = -density.log_prob(timed(density, sampler, (), options.quick).result["x"])
-        seconds, ess = time.perf_counter() - begin, effective(energy)
-        mean = f"{energy.mean():.3f} ± {energy.std() / ess**0.5:.3f}"
-        row(name, mean, f"{100 * ess / energy.numel():.1f}", f"{ess / seconds:.0f}")
+        run = timed(density, sampler, (), chains=64 if options.quick else None)
+        energy = -density.log_prob(run.result["x"])
+        ess = effective(energy)
+        share = f"{100 * ess / energy.numel():.1f}"
+        row(
+            name,
+            with_error(energy, 3),
+            f"{r_hat_of(energy):.3f}",
+            share,
+            f"{ess / run.seconds:.0f}",
+        )
         centred = (energy - energy.mean()) / energy.std()
         lags = range(min(LAGS, energy.shape[1] - 1))
         axes.plot([(centred[:, k:] * centred.roll(k, 1)[:, k:]).mean() for k in lags], label=name)

@@ -5,19 +5,18 @@ no draws, so AIS appears only for log Z.
 """
 
 import math
-import time
 import warnings
 from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
-from report import header, parser, row
+from report import header, parser, processor_seconds, row
 from torch import Tensor
 from torch.nn.functional import softplus
 
 import dgm_infer as dgm
 
-CHAINS = 64
+CHAINS, ROWS_AT_ONCE = 64, 64
 METHODS: list[Any] = [dgm.AIS, dgm.SimulatedTempering, dgm.GibbsTempering, dgm.TemperedHMC]
 
 
@@ -54,12 +53,20 @@ def machine(units: int, seed: int) -> Machine:
         (c * c).sum(-1) / 2 + s @ k
         for c, s, k in zip((a, b), signs, (bias[:half], bias[half:]), strict=True)
     ]
-    log_weights = a @ b.T + own[0][:, None] + own[1]
-    chance = log_weights.flatten().softmax(0).view_as(log_weights)
-    left, right, cross = chance.sum(1), chance.sum(0), a.T @ chance @ b
+    # For each first half: the log of its total weight, and the second half's mean given it.
+    totals, given, log_right = [], [], torch.full_like(own[1], -math.inf)
+    for part, own_part in zip(a.split(ROWS_AT_ONCE), own[0].split(ROWS_AT_ONCE), strict=True):
+        log_weights = torch.addmm(own[1], part, b.T).add_(own_part[:, None])
+        largest = log_weights.max()
+        weights = log_weights.sub_(largest).exp_()
+        totals.append(weights.sum(1).log() + largest)
+        given.append(weights @ b / weights.sum(1, keepdim=True))
+        log_right = log_right.logaddexp(weights.sum(0).log() + largest)
+    left, right = torch.cat(totals).softmax(0), log_right.softmax(0)
+    cross = a.T * left @ torch.cat(given)
     mean = left @ a + right @ b
     square = a.T * left @ a + b.T * right @ b + cross + cross.T + torch.eye(units - 1)
-    log_z = float(log_weights.logsumexp((0, 1))) + (units - 1) / 2 * math.log(2 * math.pi)
+    log_z = float(log_right.logsumexp(0)) + (units - 1) / 2 * math.log(2 * math.pi)
     return Machine(dgm.Density(log_prob, units - 1), log_z, mean, square - mean.outer(mean))
 
 
@@ -70,9 +77,9 @@ def errors(exact: Machine, method: Any, length: int, seed: int) -> list[float]:
         settings = dgm.AIS(temperatures=length)
     else:
         settings, common = method(), common | {"draws": length, "warmup": 60}
-    begin = time.perf_counter()
+    begin = processor_seconds()
     log_z = dgm.evidence(exact.density, settings, **common).log_z
-    found = [time.perf_counter() - begin, (log_z - exact.log_z) ** 2]
+    found = [processor_seconds() - begin, (log_z - exact.log_z) ** 2]
     if method is dgm.AIS:
         return [*found, math.nan, math.nan]
     x, weights = (
@@ -83,14 +90,9 @@ def errors(exact: Machine, method: Any, length: int, seed: int) -> list[float]:
 
 
 def main() -> None:
-    arguments = parser(__doc__, "boltzmann.png")
-    arguments.add_argument("--units", type=int, default=24, help="up to 28, for memory")
-    arguments.add_argument("--machines", type=int, default=4)
-    options = arguments.parse_args()
-    units, count, lengths = (
-        (6, 1, (8,)) if options.quick else (options.units, options.machines, (60, 250, 1000))
-    )
-    machines = [machine(min(units, 28), seed) for seed in range(count)]
+    options = parser(__doc__, "boltzmann.png").parse_args()
+    units, count, lengths = (12, 2, (300,)) if options.quick else (30, 10, (100, 1000))
+    machines = [machine(units, seed) for seed in range(count)]
     warnings.simplefilter("ignore", dgm.ConvergenceWarning)  # The errors are measured.
     figure = Figure(figsize=(9, 3), layout="constrained")
     panels, names = figure.subplots(1, 3), ("log Z", "the mean", "the covariance")
@@ -100,11 +102,8 @@ def main() -> None:
             [[errors(m, method, n, k) for k, m in enumerate(machines)] for n in lengths]
         ).mean(1)
         seconds, rmse = table[:, 0], table[:, 1:].sqrt()
-        row(
-            method.__name__,
-            f"{seconds[-1]:.1f}",
-            *(f"{each:.3f}".replace("nan", "") for each in rmse[-1]),
-        )
+        cells = ("" if each.isnan() else f"{each:.3f}" for each in rmse[-1])
+        row(method.__name__, f"{seconds[-1]:.1f}", *cells)
         for axes, name, curve in zip(panels, names, rmse.T, strict=True):
             axes.semilogy(seconds, curve, "o-", label=method.__name__)
             axes.set(xlabel="seconds", title=f"RMSE of {name}")

@@ -17,6 +17,7 @@ from torch import Tensor
 import dgm_infer as dgm
 
 RANKS, NOISE, LOWEST, HIGHEST = (5, 10, 15), 0.85, 0.5, 5.0
+STEPS, LENGTH, THIN = 20, 80, 5
 
 
 class Ratings:
@@ -99,33 +100,52 @@ class Model(NamedTuple):
         return float((total / len(draws) - ratings.stars).square().mean().sqrt())
 
 
+def both_chains(model: Model, train: Ratings, rank: int, length: int) -> dict[str, dgm.Result]:
+    """A constrained chain, and an unconstrained one that goes on from its last draw.
+
+    Without the constraint the density is flat in most directions of a film with few ratings. It has
+    no stationary distribution for a warm-up to tune to, so that chain takes a fixed step.
+    """
+    exact = timed(
+        model.density(train, rank, True), dgm.ConstrainedHMC(steps=STEPS), (),
+        init=model.start(rank), chains=1, warmup=length // 2, draws=length,
+    ).result  # fmt: skip
+    step = float(exact.stats["step_size"].mean()) / 2
+    free = timed(
+        model.density(train, rank, False), dgm.HMC(steps=STEPS, step_size=step), (),
+        init=exact["x"][0, -1], chains=1, warmup=0, draws=length, thin=THIN,
+    ).result  # fmt: skip
+    return {"ConstrainedHMC": exact, "HMC": free}
+
+
 def main() -> None:
-    arguments = parser(__doc__, "collaborative-filtering.png")
-    arguments.add_argument("--draws", type=int, default=40, help="and as many of warm-up")
-    options = arguments.parse_args()
-    train, test = load(2000 if options.quick else None)
+    options = parser(__doc__, "collaborative-filtering.png").parse_args()
+    train, test = load(10_000 if options.quick else None)
     users, mean = len(test.stars), float(train.stars.mean())
     films = train.matrix.shape[1] - 1 - users
     print(f"The mean rating alone has an RMSE of {(test.stars - mean).square().mean().sqrt():.3f}.")
-    figure = Figure(figsize=(5, 3), layout="constrained")
-    axes, ranks = figure.subplots(), RANKS[: 1 if options.quick else None]
-    header("Sampler", "Link", *(f"Rank {rank}, held out (training)" for rank in ranks))
-    lengths = {"chains": 1, "draws": options.draws, "warmup": options.draws}
-    for sampler in (dgm.ConstrainedHMC(steps=20), dgm.HMC(steps=20)):
-        for link in ("identity", "logistic"):
-            model, errors, name = (
-                Model(users, films, mean, link == "logistic"),
-                [],
-                type(sampler).__name__,
-            )
-            for rank in ranks:
-                density = model.density(train, rank, name != "HMC")
-                run = timed(density, sampler, (), options.quick, init=model.start(rank), **lengths)
-                errors.append([model.error(run.result["x"][0], each) for each in (test, train)])
-            row(name, link, *(f"{held:.3f} ({seen:.3f})" for held, seen in errors))
-            axes.plot(ranks, [held for held, _ in errors], "o-", label=f"{name}, {link}")
-    axes.set(xlabel="rank", ylabel="held-out RMSE", xticks=ranks)
-    axes.legend()
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    (by_rank, by_draw), ranks = figure.subplots(1, 2), RANKS[: 1 if options.quick else None]
+    header("Sampler", "Link", "Rank", "Held-out RMSE", "Training RMSE", "Growth", "Accepted")
+    for link in ("identity", "logistic"):
+        model = Model(users, films, mean, link == "logistic")
+        errors: dict[str, list[float]] = {}
+        for rank in ranks:
+            for name, result in both_chains(model, train, rank, LENGTH).items():
+                draws, label = result["x"][0], f"{name}, {link}"
+                held, seen = (model.error(draws, each) for each in (test, train))
+                # The length of a column of the films' factors, which the constraint holds at 1.
+                growth = draws[:, users:-1].norm(dim=1).mean(1)
+                accepted = f"{result.stats['acceptance_rate'].mean():.0%}"
+                row(name, link, rank, f"{held:.3f}", f"{seen:.3f}", f"{growth[-1]:.1f}", accepted)
+                errors.setdefault(label, []).append(held)
+                if rank == ranks[-1]:
+                    by_draw.plot(growth, label=label)
+        for label, values in errors.items():
+            by_rank.plot(ranks, values, "o-", label=label)
+    by_rank.set(xlabel="rank", ylabel="held-out RMSE", xticks=ranks)
+    by_draw.set(xlabel="draw", ylabel=f"length of the films' factors, rank {ranks[-1]}")
+    by_draw.legend(fontsize=8)
     figure.savefig(options.out, dpi=80)
 
 

@@ -10,27 +10,32 @@ import torch
 from matplotlib.figure import Figure
 from report import header, parser, row, timed
 from scipy import stats
+from scipy.special import softmax
 from torch.distributions import Gamma
 
 import dgm_infer as dgm
 from dgm_infer.samplers.likelihood_free.stochastic import neg_log_likelihood_gradient
 from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 
-COUNT, OBSERVED, EPSILON = 20, 7.74, 0.37
+COUNT, OBSERVED, EPSILON, REPLICATES = 20, 7.74, 0.37, 5
 EXACT, EDGES = stats.gamma(1 + COUNT, scale=1 / (1 + COUNT * OBSERVED)), np.arange(41) / 100
 
 
-def problem(replicates: int = 5) -> dgm.BlackBox:
+def problem(replicates: int = REPLICATES) -> dgm.BlackBox:
     def simulate(theta: np.ndarray, rng: np.random.Generator) -> float:
         return rng.standard_gamma(COUNT) / (COUNT * theta[0])
 
     return dgm.BlackBox(simulate, Gamma(1.0, 1.0), OBSERVED, epsilon=EPSILON, replicates=replicates)
 
 
-def distance(draws: np.ndarray) -> float:
-    """Total variation from the exact posterior."""
-    shares = np.histogram(draws.clip(max=EDGES[-1]), EDGES)[0] / draws.size
+def total_variation(shares: np.ndarray) -> float:
+    """From the exact posterior, for the `shares` of the bins between `EDGES`."""
     return float(np.abs(shares - np.diff(EXACT.cdf(EDGES))).sum() / 2)
+
+
+def distance(draws: np.ndarray) -> float:
+    """The total variation of a histogram of `draws` from the exact posterior."""
+    return total_variation(np.histogram(draws.clip(max=EDGES[-1]), EDGES)[0] / draws.size)
 
 
 def gradients(likelihood: str, replicates: int, count: int) -> np.ndarray:
@@ -46,43 +51,76 @@ def gradients(likelihood: str, replicates: int, count: int) -> np.ndarray:
     )
 
 
-def main() -> None:
-    arguments = parser(__doc__, "exponential.png")
-    arguments.add_argument("--draws", type=int, default=10_000)
-    options = arguments.parse_args()
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    grid = figure.subplots(2, 5)
+def limit_with_fresh_seeds(count: int = 100_000) -> float:
+    """The total variation of `exp(E[log likelihood estimate])`, by quadrature.
+
+    That is what gradients with fresh seeds lead to as the step tends to zero.
+    """
+    waits = np.random.default_rng(0).standard_gamma(COUNT, (count, REPLICATES)) / COUNT
+    mean, variance = waits.mean(1), waits.var(1, ddof=1)
+    rates = (np.arange(400) + 0.5) / 1000  # Ten in each bin.
+    logs = [
+        stats.norm.logpdf(OBSERVED, mean / rate, np.sqrt(variance / rate**2 + EPSILON**2)).mean()
+        for rate in rates
+    ]
+    return total_variation(softmax(np.array(logs) - rates).reshape(-1, 10).sum(1))
+
+
+def chains_of(sampler: Any, length: int) -> np.ndarray:
+    return timed(problem(), sampler, "theta", chains=5, draws=length).draws.numpy()
+
+
+def mean_distance(chains: np.ndarray) -> str:
+    return f"{np.mean([distance(chain) for chain in chains]):.3f}"
+
+
+def compare_samplers(grid: np.ndarray, length: int) -> None:
+    """The paper's table 1 and figure 3."""
     header("Sampler", "Fresh seeds", "Persistent seeds")
-    for name, column in zip(("SL-MCMC", "SGLD", "SGHMC", "SGNHT"), grid.T, strict=False):
+    for name, column in zip(("SL-MCMC", "SGLD", "SGHMC", "SGNHT"), grid.T, strict=True):
         cells = []
-        for persistent, axes in zip((False, True), column, strict=True):
-            seeds: dict[str, Any] = {"persistent": persistent, "refresh": 0.1}
-            sampler = (
-                dgm.SyntheticMCMC(**seeds)
-                if "-" in name
-                else dgm.HamiltonianABC(dynamics=name.lower(), **seeds)
-            )
-            draws = timed(
-                problem(), sampler, "theta", options.quick, chains=5, draws=options.draws
-            ).draws.numpy()
-            cells.append(f"{np.mean([distance(chain) for chain in draws]):.3f}")
+        for seeds, axes in zip(("fresh", "persistent"), column, strict=True):
+            settings: dict[str, Any] = {"persistent": seeds == "persistent", "refresh": 0.1}
+            if name == "SL-MCMC":
+                draws = chains_of(dgm.SyntheticMCMC(**settings), length)
+            else:
+                draws = chains_of(dgm.HamiltonianABC(dynamics=name.lower(), **settings), length)
+            cells.append(mean_distance(draws))
             axes.hist(draws.ravel(), EDGES[:31], density=True)
             axes.plot(fine := np.linspace(0, 0.3, 200), EXACT.pdf(fine), color="darkorange")
-            axes.set(title=name + ", persistent" * persistent, yticks=[])
+            axes.set(title=f"{name}, {seeds}", yticks=[])
         row(name, *cells)
-    print()
+
+
+def compare_steps(length: int) -> None:
+    """The paper chose each step to minimise the distance, so that two errors cancel."""
+    header("SGLD's step, with fresh seeds", "Total variation", "Sd over the exact sd")
+    row("Zero, by quadrature", f"{limit_with_fresh_seeds():.3f}", "")
+    for step in (0.05, 0.1, 0.15, 0.2, 0.3):
+        sampler = dgm.HamiltonianABC(dynamics="sgld", persistent=False, step_size=step)
+        draws = chains_of(sampler, length)
+        row(step, mean_distance(draws), f"{draws.std() / EXACT.std():.2f}")
+
+
+def compare_gradients(column: np.ndarray, count: int) -> None:
+    """The paper's figure 2."""
     header("Replicates", "Kernel gradient", "Synthetic gradient")
-    for replicates, axes in zip((5, 50), grid[:, -1], strict=True):
-        found = {
-            k: gradients(k, replicates, 20 if options.quick else 10_000)
-            for k in ("kernel", "synthetic")
-        }
+    for replicates, axes in zip((5, 50), column, strict=True):
+        found = {k: gradients(k, replicates, count) for k in ("kernel", "synthetic")}
         row(replicates, *(f"{each.mean():.1f} ± {each.std():.1f}" for each in found.values()))
-        axes.hist(
-            list(found.values()), np.linspace(-100, 100, 60), label=list(found), histtype="step"
-        )
+        bins = np.linspace(-100, 100, 60)
+        axes.hist(list(found.values()), bins, label=list(found), histtype="step")
         axes.set(title=f"gradients, S = {replicates}", yticks=[])
-    grid[0, -1].legend(fontsize=8)
+    column[0].legend(fontsize=8)
+
+
+def main() -> None:
+    options = parser(__doc__, "exponential.png").parse_args()
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    grid, length = figure.subplots(2, 5), 2000 if options.quick else 10_000
+    compare_samplers(grid[:, :4], length)
+    compare_steps(length)
+    compare_gradients(grid[:, 4], length)
     figure.savefig(options.out, dpi=80)
 
 

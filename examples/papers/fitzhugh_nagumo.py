@@ -2,32 +2,37 @@
 
 import torch
 from diffusions import NEURON_TRUTH, fitzhugh_nagumo, neuron_inputs
-from report import beside, header, histograms, parser, paths, row, timed
+from report import beside, header, histograms, parser, paths, row, timed, with_error
 
 import dgm_infer as dgm
 
 VARIANCES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)
 NAMES = list(NEURON_TRUTH)
+HMC_STEPS = 200
 
 
 def main() -> None:
     options = parser(__doc__, "fitzhugh-nagumo.png").parse_args()
-    count, substeps = (8, 5) if options.quick else (100, 25)
+    count, substeps = (20, 5) if options.quick else (100, 25)
     model = fitzhugh_nagumo(count, substeps)
     voltage = model(neuron_inputs(model))["x"]
     errors = torch.randn(count, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
-    header("Noise variance", "Sampler", "R-hat", "ESS/s", "Largest step", "Means of σ, ε, γ, β")
+    header("Noise variance", "Sampler", "R-hat", "ESS/s", "Step", *NAMES)
     draws = {}
-    for variance in VARIANCES[: 2 if options.quick else None]:
+    for variance in (0.0, 1e-2) if options.quick else VARIANCES:
         observed = voltage + variance**0.5 * errors
         problem = dgm.condition(model, observed, noise=variance**0.5)
-        contenders = [(dgm.ConstrainedHMC(), 500), *([(dgm.HMC(), 80)] if variance else [])]
-        for sampler, length in contenders:
-            run = timed(problem, sampler, NAMES, options.quick, chains=8, draws=length)
-            name, step = type(sampler).__name__, run.result.stats["step_size"].max()
-            means = ", ".join(f"{mean:.3f}" for mean in run.draws.mean((0, 1)))
-            row(f"{variance:g}", name, run, f"{step:.2g}", means)
-            draws[f"{name}, {variance:g}"] = run.draws
+        run = timed(problem, dgm.ConstrainedHMC(), NAMES, chains=8, draws=500)
+        runs = {"ConstrainedHMC": run}
+        if variance:
+            # The paper starts both samplers on the manifold too.
+            start, sampler = run.result.inputs[:4, -1], dgm.HMC(steps=HMC_STEPS)
+            runs["HMC"] = timed(problem, sampler, NAMES, init=start, chains=4, draws=300)
+        for name, each in runs.items():
+            step = each.result.stats["step_size"].max()
+            means = (with_error(values, 3) for values in each.draws.unbind(-1))
+            row(f"{variance:g}", name, each, f"{step:.2g}", *means)
+            draws[f"{name}, {variance:g}"] = each.draws
         if not variance:
             states = run.result["path"][:, ::100].flatten(0, 1)
             curves = {"voltage": states[..., 0], "recovery": states[..., 1]}

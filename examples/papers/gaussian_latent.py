@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from report import header, histograms, parser, row, timed
+from report import MIXED, header, histograms, parser, row, timed
 from torch import Tensor
 
 import dgm_infer as dgm
@@ -46,25 +46,21 @@ def closed_form(observed: Tensor) -> tuple[Tensor, float]:
 
 def main() -> None:
     options = parser(__doc__, "gaussian-latent.png").parse_args()
-    observed = data()
+    observed = data(4, 5) if options.quick else data()
     mean, sd = closed_form(observed)
+    thin = 1 if options.quick else 10
+    lengths = {"chains": 32, "draws": 2000, "thin": thin, "warmup": 500, "variables": "theta"}
     runs = {
-        name: timed(problem(observed), sampler, "theta", options.quick, chains=64, draws=2000)
+        name: timed(problem(observed), sampler, "theta", **lengths)
         for name, sampler in SAMPLERS.items()
     }
     header("Sampler", "R-hat", "ESS/s", "Against MI+MH", "In the thesis", "Worst mean", "Sd ratio")
     for name, run in runs.items():
         means = run.draws.mean(1)
         errors = (means.mean(0) - mean).abs() / means.std(0) * len(means) ** 0.5
-        relative, ratio = run.speed / runs["MI+MH"].speed, run.draws.std((0, 1)).mean() / sd
-        row(
-            name,
-            run,
-            f"{relative:.2f}" * (run.r_hat < 10),
-            THESIS[name],
-            f"{errors.max():.1f} se",
-            f"{ratio:.3f}",
-        )
+        relative = f"{run.speed / runs['MI+MH'].speed:.2f}" if run.r_hat < MIXED else ""
+        ratio = run.draws.std((0, 1)).mean() / sd
+        row(name, run, relative, THESIS[name], f"{errors.max():.1f} se", f"{ratio:.3f}")
     draws = {name: run.draws for name, run in runs.items()}
     histograms(draws, [f"theta[{k}]" for k in range(4)], mean.tolist(), options.out)
 

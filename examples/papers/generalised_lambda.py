@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from report import header, histograms, parser, row, timed
+from report import header, histograms, parser, row, timed, with_error
 from torch import Tensor
 from torch.distributions import Exponential, Uniform
 
@@ -36,17 +36,22 @@ def main() -> None:
     options = parser(__doc__, "generalised-lambda.png").parse_args()
     points = 20 if options.quick else POINTS
     simulator, observed = model(points), data(points)
-    header("Sampler", "R-hat", "ESS/s", "R-hat in the thesis", "ESS/s in the thesis")
-    exact = timed(dgm.condition(simulator, observed), dgm.ConstrainedHMC(), "z", options.quick)
-    row("Constrained HMC", exact, "1.00", 2.64)
-    draws = {"Constrained HMC": exact.draws}
-    for tolerance, *theirs in ((0.25, 1.03, 0.38), (0.05, 1.21, 0.02)):
+    header("Sampler", "R-hat", "ESS/s", "Mean location", "R-hat in the thesis", "Its ESS/s")
+    problem = dgm.condition(simulator, observed)
+    exact = timed(problem, dgm.ConstrainedHMC(), "z", chains=16, draws=400)
+    runs = {
+        "Constrained HMC": (exact, "1.00", "2.64"),
+        "The default": (timed(problem, None, "z", chains=16, draws=1000), "", ""),
+    }
+    for tolerance, r_hat, speed in ((0.25, "1.03", "0.38"), (0.05, "1.21", "0.02")):
         # The thesis starts these on the manifold too.
-        start, name = exact.result.inputs[:16, -1], f"ABC-HMC, ε = {tolerance}"
+        start = exact.result.inputs[:8, -1]
         problem = dgm.condition(simulator, observed, noise=tolerance)
-        run = timed(problem, dgm.HMC(), "z", options.quick, init=start, chains=16, draws=200)
-        row(name, run, *theirs)
-        draws[name] = run.draws
+        run = timed(problem, dgm.HMC(), "z", init=start, chains=8, draws=1000, warmup=200)
+        runs[f"ABC-HMC, ε = {tolerance}"] = run, r_hat, speed
+    for name, (run, *theirs) in runs.items():
+        row(name, run, with_error(run.draws[..., 0], 3), *theirs)
+    draws = {name: run.draws for name, (run, *_) in runs.items()}
     histograms(draws, ["location", "rate", "left shape", "right shape"], TRUTH, options.out)
 
 

@@ -68,7 +68,7 @@ class Scene:
         whole = blocks.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2)
         return self.precision + whole.flatten(-4, -3).flatten(-2)
 
-    def landed(self, x: Tensor) -> Tensor:
+    def projected(self, x: Tensor) -> Tensor:
         """The nearest poses with the right lengths, to first order in each round."""
         for _ in range(4):
             jacobian = torch.func.vmap(torch.func.jacrev(self.limbs))(x).flatten(2)
@@ -81,15 +81,13 @@ class Scene:
         size = torch.full_like(x[:, :1, :1], 1e-6)
         for _ in range(rounds):
             slope = torch.func.grad(lambda x: self.energy(x, seen, noise).sum())(x)
-            trial = self.landed(x - size * slope)
+            trial = self.projected(x - size * slope)
             better = (self.energy(trial, seen, noise) < self.energy(x, seen, noise))[:, None, None]
             x, size = trial.where(better, x), size * (0.5 + 0.7 * better)
         return x
 
 
-def sampled(
-    scene: Scene, starts: Tensor, seen: Tensor, noise: float, varying: bool, quick: bool
-) -> Tensor:
+def sampled(scene: Scene, starts: Tensor, seen: Tensor, noise: float, varying: bool) -> Tensor:
     """The posterior mean and the best draw. Chains that stay far above the best are left out."""
     # Where the rays meet the mean depth stands in for the pose, in a constant mass.
     guess = torch.cat([seen / FOCAL, torch.ones_like(seen[:, :1])], -1) * scene.mean[:, 2:]
@@ -100,9 +98,7 @@ def sampled(
         )
         mass = (lambda x: scene.mass(x, level)) if varying else scene.mass(guess, level)
         sampler = dgm.ConstrainedHMC(steps=5, mass=mass)
-        return timed(density, sampler, (), quick, init=init, chains=len(init), **lengths).result[
-            "x"
-        ]
+        return timed(density, sampler, (), init=init, chains=len(init), **lengths).result["x"]
 
     # A start is hundreds of pixels off, so the chains first come in under a wider noise.
     draws = run(noise, run(ROUGH, starts, warmup=25, draws=1)[:, -1], warmup=30, draws=30)
@@ -117,21 +113,21 @@ def main() -> None:
     arguments.add_argument("--frames", type=int, default=10)
     arguments.add_argument("--varying", action="store_true", help="the mass follows the pose")
     options, rng = arguments.parse_args(), torch.Generator().manual_seed(0)
-    count, rounds, starts_each = (2, 5, 4) if options.quick else (options.frames, 1000, STARTS)
+    count, rounds, starts_each = (3, 200, 8) if options.quick else (options.frames, 1000, STARTS)
     train, test = load(options.mocap)
     scene = Scene(train := staged(train.repeat(10, 1, 1), rng))
-    truth = scene.landed(staged(test[torch.randperm(len(test), generator=rng)[:count]], rng))
-    starts = scene.landed(train[torch.randint(len(train), (count * starts_each,), generator=rng)])
+    truth = scene.projected(staged(test[torch.randperm(len(test), generator=rng)[:count]], rng))
+    starts = scene.projected(
+        train[torch.randint(len(train), (count * starts_each,), generator=rng)]
+    )
     names = "Posterior mean", "Best draw", "Descent, one start", f"Descent, best of {starts_each}"
     header("Noise, pixels", *(f"{name}, mm" for name in names))
-    table, noises = [], NOISES[: 3 if options.quick else None]
+    table, noises = [], NOISES[:: 3 if options.quick else 1]
     for level in noises:
         seen = project(truth) + level * torch.randn(project(truth).shape, generator=rng)
         noise, each = max(level, 1.0), seen.repeat_interleave(starts_each, 0)
         pairs = zip(starts.split(starts_each), seen, strict=True)
-        ours = torch.stack(
-            [sampled(scene, *p, noise, options.varying, options.quick) for p in pairs], 1
-        )
+        ours = torch.stack([sampled(scene, *p, noise, options.varying) for p in pairs], 1)
         ends = scene.descended(starts, each, noise, rounds)
         best = scene.energy(ends, each, noise).view(count, -1).argmin(1)
         ends = ends.unflatten(0, (count, -1))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from manifolds import FAR_OFF, SAMPLERS, linear_covariance, linear_gaussian
 from matplotlib.figure import Figure
-from report import header, parser, row, timed
+from report import header, parser, row, timed, with_error
 
 
 def main() -> None:
@@ -15,11 +15,12 @@ def main() -> None:
     header("Sampler", "R-hat", "ESS/s", "Mean of x₁", f"Sd of x₁, exactly {exact:.3f}")
     for sampler in SAMPLERS:
         name = type(sampler).__name__
-        run = timed(density, sampler, "x", options.quick, init=FAR_OFF, columns=[0, 1, 3])
-        row(name, run, f"{run.draws[..., 0].mean():.3f}", f"{run.draws[..., 0].std():.3f}")
+        chains = 32 if options.quick else None
+        run = timed(density, sampler, "x", init=FAR_OFF, chains=chains, columns=[0, 1, 3])
+        row(name, run, with_error(run.draws[..., 0], 3), f"{run.draws[..., 0].std():.3f}")
         # The way in, with nothing tuned.
         untuned = replace(sampler, step_size=0.1)
-        path = timed(density, untuned, "x", options.quick, init=FAR_OFF, chains=16, warmup=0)
+        path = timed(density, untuned, "x", init=FAR_OFF, chains=16, warmup=0)
         steps = path.result.stats["n_steps"][0].cumsum(0)
         axes.semilogx(steps, path.draws[..., 0].mean(0), label=name)
     axes.set(xlabel="steps of size 0.1", ylabel="x₁, over 16 chains")

@@ -5,6 +5,7 @@ are random. The simulator draws a batch of 100, and gives the statistic whose Ga
 zero is that batch's estimate of the likelihood.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,8 @@ from torch.distributions import Normal
 import dgm_infer as dgm
 from dgm_infer.samplers.likelihood_free.stochastic import FRICTION, STEPS, Motion, stochastic_step
 
-SIZE, BATCH, PERTURBATIONS, STEP = 2 * 784, 100, 10, 0.03
+SIZE, BATCH, STEP = 2 * 784, 100, 0.03
+DIRECTIONS = (10, 100)  # That SPSA averages. The paper has 10.
 
 
 def load(path: Path | None) -> list[np.ndarray]:
@@ -36,9 +38,9 @@ def load(path: Path | None) -> list[np.ndarray]:
     return [x[y < 2] / 255 * (2.0 * y[y < 2, None] - 1) for x, y in pairs]
 
 
-def loss(theta: np.ndarray, signed: np.ndarray) -> float:
-    """The mean negative log likelihood. Each class has its own weights."""
-    return np.logaddexp(0, signed @ (theta[:784] - theta[784:])).mean()
+def loss(theta: np.ndarray, signed: np.ndarray) -> np.ndarray:
+    """The mean negative log likelihood, for `theta` `(SIZE, ...)`. Each class has its weights."""
+    return np.logaddexp(0, signed @ (theta[:784] - theta[784:])).mean(0)
 
 
 def slope(theta: np.ndarray, signed: np.ndarray) -> np.ndarray:
@@ -61,48 +63,55 @@ def by_true_gradients(dynamics: str, mode: np.ndarray, train: np.ndarray, count:
     return np.array(draws[1:])
 
 
+def by_spsa(
+    dynamics: str, directions: int, mode: np.ndarray, train: np.ndarray, count: int
+) -> np.ndarray:
+    def simulate(thetas: np.ndarray, rngs: Sequence[np.random.Generator]) -> np.ndarray:
+        batches = np.array([rng.integers(len(train), size=BATCH) for rng in rngs])
+        if (batches == batches[0]).all():  # The points of one gradient share their seed.
+            losses = loss(thetas.T, train[batches[0]])
+        else:
+            losses = np.array([loss(x, train[k]) for x, k in zip(thetas, batches, strict=True)])
+        return np.sqrt(2 * len(train) * losses)
+
+    prior = Normal(torch.zeros(SIZE), 1.0)
+    problem = dgm.BlackBox(simulate, prior, 0.0, epsilon=1.0, vectorised=True)
+    sampler = dgm.HamiltonianABC(
+        dynamics=dynamics, persistent=False, perturbations=directions, step_size=STEP,
+        perturbation_size=1e-3,
+    )  # fmt: skip
+    run = timed(problem, sampler, (), chains=1, draws=count, warmup=0, init=mode)
+    return run.result["theta"][0].numpy()
+
+
 def main() -> None:
     arguments = parser(__doc__, "logistic-regression.png")
     arguments.add_argument("--data", type=Path)
     options = arguments.parse_args()
-    (train, test), count = load(options.data), 8 if options.quick else 10_000
+    (train, test), count = load(options.data), 2000 if options.quick else 10_000
     mode = minimize(
         lambda x: (x @ x / 2 + len(train) * loss(x, train), x + len(train) * slope(x, train)),
         np.zeros(SIZE), jac=True, method="L-BFGS-B", options={"maxiter": 100},
     ).x  # fmt: skip
-
-    def simulate(theta: np.ndarray, rng: np.random.Generator) -> float:
-        return (2 * len(train) * loss(theta, train[rng.integers(len(train), size=BATCH)])) ** 0.5
-
-    problem = dgm.BlackBox(simulate, Normal(torch.zeros(SIZE), 1.0), 0.0, epsilon=1.0)
     plane = np.random.default_rng(1).normal(size=(SIZE, 2))
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    header("Dynamics", "Gradient", "Distance from the mode", "Training loss", "Test errors")
-    for dynamics in ("sgld", "sgnht"):
-        sampler = dgm.HamiltonianABC(
-            dynamics=dynamics, persistent=False, perturbations=PERTURBATIONS, step_size=STEP,
-            perturbation_size=1e-3,
-        )  # fmt: skip
-        run = timed(problem, sampler, (), options.quick, chains=1, draws=count, warmup=0, init=mode)
-        both = by_true_gradients(dynamics, mode, train, count), run.result["theta"][0].numpy()
-        for name, draws in zip(("true", "SPSA"), both, strict=True):
-            late = draws[count // 2 :: max(1, count // 200)]
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    header("Dynamics", "Gradient", "Distance from the mode", "Sd of the sums", "Test errors")
+    for dynamics, axes in zip(("sgld", "sgnht"), panels, strict=True):
+        chains = {"True": by_true_gradients(dynamics, mode, train, count)}
+        for directions in DIRECTIONS[: 1 if options.quick else None]:
+            chains[f"SPSA, {directions}"] = by_spsa(dynamics, directions, mode, train, count)
+        for name, draws in chains.items():
+            late = draws[count // 2 :: count // 200]
             wrong = expit(test @ (late[:, 784:] - late[:, :784]).T).mean(1) < 0.5
-            reach, fit = (
-                np.linalg.norm(late - mode, axis=1).mean(),
-                np.mean([loss(x, train) for x in late]),
-            )
-            row(
-                dynamics.upper(),
-                name,
-                f"{reach:.1f}",
-                f"{fit:.4f}",
-                f"{wrong.sum()} of {len(test)}",
-            )
-            axes.plot(*(draws[::10] @ plane).T, linewidth=0.5, label=f"{dynamics.upper()}, {name}")
-    axes.plot(*mode @ plane, "ko")
-    axes.legend()
+            reach = np.linalg.norm(late - mode, axis=1).mean()
+            # The data see only the difference of a pixel's two weights. Their sum keeps its prior.
+            sums = (late[:, :784] + late[:, 784:]) / 2**0.5
+            row(dynamics.upper(), name, f"{reach:.1f}", f"{sums.std():.2f}", wrong.sum())
+            axes.plot(*(draws[::10] @ plane).T, linewidth=0.5, label=name)
+        axes.plot(*mode @ plane, "ko")
+        axes.set_title(dynamics.upper())
+    panels[0].legend()
     figure.savefig(options.out, dpi=80)
 
 

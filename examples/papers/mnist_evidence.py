@@ -3,12 +3,11 @@
 For the Bernoulli likelihood, the shipped decoder's means are taken as the chances of ink.
 """
 
-import time
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from report import header, parser, row
+from report import header, parser, processor_seconds, row
 
 import dgm_infer as dgm
 
@@ -20,7 +19,7 @@ def main() -> None:
     arguments.add_argument("--images", type=int, default=100)
     options, rng = arguments.parse_args(), torch.Generator().manual_seed(1)
     vae: Any = dgm.pretrained("mnist-vae")
-    drawn = vae.simulate(2 if options.quick else options.images, seed=0)
+    drawn = vae.simulate(8 if options.quick else options.images, seed=0)
     means, logits = drawn["x"].flatten(1), dgm.Decoder(vae.module[:5], vae.latent_shape)
     noisy = drawn["x"] + NOISE * torch.randn(drawn["x"].shape, generator=rng)
     problems = {
@@ -41,9 +40,9 @@ def main() -> None:
         "Seconds",
     )
     for (name, problem), axes in zip(problems.items(), figure.subplots(1, 2), strict=True):
-        begin = time.perf_counter()
+        begin = processor_seconds()
         found = dgm.evidence(problem, simulated_from=drawn["z"], seed=0, progress=False)
-        seconds, gap = time.perf_counter() - begin, found.upper - found.lower
+        seconds, gap = processor_seconds() - begin, found.upper - found.lower
         between = (found.lower <= found.log_z) & (found.log_z <= found.upper)
         averages = (f"{each.mean():.2f}" for each in (found.lower, found.log_z, found.upper))
         counted = f"{int(between.sum())} of {len(gap)}"

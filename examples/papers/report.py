@@ -2,7 +2,7 @@
 
 import argparse
 import math
-import time
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,7 +15,7 @@ from torch import Tensor
 
 import dgm_infer as dgm
 
-QUICK = {"chains": 4, "draws": 8, "warmup": 5}
+MIXED = 1.1  # Above this R-hat, an effective sample size means little.
 
 
 class Run(NamedTuple):
@@ -24,47 +24,57 @@ class Run(NamedTuple):
     result: dgm.Result
     draws: Tensor
     r_hat: float
-    speed: float  # The smallest bulk ESS, for each second of start, warm-up and sampling.
+    ess: float  # The smallest bulk ESS.
+    seconds: float  # Of processor time, for the start, the warm-up and the draws.
+
+    @property
+    def speed(self) -> float:
+        return self.ess / self.seconds
 
     def __str__(self) -> str:
-        """R-hat and speed. Chains that far apart have no meaningful ESS."""
-        if not self.r_hat < 10:
-            return "over 10 | none"
-        return f"{self.r_hat:.3f} | {self.speed:.3g}"
+        """Two cells of a table: R-hat, and the ESS per second if the chains agree well enough."""
+        r_hat = f"{self.r_hat:.3f}" if self.r_hat < 10 else "over 10"
+        return f"{r_hat} | {self.speed:.3g}" if self.r_hat < MIXED else f"{r_hat} | none"
 
 
 def parser(description: str | None, out: str) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--out", type=Path, default=Path(out), help="default: %(default)s")
-    options.add_argument("--quick", action="store_true", help="runs too short to mean anything")
+    options.add_argument("--quick", action="store_true", help="a smaller run, of about a minute")
     return options
 
 
-def timed(
-    problem: Any,
-    sampler: Any,
-    name: str | Sequence[str],
-    quick: bool,
-    **options: Any,
-) -> Run:
-    """Sample, and score the variables `name` or some `columns` of them.
+def processor_seconds() -> float:
+    """The processor time of this process and its C compiler, which other programs do not add to."""
+    return sum(os.times()[:4])
 
-    The table gives R-hat, so the warnings would only repeat it.
+
+def timed(problem: Any, sampler: Any, name: str | Sequence[str], **options: Any) -> Run:
+    """Sample, and score the variables `name`, or only their entries `columns`.
+
+    The tables give R-hat, so a `ConvergenceWarning` would only repeat it.
     """
     columns = options.pop("columns", slice(None))
-    if quick:
-        if len(options.get("init", ())) == options.get("chains"):
-            options["init"] = options["init"][: QUICK["chains"]]
-        options |= QUICK
-    begin, names = time.perf_counter(), [name] if isinstance(name, str) else name
+    begin, names = processor_seconds(), [name] if isinstance(name, str) else name
     with warnings.catch_warnings(action="ignore", category=dgm.ConvergenceWarning):
         result = dgm.sample(problem, sampler, seed=0, progress=False, **options)
+    seconds = processor_seconds() - begin
     if not names:
-        return Run(result, result.inputs, math.nan, math.nan)
-    seconds, table = time.perf_counter() - begin, result.summary(*names)
+        return Run(result, torch.empty(0), math.nan, math.nan, seconds)
+    table = result.summary(*names)
     ess, r_hat = (table[k][columns] for k in ("ess_bulk", "r_hat"))
     draws = result[name] if isinstance(name, str) else torch.stack([result[k] for k in name], -1)
-    return Run(result, draws, float(r_hat.max()), float(ess.min()) / seconds)
+    return Run(result, draws, float(r_hat.max()), float(ess.min()), seconds)
+
+
+def r_hat_of(draws: Tensor) -> float:
+    """The rank-normalised split R-hat of one quantity `(chain, draw)`."""
+    return float(array_stats.rhat(draws.numpy()))
+
+
+def with_error(draws: Tensor, digits: int = 2) -> str:
+    """The mean of one quantity `(chain, draw)`, with its Monte Carlo standard error."""
+    return f"{draws.mean():.{digits}f} ± {draws.std() / effective(draws) ** 0.5:.{digits}f}"
 
 
 def effective(draws: Tensor) -> float:
@@ -78,6 +88,8 @@ def row(*cells: object) -> None:
 
 
 def header(*cells: str) -> None:
+    """Begin a Markdown table."""
+    print()
     row(*cells)
     row(*["---"] * len(cells))
 

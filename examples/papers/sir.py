@@ -12,7 +12,7 @@ def main() -> None:
     options = parser(__doc__, "sir.png").parse_args()
     model = epidemic()
     problem = dgm.condition(model, IN_BED, noise="sigma_y")
-    run = timed(problem, None, NAMES, options.quick, chains=16, draws=1800)
+    run = timed(problem, None, NAMES, chains=16, draws=400 if options.quick else 1800)
     table = run.result.summary(*NAMES)
     header("Parameter", "Mean", "Sd", "ESS", "R-hat")
     for k, name in enumerate(NAMES):

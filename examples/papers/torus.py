@@ -21,7 +21,8 @@ def main() -> None:
     header("Step", "No projection", "Not reversible", f"Mean cos φ, exactly {MINOR / MAJOR / 2}")
     for size, column in zip(STEP_SIZES, grid.T, strict=True):
         sampler = dgm.ConstrainedLangevin(step_size=size)
-        result = timed(torus(), sampler, (), options.quick, draws=500, warmup=100).result
+        length = 200 if options.quick else 500
+        result = timed(torus(), sampler, (), draws=length, warmup=100).result
         angles = torus_angles(result["x"])
         means = angles[1].cos().mean(1)
         failed = (result.stats[k].double().mean() for k in ("projection_failed", "not_reversible"))

@@ -4,7 +4,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import count
 from multiprocessing import get_context
 
-import blowfly
+import blowfly_model
 import exponential
 import numpy as np
 import pytest
@@ -17,6 +17,7 @@ from torch import distributions as dist
 
 import dgm_infer as dgm
 from dgm_infer.priors.parameters import Parameters
+from dgm_infer.samplers.likelihood_free.stochastic import Motion, stochastic_step
 
 MATRIX, DATA = np.array([[2.0, 1.0], [0.0, 1.0], [1.0, -1.0]]), np.array([1.0, -0.5, 0.8])
 STANDARD, SHORT = dist.Normal(torch.zeros(2), 1.0), {"chains": 4, "draws": 10, "warmup": 20}
@@ -222,7 +223,19 @@ def test_blowfly_counts_are_read(layout, encoding, tmp_path):
     rows = [layout.format(day=day, count=90 - 10 * day) for day in range(9)]
     for head in ("", layout.format(day="day", count="adults")):
         (path := tmp_path / "counts.csv").write_text(head + "".join(rows), encoding, newline="")
-        assert blowfly.read_counts(path).tolist() == list(range(90, 0, -10))
+        assert blowfly_model.read_counts(path).tolist() == list(range(90, 0, -10))
     path.write_text("".join(rows[:3]))
     with pytest.raises(SystemExit, match="3 rows"):
-        blowfly.read_counts(path)
+        blowfly_model.read_counts(path)
+
+
+def test_the_thermostat_absorbs_the_noise_of_a_gradient():
+    """On a standard normal, with kicks whose noise alone would add a quarter to the variance."""
+    rng, position = torch.Generator().manual_seed(0), torch.zeros(32, 200, dtype=torch.float64)
+    motion, squares = Motion(position, torch.ones_like(position[:, :1])), []
+    for _ in range(1500):
+        gradient = position + 2.5 * torch.randn(position.shape, generator=rng)
+        move, motion = stochastic_step("sgnht", motion, gradient, 0.4, 0.0, rng)
+        position = position + move
+        squares.append(position.square().mean(1))
+    assert_mean(torch.stack(squares[500:], dim=1), 1.0)
