@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The test suite's models are small, so a process on each core beats threads.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-slow test-oldest-torch test-arviz-1 pytest-only benchmark
+.PHONY: demo test test-slow test-oldest-torch test-arviz-1 pytest-only benchmark docs tutorials papers
 
 demo: $(VENV)/.installed
 	$(BIN)/dgm-infer inpaint --out inpainting.png
@@ -34,7 +34,28 @@ pytest-only: $(VENV)/.installed-test
 	$(PYTEST) tests/stand_in
 
 benchmark: $(VENV)/.installed-benchmark
-	$(BIN)/python -m benchmarks --device $(DEVICE)
+	$(BIN)/python -m benchmarks --device $(DEVICE) $(if $(ZOO),--zoo $(ZOO)) \
+		$(if $(MNIST),--data $(MNIST)) $(if $(MOCAP),--mocap $(MOCAP))
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python tools/build_site.py
+
+tutorials: $(VENV)/.installed-test
+	$(BIN)/python tools/run_tutorials.py
+
+# As in `make -j2 papers COUNTS=blowfly.csv MNIST=mnist.npz MOCAP=cmu-mocap`. An experiment whose data
+# are not given simulates its own.
+PAPERS := lotka_volterra generalised_lambda gaussian_latent gp_probit fitzhugh_nagumo sir \
+	linear_gaussian bingham collaborative_filtering limb_lengths torus boltzmann mnist_evidence \
+	radon exponential blowfly logistic_regression
+DATA_blowfly := $(if $(COUNTS),--counts $(COUNTS))
+DATA_logistic_regression := $(if $(MNIST),--data $(MNIST))
+DATA_limb_lengths := $(if $(MOCAP),--mocap $(MOCAP))
+
+papers: $(PAPERS:%=paper-%)
+
+paper-%: $(VENV)/.installed-test
+	OMP_NUM_THREADS=1 $(BIN)/python examples/papers/$*.py $(DATA_$*) --out docs/$(subst _,-,$*).png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,9 +5,11 @@ import json
 import re
 from pathlib import Path
 
+import build_site
 import exponential
 import numpy as np
 import pytest
+import run_tutorials
 import torch
 from exact import assert_mean, assert_moments, grid_moments, quietly
 from manual import ROOT, run
@@ -23,6 +25,62 @@ def test_evidence():
     names = run("evidence.md")
     assert abs(names["found"].log_z - np.log(4 * np.sqrt(2 * np.pi))) < 4 * names["found"].stderr
     assert_mean((names["result"]["x"] > 0.5).double(), 0.75)
+
+
+def test_reading_a_result():
+    assert_mean(run("results.md")["draws"], 2.5 / 4.25)
+
+
+def test_the_simulator_tutorial(tmp_path, monkeypatch):
+    """The data fix the shocks, so each species' parameters have a likelihood of their own."""
+    monkeypatch.chdir(tmp_path)
+    names = run("tutorial-simulator.md")
+    assert names["errors"].max() < 1e-8
+    pelts = names["pelts"][:16].double()
+    axes = [(-3, 1), (-5.5, -2.5), (-2.5, 0)]
+    grid = torch.cartesian_prod(*(torch.linspace(*ends, 60).double() for ends in axes))
+    birth, predation, sd = grid.exp().T[..., None]
+    steps = torch.distributions.Normal(birth - predation * pelts[:-1, 1], sd)
+    log_prior = -((grid - torch.tensor([-0.7, -3.7, -1.5])) / 0.7).square().sum(1) / 2
+    weights = (log_prior + steps.log_prob(pelts[:, 0].log().diff()).sum(1)).softmax(0)
+    assert_mean(names["result"]["birth"], weights @ birth[:, 0])
+    assert_mean(names["result"]["sd"][..., 0], weights @ sd[:, 0])
+
+
+@pytest.mark.slow
+def test_the_decoder_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(dgm.FitWarning):
+        names = run("tutorial-decoder.md")
+    assert names["result"].fit.ok
+    assert not names["inverted"].fit.ok
+    assert abs(names["coverage"] - 0.9) < 4 * (0.9 * 0.1 / 400) ** 0.5
+
+
+@pytest.mark.slow
+def test_the_diffusion_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run("tutorial-diffusion.md")
+    assert_mean(names["result"]["x"][..., 1], names["weights"] @ names["prior"][:, 1])
+
+
+def test_a_tutorials_output_is_rewritten():
+    page = "Words\n\n```python\na = 2\n```\n\n```python\nprint(a)\n```\n\n```text\n{}\n```\n\nEnd\n"
+    assert run_tutorials.with_fresh_output(page.format("stale")) == page.format(2)
+
+
+def test_the_site_has_every_public_name_and_refuses_a_broken_link(tmp_path):
+    pages, site = tmp_path / "pages", tmp_path / "site"
+    build_site.copy_pages(pages)
+    build_site.build_site(pages, site)
+    reference = (site / "docs" / "reference.html").read_text()
+    names = set(dgm.__all__) - {"operators", "constraints"}
+    names |= {f"{m}.{x}" for m in ("operators", "constraints") for x in getattr(dgm, m).__all__}
+    assert not [name for name in names if f'id="dgm_infer.{name}"' not in reference]
+    assert "Tuning iterations" in reference
+    (pages / "docs" / "reference.md").write_text("# API\n\n[Nowhere](sde.md#no-such-heading)")
+    with pytest.raises(SystemExit):
+        build_site.build_site(pages, site)
 
 
 def test_modes():

@@ -13,7 +13,6 @@ import torch
 from safetensors.torch import load_file
 
 import dgm_infer as dgm
-from dgm_infer.cli import inpaint
 from dgm_infer.models.pretrained import MNIST, pose_body, shipped_file
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -21,12 +20,14 @@ DIGITS = np.tile(load_file(shipped_file("mnist-digits.safetensors"))["images"].n
 LABELS = np.arange(20, dtype=np.uint8) % 10
 
 
-def test_the_readme_example():
+def test_the_readme_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    names = {"image": inpaint.example_digit(), "known": inpaint.region_mask("top-quarter", 0)}
+    names = {}
     exec(code.replace("sample(problem", "sample(problem, seed=0"), names)
     assert names["result"].completed().shape[2:] == (28, 28)
     assert names["result"].summary("z")["ess_bulk"].min() >= 1000
+    assert (tmp_path / "completions.png").stat().st_size > 5000
 
 
 @pytest.mark.slow
