@@ -70,12 +70,10 @@ def test_a_start_is_found_when_almost_every_prior_draw_overflows(sampler):
 
 def test_the_probit_estimator_is_unbiased():
     """For three labels at two points, the evidence is the chance of an orthant of a normal."""
-    data = gp_probit.Biopsies(
-        torch.tensor([[0.0], [1]]).double(), torch.tensor([[2.0, 0], [0, 1]]).double()
-    )
-    fit = gp_probit.laplace(data, torch.tensor([1.5, 2.0]).double(), torch.zeros(2))
-    u = torch.randn(64, 100, 4, 2, generator=torch.Generator().manual_seed(0)).double()
-    estimates = torch.stack([gp_probit.log_estimate(data, fit, each) for each in u.flatten(0, 1)])
+    data = gp_probit.Biopsies(np.array([[0.0], [1]]), np.array([[2.0, 0], [0, 1]]))
+    fit = gp_probit.laplace(data, np.array([1.5, 2.0]), np.zeros(2))
+    u = np.random.default_rng(0).standard_normal((6400, 4, 2))
+    estimates = torch.tensor([gp_probit.log_estimate(data, fit, each) for each in u])
     same, apart = 1.5 / 2.5, -1.5 * np.exp(-1 / 8) / 2.5
     exact = 1 / 8 + (np.arcsin(same) + 2 * np.arcsin(apart)) / (4 * np.pi)
     assert_mean(estimates.exp().view(64, -1), exact)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from arviz_stats.base import array_stats
 from matplotlib.figure import Figure
@@ -73,8 +74,14 @@ def r_hat_of(draws: Tensor) -> float:
 
 
 def with_error(draws: Tensor, digits: int = 2) -> str:
-    """The mean of one quantity `(chain, draw)`, with its Monte Carlo standard error."""
-    return f"{draws.mean():.{digits}f} ± {draws.std() / effective(draws) ** 0.5:.{digits}f}"
+    """The mean of one quantity `(chain, draw)`, with its Monte Carlo standard error.
+
+    There are more than `digits` decimals if the error would otherwise be printed as zero.
+    """
+    error = float(draws.std()) / effective(draws) ** 0.5
+    if 0 < error < 10**-digits:
+        digits = -math.floor(math.log10(error))
+    return f"{draws.mean():.{digits}f} ± {error:.{digits}f}"
 
 
 def effective(draws: Tensor) -> float:
@@ -103,7 +110,10 @@ def histograms(
     for line, (name, values) in zip(grid, draws.items(), strict=True):
         line[0].set_ylabel(name.replace(", ", ",\n"), fontsize=8)
         for k, axes in enumerate(line):
-            axes.hist(values[..., k].flatten().numpy(), bins=40, density=True)
+            column = values[..., k].flatten().numpy()
+            is_whole = (column % 1 == 0).all()
+            bins = np.arange(column.min() - 0.5, column.max() + 1) if is_whole else 40
+            axes.hist(column, bins=bins, density=True)
             axes.set(yticks=[], xlabel=labels[k] if line[0] is grid[-1, 0] else None)
             if marks is not None:
                 axes.axvline(marks[k], color="darkorange", linestyle="--")
