@@ -104,7 +104,7 @@ def test_the_axes_are_kept_in_checkpoints(tmp_path):
 
 
 def test_a_direction_that_only_the_output_shows_to_be_stuck_is_reported():
-    result = quietly(linear_problem()[0], dgm.HMC(), chains=16, draws=60, warmup=30)
+    result = quietly(linear_problem()[0], dgm.HMC(), chains=16, draws=150, warmup=30)
     assert not judge_mixing(result).message
     result["x"][..., 3] += NOISE * torch.arange(16)[:, None]
     assert "for x[3]" in judge_mixing(result).message
