@@ -28,6 +28,7 @@ from dgm_infer.inference.sharing import (
     warn_of_shared_gpus,
 )
 from dgm_infer.randomness import make_rng
+from dgm_infer.results.diagnostics import MAX_DIVERGING
 from dgm_infer.results.weights import Weights
 from dgm_infer.samplers.tempering.ais import annealed_evidence, standard_error
 from dgm_infer.samplers.tempering.bridge import likelihood_evaluator
@@ -260,8 +261,15 @@ def _by_chains(plan: Plan, share: Share, rng: torch.Generator, progress: bool) -
         error = standard_error(target.shape[1] * (target.softmax(1) - base.softmax(1)))
         columns = target.logsumexp(1) - base.logsumexp(1), (error**2 + variance).sqrt()
         found.rows.update(zip(indices, torch.stack(columns, dim=1), strict=True))
+        diverged = sharers.average(stats["diverging"].double().mean((1, 2)))
         for place, index in enumerate(indices):
             lines = Weights(*(each[place] for each in weights)).warning_messages()
+            if diverged[place] > MAX_DIVERGING:
+                lines.append(
+                    f"{diverged[place]:.1%} of the proposals diverged, so the chains may miss a "
+                    "narrow part of the posterior, and the estimate may be too low by more than "
+                    "its `stderr`. Compare it with `AIS()`, or reparameterise the model."
+                )
             if made < run.draws:
                 lines.insert(0, f"Interrupted: this rests on {made} of {run.draws} draws.")
             if lines:

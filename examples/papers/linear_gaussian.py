@@ -15,8 +15,8 @@ def main() -> None:
     header("Sampler", "R-hat", "ESS/s", "Mean of x₁", f"Sd of x₁, exactly {exact:.3f}")
     for sampler in SAMPLERS:
         name = type(sampler).__name__
-        chains = 32 if options.quick else None
-        run = timed(density, sampler, "x", init=FAR_OFF, chains=chains, columns=[0, 1, 3])
+        goal = 2000 if options.quick else 4000
+        run = timed(density, sampler, "x", init=FAR_OFF, chains=32, ess=goal, columns=[0, 1, 3])
         row(name, run, with_error(run.draws[..., 0], 3), f"{run.draws[..., 0].std():.3f}")
         # The way in, with nothing tuned.
         untuned = replace(sampler, step_size=0.1)

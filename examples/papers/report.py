@@ -35,7 +35,8 @@ class Run(NamedTuple):
     def __str__(self) -> str:
         """Two cells of a table: R-hat, and the ESS per second if the chains agree well enough."""
         r_hat = f"{self.r_hat:.3f}" if self.r_hat < 10 else "over 10"
-        return f"{r_hat} | {self.speed:.3g}" if self.r_hat < MIXED else f"{r_hat} | none"
+        speed = f"{self.speed:.3g}" if self.speed < 100 else f"{self.speed:.0f}"
+        return f"{r_hat} | {speed if self.r_hat < MIXED else 'none'}"
 
 
 def parser(description: str | None, out: str) -> argparse.ArgumentParser:

@@ -230,3 +230,14 @@ def test_a_plot_shows_the_resampled_draws():
 def test_simulated_tempering_needs_a_number_of_temperatures():
     with pytest.raises(dgm.ModelError, match="temperatures"):
         dgm.SimulatedTempering(temperatures=None)
+
+
+def test_an_estimate_from_chains_that_diverge_comes_with_a_warning():
+    def funnel(x):
+        return (
+            -(x[..., 0] ** 2) / 18
+            - (x[..., 1:] ** 2 * (-x[..., :1]).exp() + x[..., :1]).sum(-1) / 2
+        )
+
+    with pytest.warns(dgm.ConvergenceWarning, match="diverged.*too low"):
+        estimate(dgm.Density(funnel, 4), dgm.GibbsTempering(), draws=200)
