@@ -77,7 +77,7 @@ def test_the_site_has_every_public_name_and_refuses_a_broken_link(tmp_path):
     names = set(dgm.__all__) - {"operators", "constraints"}
     names |= {f"{m}.{x}" for m in ("operators", "constraints") for x in getattr(dgm, m).__all__}
     assert not [name for name in names if f'id="dgm_infer.{name}"' not in reference]
-    assert "Tuning iterations" in reference
+    assert "The number of tuning iterations" in reference  # From the docstring of `sample`.
     (pages / "docs" / "reference.md").write_text("# API\n\n[Nowhere](sde.md#no-such-heading)")
     with pytest.raises(SystemExit):
         build_site.build_site(pages, site)
