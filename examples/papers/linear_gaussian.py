@@ -6,6 +6,8 @@ from manifolds import FAR_OFF, SAMPLERS, linear_covariance, linear_gaussian
 from matplotlib.figure import Figure
 from report import header, parser, row, timed, with_error
 
+DRAWS = (1000, 15_000, 15_000)  # Langevin and Metropolis take one short step for each draw.
+
 
 def main() -> None:
     options = parser(__doc__, "linear-gaussian.png").parse_args()
@@ -13,10 +15,10 @@ def main() -> None:
     figure = Figure(figsize=(6, 3), layout="constrained")
     axes = figure.subplots()
     header("Sampler", "R-hat", "ESS/s", "Mean of x₁", f"Sd of x₁, exactly {exact:.3f}")
-    for sampler in SAMPLERS:
+    for sampler, draws in zip(SAMPLERS, DRAWS, strict=True):
         name = type(sampler).__name__
-        goal = 2000 if options.quick else 4000
-        run = timed(density, sampler, "x", init=FAR_OFF, chains=32, ess=goal, columns=[0, 1, 3])
+        # The constraints hold the third coordinate at zero, so it is not scored.
+        run = timed(density, sampler, "x", init=FAR_OFF, chains=32, draws=draws, columns=[0, 1, 3])
         row(name, run, with_error(run.draws[..., 0], 3), f"{run.draws[..., 0].std():.3f}")
         # The way in, with nothing tuned.
         untuned = replace(sampler, step_size=0.1)
