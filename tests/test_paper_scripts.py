@@ -158,7 +158,9 @@ def test_mnist_evidence(tables):
         assert value(row["Widest gap"]) < 1.5
 
 
+@pytest.mark.filterwarnings("ignore:.*of the proposals diverged")
 def test_radon(tables):
+    """The model has a narrow ridge, where about 1% of `TemperedHMC`'s proposals diverge."""
     ((exact, *estimates),) = tables("radon")
     for row in estimates:
         assert_agree(row["log Z"], exact["log Z"], rounding=0.005)

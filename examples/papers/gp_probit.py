@@ -137,15 +137,14 @@ def problem(data: Biopsies, samples: int) -> Any:
 
 def main() -> None:
     options = parser(__doc__, "gp-probit.png").parse_args()
-    rows, samples = (30, 10) if options.quick else (683, SAMPLES)
-    data, draws = Biopsies.load(rows), {}
-    estimated = problem(data, samples)
+    data, draws = Biopsies.load(20 if options.quick else 683), {}
+    estimated = problem(data, SAMPLES)
     # As in the thesis, the chains start from the prior.
-    size = 10 + samples * len(data.features)
+    size = 10 + SAMPLES * len(data.features)
     start = torch.randn(CHAINS, size, generator=torch.Generator().manual_seed(0))
     header("Sampler", "R-hat", "ESS/s", "Mean log variance", "Moves of u", "In the thesis")
     for name, remark in THESIS.items():
-        count = 2000 if options.quick else DRAWS[name]
+        count = 3000 if options.quick else DRAWS[name]
         run = timed(
             estimated, SAMPLERS[name], "theta", init=start, chains=CHAINS, draws=count,
             warmup=count // 5, variables=["theta", "first_u"],

@@ -42,7 +42,7 @@ class Run(NamedTuple):
 def parser(description: str | None, out: str) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--out", type=Path, default=Path(out), help="default: %(default)s")
-    options.add_argument("--quick", action="store_true", help="a smaller run, of about a minute")
+    options.add_argument("--quick", action="store_true", help="a smaller run, of a few minutes")
     return options
 
 
