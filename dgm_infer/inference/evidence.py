@@ -28,7 +28,7 @@ from dgm_infer.inference.sharing import (
     warn_of_shared_gpus,
 )
 from dgm_infer.randomness import make_rng
-from dgm_infer.results.diagnostics import MAX_DIVERGING
+from dgm_infer.results.diagnostics import divergence_warnings
 from dgm_infer.results.weights import Weights
 from dgm_infer.samplers.tempering.ais import annealed_evidence, standard_error
 from dgm_infer.samplers.tempering.bridge import likelihood_evaluator
@@ -41,6 +41,10 @@ from dgm_infer.targets.problem import Capability, Problem, require_a_survivor
 DEGENERATE = 2.0  # The variance of the log weights from which the estimate is not trusted.
 FEWEST_CHAINS = 16  # By default, since the error bar comes from their spread.
 FEWEST_SHARED = 2  # Chains for each rank, whose schedule comes from their spread.
+AFTER_DIVERGENCES = (
+    "The estimate may then be too low by more than its `stderr`. Compare it with `AIS()`, or "
+    "reparameterise the model."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,12 +268,7 @@ def _by_chains(plan: Plan, share: Share, rng: torch.Generator, progress: bool) -
         diverged = sharers.average(stats["diverging"].double().mean((1, 2)))
         for place, index in enumerate(indices):
             lines = Weights(*(each[place] for each in weights)).warning_messages()
-            if diverged[place] > MAX_DIVERGING:
-                lines.append(
-                    f"{diverged[place]:.1%} of the proposals diverged, so the chains may miss a "
-                    "narrow part of the posterior, and the estimate may be too low by more than "
-                    "its `stderr`. Compare it with `AIS()`, or reparameterise the model."
-                )
+            lines += divergence_warnings(float(diverged[place]), AFTER_DIVERGENCES)
             if made < run.draws:
                 lines.insert(0, f"Interrupted: this rests on {made} of {run.draws} draws.")
             if lines:

@@ -82,7 +82,7 @@ def _drawn(run: Run, rng: torch.Generator) -> tuple[list[Trace], float]:
 
 def _draws_for(ess: float, plan: Plan, traces: list[Trace]) -> tuple[int, float]:
     """About how many draws of each chain would reach `ess`, and the seconds to decode each."""
-    monitor, made = Monitor(plan.target, traces, ALONE), len(traces[0])
+    monitor, made = Monitor(plan.target, plan.sampler, traces, ALONE), len(traces[0])
     begin = time.monotonic()
     monitor.extend(made)
     decoding = 2 * (time.monotonic() - begin) / made  # The final diagnostics decode them again.

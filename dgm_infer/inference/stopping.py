@@ -41,7 +41,7 @@ class Stopping:
         self._goal = plan.request.goal
         self._traces = traces
         self._ranks = ranks
-        self._monitor = Monitor(plan.target, traces, sharers)
+        self._monitor = Monitor(plan.target, plan.sampler, traces, sharers)
         self._finishing = 0.0  # Seconds for each draw of a chain.
         self.has_chosen = False
         self.warnings: list[str] = []

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dgm_infer.errors import listed
 from dgm_infer.results.modes import Mode, modes_among
+from dgm_infer.results.pinned import without_drift
 from dgm_infer.results.result import Result
 from dgm_infer.results.summary import FEWEST_DRAWS, as_real, diagnose, label_of
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
@@ -60,12 +61,8 @@ def _failures(result: Result) -> list[str]:
             advice = "Fix the simulator, or narrow the prior."
         cost = "so parts of the posterior may be out of reach"
         found.append(f"Many proposals failed ({causes}), {cost}. {advice}")
-    elif shares["diverging"] > MAX_DIVERGING:
-        found.append(
-            f"{shares['diverging']:.1%} of the proposals diverged, so the chains may be missing a "
-            "narrow part of the posterior, such as the neck of a funnel. Try a smaller "
-            "`step_size`, or write a hierarchical model in its non-centred form."
-        )
+    else:
+        found += divergence_warnings(shares["diverging"], result.sampler.advice_on_divergences)
     energy = result.stats["energy"]
     if (size := float(energy.abs().nanmedian())) * torch.finfo(energy.dtype).eps > COARSEST_ENERGY:
         found.append(
@@ -73,6 +70,16 @@ def _failures(result: Result) -> list[str]:
             "its changes. Pass `dtype=torch.float64`, or subtract a constant from it."
         )
     return found
+
+
+def divergence_warnings(share: float, advice: str) -> list[str]:
+    """A message that ends in `advice`, if this `share` of diverging proposals is too large."""
+    if not share > MAX_DIVERGING:
+        return []
+    return [
+        f"{share:.1%} of the proposals diverged, so the chains may be missing a narrow part of the "
+        f"posterior, such as the neck of a funnel. {advice}"
+    ]
 
 
 def _trapped(accepted: Tensor) -> int:
@@ -109,6 +116,7 @@ def judge_mixing(result: Result) -> Mixing:
             hidden["inputs"] = result.inputs
         if (states := record[..., result._variables.input_dim :]).numel():
             hidden["states at the observation times"] = states
+    named, hidden = (without_drift(result.sampler, each) for each in (named, hidden))
     energy = result.stats["energy"] if result._weights is None else None
     complaint = _disagreement(result, named | hidden, energy)
     modes = result._modes() if complaint or result.sampler.weighs_modes else []

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.results.diagnostics import CONSTANT, suspects
+from dgm_infer.results.pinned import pinned_entries
 from dgm_infer.results.summary import as_real, diagnose, label_of
 from dgm_infer.results.trace import Trace
 from dgm_infer.results.variables import CHOSEN, spread_entries, variable_decoder
 from dgm_infer.results.weights import Weights
+from dgm_infer.samplers.base import Sampler
 from dgm_infer.targets.base import Target
 
 GOAL_R_HAT = 1.02
@@ -45,13 +47,17 @@ class Monitor:
         decoded: The draws of each chain that it has taken in.
     """
 
-    def __init__(self, target: Target, traces: Sequence[Trace], ranks: ProcessGroup) -> None:
+    def __init__(
+        self, target: Target, sampler: Sampler, traces: Sequence[Trace], ranks: ProcessGroup
+    ) -> None:
         self._target = target
+        self._sampler = sampler
         self._traces = traces
         self._ranks = ranks
         self._decode: Callable[[Tensor], dict[str, Tensor]] | None = None
         self._labels: list[str] = []
         self._is_observed: list[bool] = []
+        self._widths: list[int] = []  # The watched entries of each variable.
         self._blocks: list[list[Tensor]] = [[] for _ in traces]  # Each (problem, chain, draw, k).
         self.decoded = 0
         self._last_to_fail = Worst()
@@ -119,6 +125,7 @@ class Monitor:
         low, high = draws.amin((0, 1)), draws.amax((0, 1))
         is_observed = torch.tensor(self._is_observed, device="cpu")
         varies = high - low > CONSTANT * (1 + high.abs()) * is_observed
+        varies &= ~torch.cat(pinned_entries(self._sampler, draws.split(self._widths, dim=-1)))
         if not varies.any():  # No chain has moved, or nothing but a constant is kept.
             return Worst(math.inf, index, self._labels[0], 0.0, math.nan)
         columns = varies.nonzero()[:, 0]
@@ -161,4 +168,5 @@ class Monitor:
             labels += [] if self._labels else [label_of(name, k, values.shape[1:]) for k in places]
             is_observed += [is_output] * len(places)
         self._labels, self._is_observed = self._labels or labels, is_observed
+        self._widths = [part.shape[1] for part in parts]
         return torch.cat(parts, dim=1)

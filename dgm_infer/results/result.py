@@ -20,6 +20,7 @@ from torch import Tensor
 from dgm_infer.errors import ModelError, whole_number
 from dgm_infer.results.arviz_export import for_arviz
 from dgm_infer.results.modes import Mode, modes_among
+from dgm_infer.results.pinned import without_drift
 from dgm_infer.results.summary import FEWEST_DRAWS, Summary, stack_summaries, summarise
 from dgm_infer.results.trace import CAUSES
 from dgm_infer.results.variables import ResultVariables
@@ -185,7 +186,9 @@ class Result:
         inputs = None if self._variables.draws is None else self.inputs
         held = self._variables.held  # Any other would have to be decoded.
         variables = {name: held[name] for name in self._default_names() if name in held}
-        variables = variables or {"inputs": self.inputs}
+        variables = without_drift(self.sampler, variables or {"inputs": self.inputs})
+        if inputs is not None:
+            inputs = without_drift(self.sampler, {"inputs": inputs})["inputs"]
         return modes_among(variables, self._weight_errors.get(0, []), inputs)
 
     def to_arviz(self, *names: str) -> Any:

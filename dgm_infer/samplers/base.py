@@ -79,11 +79,15 @@ class Sampler:
         is_markov_chain: Whether its draws can be thinned and extended.
         weighs_modes: Whether the weights of modes are judged even where R-hat is low.
         typical_steps: The evaluations in an iteration, on an easy and a hard posterior.
+        advice_on_divergences: The last sentence of the warning that many proposals diverged.
     """
 
     is_markov_chain: ClassVar[bool] = True
     weighs_modes: ClassVar[bool] = False
     typical_steps: ClassVar[tuple[int, int]] = (1, 20)
+    advice_on_divergences: ClassVar[str] = (
+        "Try a longer `warmup`, or write a hierarchical model in its non-centred form."
+    )
 
     @property
     def needs(self) -> Capability:

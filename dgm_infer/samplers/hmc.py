@@ -31,6 +31,9 @@ class Hamiltonian(Sampler):
     trajectory: str = "jittered"
 
     weighs_modes: ClassVar[bool] = True
+    advice_on_divergences: ClassVar[str] = (
+        "Try a smaller `step_size`, or write a hierarchical model in its non-centred form."
+    )
 
     def __post_init__(self) -> None:
         one_of("trajectory", self.trajectory, ("jittered", "nuts"))

@@ -1,4 +1,4 @@
-"""The warnings for what R-hat misses: a few chains apart from the rest, and divergences."""
+"""Where R-hat misleads: a few chains apart from the rest, divergences, and pinned entries."""
 
 import pytest
 import torch
@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgm_infer as dgm
-from dgm_infer.results.diagnostics import _chains_apart
+from dgm_infer.results.diagnostics import _chains_apart, divergence_warnings
+from dgm_infer.results.pinned import pinned_entries
 
 
 @pytest.mark.parametrize("sampler", [dgm.HMC(), dgm.RandomWalk(step_size=1.0)], ids=["hmc", "walk"])
@@ -58,3 +59,53 @@ def test_a_wall_is_no_divergence():
     result = loudly(walled)
     assert result.failures["non_finite"].sum() > 0.01 * result.stats["energy"].numel()
     assert not result.failures["diverging"].any()
+
+
+def crossing_planes(x):
+    """Two equations whose difference fixes the third entry."""
+    return torch.stack([x.sum(-1), x.sum(-1) - 2 * x[..., 2]], -1)
+
+
+def on_crossing_planes(kind, third):
+    observed = torch.tensor([0.75, 0.75 - 2 * third])
+    if kind == "generator":
+        return dgm.condition(dgm.Decoder(crossing_planes, (4,)), observed), "z"
+    planes = dgm.Density(
+        lambda x: -(x * x).sum(-1) / 2, 4, constraint=lambda x: crossing_planes(x) - observed
+    )
+    return planes, "x"
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("third", [0.0, 0.25])
+@pytest.mark.parametrize("kind", ["generator", "density"])
+def test_an_entry_that_the_constraint_pins_is_no_disagreement(kind, third, dtype):
+    problem, name = on_crossing_planes(kind, third)
+    result = loudly(problem, dgm.ConstrainedHMC(), chains=8, ess=500, draws=2000, dtype=dtype)
+    assert result[name][..., 2].unique().numel() > 1  # It does drift.
+    assert (result[name][..., 2] - third).abs().max() < 1e-4
+    assert len(result.summary().modes) == 1
+
+
+def test_an_entry_with_two_solutions_is_not_pinned():
+    sheets = dgm.Density(lambda x: -(x * x).sum(-1) / 2, 3, constraint=lambda x: x[..., 2] ** 2 - 1)
+    init = torch.tensor([[0.0, 0.0, 1.0], [0.0, 0.0, -1.0]]).repeat(4, 1)
+    with pytest.warns(dgm.ConvergenceWarning, match="disagree"):
+        loudly(sheets, init=init, chains=8, draws=200)
+
+
+@given(st.floats(1e-9, 1e9), st.integers(0, 99))
+def test_only_rounding_under_a_constraint_is_pinned(scale, seed):
+    noise = torch.randn(4, 50, 3, generator=torch.Generator().manual_seed(seed)).double()
+    draws = scale * noise * torch.tensor([1.0, 1e-9, 1e-15])
+    constrained = dgm.ConstrainedHMC()
+    assert pinned_entries(constrained, [draws])[0].tolist() == [False, False, True]
+    assert not pinned_entries(dgm.HMC(), [draws])[0].any()
+    stuck = scale * (1 + 1e-15 * noise)
+    assert not pinned_entries(constrained, [stuck])[0].any()
+
+
+def test_advice_on_divergences_names_only_settings_that_the_sampler_has():
+    for sampler in (dgm.HMC(), dgm.ConstrainedHMC(), dgm.GibbsTempering(), dgm.TemperedHMC()):
+        (message,) = divergence_warnings(0.05, sampler.advice_on_divergences)
+        assert ("`step_size`" in message) == hasattr(sampler, "step_size")
