@@ -18,7 +18,7 @@ import dgm_infer as dgm
 from benchmarks.comparison import MAX_GAP, MAX_R_HAT, Run, posterior_gap, run_peer
 from benchmarks.measurement import DEVICE
 from benchmarks.repository import import_script
-from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
+from dgm_infer.mcmc.constrained.leapfrog import ConstrainedLeapfrog
 
 TARGET = 50.0
 GARCH_SIZES, LONGEST_WAIT = (200, 500, 1000), 60.0

@@ -13,7 +13,7 @@ import torch
 import dgm_infer as dgm
 from benchmarks.measurement import DEVICE, time_and_save
 from benchmarks.repository import import_script
-from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
+from dgm_infer.mcmc.constrained.leapfrog import ConstrainedLeapfrog
 
 MODELS = import_script("examples/papers/diffusions.py")
 LOTKA_VOLTERRA = import_script("examples/papers/lotka_volterra.py")

@@ -9,7 +9,7 @@ from dgm_infer.adaptation.adapter import Adapter, Window
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.batch import by_problem
 from dgm_infer.distributed.group import ALONE, ProcessGroup
-from dgm_infer.mcmc.sweep import Proposal, SweepKernel, SweepState, Update
+from dgm_infer.mcmc.gradient_free.sweep import Proposal, SweepKernel, SweepState, Update
 from dgm_infer.targets.base import Start
 
 LARGEST_DENSE = 128  # The most inputs in a block that gets a full covariance.

@@ -1,1 +1,1 @@
-"""Markov kernels and their integrators, on a batch of chains."""
+"""Markov kernels on a batch of chains: their interface, and Hamiltonian Monte Carlo."""

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select
-from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog, Gaussian
+from dgm_infer.mcmc.constrained.leapfrog import ConstrainedLeapfrog, Gaussian
 from dgm_infer.mcmc.hamiltonian_state import Recorder
 from dgm_infer.mcmc.leapfrog import InputPoint
 from dgm_infer.mcmc.transition import Observer, Phase, draw_momentum

@@ -15,9 +15,8 @@ from dgm_infer.adaptation.proposal import SweepAdapter
 from dgm_infer.batch import by_problem
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError, whole_number
-from dgm_infer.mcmc import slice as slices
-from dgm_infer.mcmc.leapfrog import Leapfrog
-from dgm_infer.mcmc.sweep import (
+from dgm_infer.mcmc.gradient_free import slice as slices
+from dgm_infer.mcmc.gradient_free.sweep import (
     BatchedLikelihood,
     ChainState,
     SweepKernel,
@@ -26,6 +25,7 @@ from dgm_infer.mcmc.sweep import (
     towards_prior,
     tuned_random_walk,
 )
+from dgm_infer.mcmc.leapfrog import Leapfrog
 from dgm_infer.mcmc.transition import transition
 from dgm_infer.samplers.base import Sampler, deserialised, positive_or_none
 from dgm_infer.samplers.hmc import HMC

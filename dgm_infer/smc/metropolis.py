@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.generators.base import Generator
-from dgm_infer.mcmc.sweep import preconditioned_crank_nicolson, tuned_random_walk
+from dgm_infer.mcmc.gradient_free.sweep import preconditioned_crank_nicolson, tuned_random_walk
 from dgm_infer.smc.annealing import Stage
 from dgm_infer.smc.mutation import TemperedSweepKernel, bounded, weighted
 from dgm_infer.smc.population import Population, resample

@@ -14,10 +14,16 @@ from dgm_infer.adaptation.proposal import SweepAdapter, SweepTuning
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.batch import by_problem, stacked, take
 from dgm_infer.distributed.group import ALONE
+from dgm_infer.mcmc.gradient_free.sweep import (
+    BatchedLikelihood,
+    ChainState,
+    SweepKernel,
+    SweepState,
+    Update,
+)
 from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianKernel
 from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Trajectory
 from dgm_infer.mcmc.leapfrog import InputPoint
-from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState, SweepKernel, SweepState, Update
 from dgm_infer.smc.population import Population
 from dgm_infer.targets.base import Tables, Target
 from dgm_infer.targets.transformed import TemperedTarget

@@ -11,7 +11,7 @@ from dgm_infer.adaptation.metric import fit_scale, uneven_scale
 from dgm_infer.adaptation.proposal import ProposalTuning
 from dgm_infer.adaptation.step_size import StepSize, update_all
 from dgm_infer.adaptation.trajectory import NEAR_BEST, JumpProfile
-from dgm_infer.mcmc.sweep import tuned_random_walk
+from dgm_infer.mcmc.gradient_free.sweep import tuned_random_walk
 
 
 def draws(*shape, seed=0):

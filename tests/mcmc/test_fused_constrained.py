@@ -10,8 +10,8 @@ import dgm_infer as dgm
 from dgm_infer.batch import take
 from dgm_infer.inference.plan import Request, make_plan
 from dgm_infer.jit.state import FUSED_STEPS
-from dgm_infer.mcmc import fused_constrained
-from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
+from dgm_infer.mcmc.constrained import fused
+from dgm_infer.mcmc.constrained.leapfrog import ConstrainedLeapfrog
 from dgm_infer.mcmc.transition import draw_momentum
 from dgm_infer.samplers.constrained.start import project
 
@@ -84,8 +84,8 @@ def test_a_chain_does_not_notice_its_neighbours_or_their_failures(dtype):
 
 
 def test_steps_that_differ_from_torchs_are_not_used(monkeypatch):
-    terms = fused_constrained._terms
-    monkeypatch.setattr(fused_constrained, "_terms", lambda *given: 1.01 * terms(*given))
+    terms = fused._terms
+    monkeypatch.setattr(fused, "_terms", lambda *given: 1.01 * terms(*given))
     jit_state, integrator, start, size = prepared(PROBLEMS["exact"](), SAMPLERS[0])
     jit_state.fallbacks.clear()
     found = integrator.step(start, size)

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import dgm_infer as dgm
 from dgm_infer.manifolds import projection
-from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog
+from dgm_infer.mcmc.constrained.leapfrog import SPLITTINGS, ConstrainedLeapfrog
 from dgm_infer.mcmc.kernel import Failure
 from dgm_infer.mcmc.leapfrog import Leapfrog
 from dgm_infer.mcmc.transition import Phase, transition

@@ -110,7 +110,7 @@ def test_long_steps_are_exact_with_the_reversibility_check():
 
 
 def test_the_check_fails_without_the_reversibility_check(monkeypatch):
-    monkeypatch.setattr("dgm_infer.mcmc.reversibility.has_returned", always_returned)
+    monkeypatch.setattr("dgm_infer.mcmc.constrained.reversibility.has_returned", always_returned)
     with pytest.raises(AssertionError, match="standard errors"):
         FOLDED.check(take_long_steps(), 0.0)
 

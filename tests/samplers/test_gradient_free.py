@@ -11,8 +11,8 @@ from scipy import stats
 from torch.distributions import Beta, Uniform
 
 import dgm_infer as dgm
-from dgm_infer.mcmc import slice as slices
-from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState
+from dgm_infer.mcmc.gradient_free import slice as slices
+from dgm_infer.mcmc.gradient_free.sweep import BatchedLikelihood, ChainState
 
 CHAINS = {
     "walk": dgm.RandomWalk(),

@@ -145,7 +145,7 @@ def test_the_torus_where_steps_do_not_reverse():
 
 
 def test_the_torus_needs_the_reversibility_check(monkeypatch):
-    monkeypatch.setattr("dgm_infer.mcmc.reversibility.has_returned", always_returned)
+    monkeypatch.setattr("dgm_infer.mcmc.constrained.reversibility.has_returned", always_returned)
     with pytest.raises(AssertionError, match="standard errors"):
         check_torus()
 

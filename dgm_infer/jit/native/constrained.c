@@ -1,4 +1,4 @@
-/* Whole steps of mcmc/constrained_leapfrog.py, on a cache line of chains at a time.
+/* Whole steps of mcmc/constrained/leapfrog.py, on a cache line of chains at a time.
  * constrained.py defines what machine.c needs, and then includes this file. The model is three
  * programs of the machine. A chain that has failed rides along, and never affects another. */
 #include "machine.c"

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from dgm_infer.batch import by_problem, take
 from dgm_infer.geometry.structure import Structure, determinant, inverse, product
-from dgm_infer.mcmc.sweep import tuned_random_walk
+from dgm_infer.mcmc.gradient_free.sweep import tuned_random_walk
 from dgm_infer.randomness import normal
 from dgm_infer.smc.annealing import anneal, last_stage
 from dgm_infer.smc.mutation import TemperedSweepKernel

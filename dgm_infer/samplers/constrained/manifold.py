@@ -12,8 +12,8 @@ from dgm_infer.batch import by_problem
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.geometry.independent import Independent
 from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
-from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog
-from dgm_infer.mcmc.fused_constrained import ConstrainedSteps, FusedConstrainedLeapfrog
+from dgm_infer.mcmc.constrained.fused import ConstrainedSteps, FusedConstrainedLeapfrog
+from dgm_infer.mcmc.constrained.leapfrog import ConstrainedLeapfrog
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
 from dgm_infer.mcmc.hamiltonian_state import HamiltonianState
 from dgm_infer.mcmc.single_site import SingleSiteOnManifold

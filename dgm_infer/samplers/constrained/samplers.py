@@ -14,8 +14,8 @@ from dgm_infer.errors import ModelError, one_of, whole_number
 from dgm_infer.geometry.structure import StructureBroken
 from dgm_infer.manifolds.projection import NEWTON, QUASI_NEWTON, Projector
 from dgm_infer.manifolds.system import ConstrainedSystem
-from dgm_infer.mcmc.constrained_leapfrog import SPLITTINGS, ConstrainedLeapfrog, Unforced
-from dgm_infer.mcmc.fused_constrained import ConstrainedSteps
+from dgm_infer.mcmc.constrained.fused import ConstrainedSteps
+from dgm_infer.mcmc.constrained.leapfrog import SPLITTINGS, ConstrainedLeapfrog, Unforced
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
 from dgm_infer.samplers.base import Defaults
 from dgm_infer.samplers.constrained.manifold import ManifoldAdapter, ManifoldKernel

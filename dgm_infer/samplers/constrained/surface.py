@@ -11,9 +11,9 @@ from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.errors import ModelError
 from dgm_infer.manifolds.projection import NEWTON
+from dgm_infer.mcmc.constrained.rattle import Rattle
 from dgm_infer.mcmc.hamiltonian import FIRST_STEPS, HamiltonianKernel
 from dgm_infer.mcmc.hamiltonian_state import HamiltonianState
-from dgm_infer.mcmc.rattle import Rattle
 from dgm_infer.mcmc.transition import Integrator, transition
 from dgm_infer.samplers.base import Defaults
 from dgm_infer.samplers.constrained.surface_start import LARGEST_STEP, start_on_surface

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.manifolds.projection import NEWTON, Projector
-from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog, StormerVerlet, Unforced
+from dgm_infer.mcmc.constrained.leapfrog import ConstrainedLeapfrog, StormerVerlet, Unforced
 from dgm_infer.mcmc.hamiltonian import HamiltonianKernel
 from dgm_infer.mcmc.hamiltonian_state import HamiltonianState, Trajectory
 from dgm_infer.randomness import normal

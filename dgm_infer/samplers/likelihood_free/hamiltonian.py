@@ -12,8 +12,8 @@ from dgm_infer.adaptation.adapter import Window
 from dgm_infer.adaptation.step_size import StepSize
 from dgm_infer.batch import select
 from dgm_infer.distributed.group import ProcessGroup
+from dgm_infer.mcmc.gradient_free.sweep import ChainState, tuned_random_walk
 from dgm_infer.mcmc.kernel import Report
-from dgm_infer.mcmc.sweep import ChainState, tuned_random_walk
 from dgm_infer.randomness import make_rng, normal, uniform
 from dgm_infer.samplers.likelihood_free.kernel import (
     SimulationAdapter,

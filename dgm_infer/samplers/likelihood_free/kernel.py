@@ -12,8 +12,8 @@ from dgm_infer.adaptation.adapter import Adapter, Window
 from dgm_infer.adaptation.proposal import ProposalTuning
 from dgm_infer.batch import select
 from dgm_infer.distributed.group import ALONE, ProcessGroup
+from dgm_infer.mcmc.gradient_free.sweep import BatchedLikelihood, ChainState, Update
 from dgm_infer.mcmc.kernel import Failure, Info, Kernel, Report
-from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState, Update
 from dgm_infer.randomness import make_rng, normal, uniform
 from dgm_infer.samplers.gradient_free import PseudoMarginal, RandomWalk
 from dgm_infer.samplers.likelihood_free.checks import Checks

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select, times
-from dgm_infer.mcmc.sweep import ChainState
+from dgm_infer.mcmc.gradient_free.sweep import ChainState
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.likelihood_free.stochastic import evaluated
 from dgm_infer.targets.base import half_square

@@ -11,7 +11,12 @@ from torch import Tensor
 from dgm_infer.batch import select, take
 from dgm_infer.distributed.group import ProcessGroup
 from dgm_infer.errors import ModelError, one_of, whole_number
-from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState, Update, tuned_random_walk
+from dgm_infer.mcmc.gradient_free.sweep import (
+    BatchedLikelihood,
+    ChainState,
+    Update,
+    tuned_random_walk,
+)
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.samplers.base import RunSize, Sampler, positive_or_none
 from dgm_infer.samplers.likelihood_free.hamiltonian import (

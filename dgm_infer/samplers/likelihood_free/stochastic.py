@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import select
-from dgm_infer.mcmc.sweep import ChainState
+from dgm_infer.mcmc.gradient_free.sweep import ChainState
 from dgm_infer.randomness import normal, uniform
 from dgm_infer.targets.black_box.black_box import BlackBoxTarget
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dgm_infer.batch import scaled, take
-from dgm_infer.mcmc.sweep import BatchedLikelihood, ChainState
+from dgm_infer.mcmc.gradient_free.sweep import BatchedLikelihood, ChainState
 from dgm_infer.priors.formulas import cdf
 from dgm_infer.priors.special import ndtri
 from dgm_infer.randomness import normal, uniform

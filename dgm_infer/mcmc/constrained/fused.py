@@ -24,7 +24,7 @@ from dgm_infer.manifolds.projection import (
     REVERSAL,
 )
 from dgm_infer.manifolds.system import ManifoldPoint
-from dgm_infer.mcmc.constrained_leapfrog import ConstrainedLeapfrog, Splitting
+from dgm_infer.mcmc.constrained.leapfrog import ConstrainedLeapfrog, Splitting
 from dgm_infer.mcmc.transition import Phase
 from dgm_infer.probing.differentiation import plain_attention
 from dgm_infer.targets.conditioned.manifold import Manifold

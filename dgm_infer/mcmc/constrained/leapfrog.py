@@ -20,7 +20,7 @@ from torch import Tensor
 from dgm_infer.geometry.base import Geometry
 from dgm_infer.manifolds.projection import Projector
 from dgm_infer.manifolds.system import ConstrainedSystem, ManifoldPoint
-from dgm_infer.mcmc.reversibility import CheckedProjections
+from dgm_infer.mcmc.constrained.reversibility import CheckedProjections
 from dgm_infer.mcmc.transition import Phase
 
 

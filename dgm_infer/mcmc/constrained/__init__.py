@@ -1,0 +1,1 @@
+"""Integrators that keep to the manifold of a constraint."""

@@ -1,0 +1,1 @@
+"""Updates of blocks of inputs that need no gradient."""
