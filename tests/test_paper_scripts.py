@@ -5,8 +5,12 @@ import math
 import re
 import sys
 
+import gp_probit
 import manifolds
+import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 pytestmark = pytest.mark.slow
 
@@ -86,11 +90,30 @@ def test_gaussian_latent(tables):
         assert abs(value(row["Sd ratio"]) - 1) < 0.03
 
 
+def probit_log_variance(data, draws=20_000, functions=200):
+    """Its posterior mean as `mean ± error`, from prior draws weighted by the likelihood."""
+    rng, (count, size) = np.random.default_rng(0), data.features.shape
+    variances, weights = rng.gamma(1.1, 10, draws), np.empty(draws)
+    labels, places = data.counts.nonzero()
+    for k, variance in enumerate(variances):
+        points = data.features / rng.exponential(3, size)
+        kernel = variance * np.exp(-cdist(points, points, "sqeuclidean") / 2)
+        root = np.linalg.cholesky(kernel + 1e-8 * variance * np.eye(count))
+        margins = (rng.standard_normal((functions, count)) @ root.T)[:, places] * (1 - 2 * labels)
+        weights[k] = (ndtr(margins) ** data.counts[labels, places]).prod(1).mean()
+    weights /= weights.sum()
+    mean = weights @ np.log(variances)
+    error = np.linalg.norm(weights * (np.log(variances) - mean))
+    assert error < 0.05
+    return f"{mean:.4f} ± {error:.4f}"
+
+
 def test_gp_probit(tables):
     (rows,) = tables("gp_probit")
+    exact = probit_log_variance(gp_probit.Biopsies.load(gp_probit.QUICK_ROWS))
     assert_mixed(rows)
-    for row in rows[1:]:
-        assert_agree(row["Mean log variance"], rows[0]["Mean log variance"])
+    for row in rows:
+        assert_agree(row["Mean log variance"], exact)
     assert [value(row["Moves of u"]) == 1 for row in rows] == [False, False, True, True]
 
 

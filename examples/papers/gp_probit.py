@@ -26,6 +26,8 @@ import dgm_infer as dgm
 MOST_NEWTON_STEPS, NEWTON_TOLERANCE, JITTER = 20, 0.3, 1e-8
 CHAINS, SAMPLES, CACHED = 4, 50, 32
 DRAWS = {"PM MH": 4000, "MI+MH": 4000, "SS+MH": 9000, "SS+SS": 6000}
+QUICK_ROWS = 20
+QUICK_DRAWS = {"PM MH": 12_000, "MI+MH": 3000, "SS+MH": 3000, "SS+SS": 3000}
 THESIS = {"PM MH": "Sticks", "MI+MH": "0.24 of moves", "SS+MH": "As MI+MH", "SS+SS": "Lowest ESS"}
 
 
@@ -137,14 +139,14 @@ def problem(data: Biopsies, samples: int) -> Any:
 
 def main() -> None:
     options = parser(__doc__, "gp-probit.png").parse_args()
-    data, draws = Biopsies.load(20 if options.quick else 683), {}
+    data, draws = Biopsies.load(QUICK_ROWS if options.quick else 683), {}
     estimated = problem(data, SAMPLES)
     # As in the thesis, the chains start from the prior.
     size = 10 + SAMPLES * len(data.features)
     start = torch.randn(CHAINS, size, generator=torch.Generator().manual_seed(0))
     header("Sampler", "R-hat", "ESS/s", "Mean log variance", "Moves of u", "In the thesis")
     for name, remark in THESIS.items():
-        count = 3000 if options.quick else DRAWS[name]
+        count = (QUICK_DRAWS if options.quick else DRAWS)[name]
         run = timed(
             estimated, SAMPLERS[name], "theta", init=start, chains=CHAINS, draws=count,
             warmup=count // 5, variables=["theta", "first_u"],

@@ -88,21 +88,23 @@ def main() -> None:
     exact = dgm.condition(simulator, observed)
     reduced = dgm.condition(simulator, summaries(observed), operator=summaries)
     # The thesis ran 10 chains, for 60,000 iterations without gradients.
-    thin = 2 if options.quick else 50
-    long = {"chains": 10, "draws": 1000, "thin": thin, "warmup": 200 * thin}
-    short = {"chains": 32, "draws": 100 if options.quick else 300}
+    long = {"chains": 10, "draws": 1000, "thin": 50, "warmup": 10_000}
+    wide = long | {"thin": 10, "warmup": 2000} if options.quick else long
+    short = {"chains": 32, "draws": 300}
     # The last of each row is R-hat in the thesis, or what it says instead.
     contenders: list[tuple[str, Any, Any, dict[str, int], str]] = [
         ("Constrained HMC, all data", exact, dgm.ConstrainedHMC(), short, "1.00"),
         ("Constrained HMC, summaries", reduced, None, short, "1.00"),
         ("HMC, Gaussian 10", kernel("gaussian", 10), dgm.HMC(), short, "1.33"),
         ("Slice, Gaussian 10", kernel("gaussian", 10), dgm.Blocks(), long, "1.01"),
-        ("Slice, ball 100", kernel("ball", 100), dgm.Blocks(), long, "1.01"),
+        ("Slice, ball 100", kernel("ball", 100), dgm.Blocks(), wide, "1.01"),
         ("Slice, ball 10", kernel("ball", 10), dgm.Blocks(), long, "1.89"),
-        ("ABC-MCMC, ball 100", kernel("ball", 100), dgm.PseudoMarginal(), long, "No acceptance"),
+        ("ABC-MCMC, ball 100", kernel("ball", 100), dgm.PseudoMarginal(), wide, "No acceptance"),
     ]
-    if options.quick:  # Eight steps have too few values for nine summaries to be far from exact.
-        del contenders[1]
+    if options.quick:
+        # Nine summaries of eight steps are nearly the whole data, and the ball of 10 never mixes.
+        omitted = ("Constrained HMC, summaries", "Slice, ball 10")
+        contenders = [each for each in contenders if each[0] not in omitted]
     header("Sampler", "R-hat", "ESS/s", "Mean of log rate 1", "Sd of log rates", "In the thesis")
     # The thesis's true rates lie up to five standard deviations out in its prior.
     warnings.filterwarnings("ignore", ".*'rates' lies", dgm.FitWarning)
