@@ -12,12 +12,16 @@ from dgm_infer.adaptation.metric import fit_scale
 from dgm_infer.adaptation.step_size import StepSize, update_all, values_of
 from dgm_infer.adaptation.sticking import MOST_ITERATIONS, rejection_weights
 from dgm_infer.adaptation.trajectory import JumpProfile
-from dgm_infer.batch import by_problem, stacked
+from dgm_infer.batch import by_problem, for_each_chain, stacked
 from dgm_infer.mcmc.hamiltonian import EuclideanKernel, HamiltonianKernel
 from dgm_infer.mcmc.hamiltonian_state import HamiltonianState
 from dgm_infer.mcmc.kernel import Failure, Info
 
 MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the metric.
+MOST_AT_WALLS = 0.2  # The share of trajectories that may end outside the support.
+# A trajectory of no more steps that ends there counts wholly against the step size. That suits a
+# density that falls steeply to zero, where smaller steps turn back in time.
+BLAMED_STEPS = 16
 
 
 @dataclass
@@ -112,7 +116,7 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
             if refinement := self.kernel.refinement(state):
                 limits = (refinement.longest / size for size in self.ranks.averages(sizes))
                 steps = [math.ceil(min(pair)) for pair in zip(steps, limits, strict=True)]
-            state = state._replace(steps=steps)
+            state = state._replace(steps=self.shortened(tuning, state, steps))
         for each in self.kernel.refinements if self.may_refine(state, window) else ():
             if each.supersedes or self.kernel.refinement(state) in (None, each):
                 tables = each.after_window(self.kernel, state, tuning.gathered, self.ranks)
@@ -121,6 +125,12 @@ class HamiltonianAdapter(Adapter[HamiltonianState, HamiltonianTuning]):
         for step_size in tuning.step_sizes:
             step_size.restart()
         return state
+
+    def shortened(
+        self, tuning: HamiltonianTuning, state: HamiltonianState, steps: list[int]
+    ) -> list[int]:
+        """The `steps` that would move each problem's chains furthest, after any other limit."""
+        return steps
 
     def may_refine(self, state: HamiltonianState, window: Window) -> bool:
         """Whether refinements may be fitted now: with the chains settled, and time to tune them."""
@@ -157,16 +167,42 @@ class MetricAdapter(HamiltonianAdapter):
     ) -> tuple[HamiltonianState, float]:
         """Rejections count for more where the same chains suffer them again and again.
 
-        Those at the edge of the support do not, since a smaller step would meet it all the same.
+        Those at a wall, the edge of the support, count for less the more steps a trajectory has,
+        since smaller steps over the same length would mostly meet the wall too.
         """
-        acceptance = info.acceptance_rate
-        inside = acceptance.masked_fill(info.failure == Failure.NON_FINITE, 1.0)
+        acceptance, problems = info.acceptance_rate, len(state.steps)
+        is_outside = info.failure == Failure.NON_FINITE
+        inside = acceptance.masked_fill(is_outside, 1.0)
         history = [*tuning.gathered.get("acceptances", []), inside][-MOST_ITERATIONS:]
         tuning.gathered["acceptances"] = history
-        weights = rejection_weights(history, len(state.steps))
-        extra = ((weights - 1) * (1 - by_problem(inside, len(weights)))).flatten()
-        weighted = info._replace(acceptance_rate=acceptance - extra)
+        weights = rejection_weights(history, problems)
+        rates = acceptance - ((weights - 1) * (1 - by_problem(inside, problems))).flatten()
+        if self._shortens_at_walls:
+            credits = [1 - BLAMED_STEPS / max(steps, BLAMED_STEPS) for steps in state.steps]
+            excused = tuning.jumps.inside_acceptance.flatten() * for_each_chain(credits, rates)
+            rates = excused.where(is_outside, rates)
+            shares = by_problem(is_outside.to(rates.dtype), problems).mean(1)
+            tuning.gathered["walls"] = [*tuning.gathered.get("walls", []), shares]
+        weighted = info._replace(acceptance_rate=rates)
         return super().tune_step(tuning, state, weighted)[0], float(acceptance.mean())
+
+    def shortened(
+        self, tuning: HamiltonianTuning, state: HamiltonianState, steps: list[int]
+    ) -> list[int]:
+        """Keep to `MOST_AT_WALLS`, taking the share to grow in proportion to the steps."""
+        if not (walls := tuning.gathered.pop("walls", [])):
+            return steps
+        shares = self.ranks.averages(torch.stack(walls[len(walls) // 2 :]).mean(0).tolist())
+        return [
+            min(wanted, max(BLAMED_STEPS, int(taken * MOST_AT_WALLS / share))) if share else wanted
+            for wanted, taken, share in zip(steps, state.steps, shares, strict=True)
+        ]
+
+    @property
+    def _shortens_at_walls(self) -> bool:
+        """Whether warm-up chooses both the step size and the number of steps."""
+        kind, step_size, steps = self.kernel.trajectory
+        return kind == "jittered" and step_size is None and steps is None
 
     def gather(self, gathered: dict[str, list[Tensor]], state: HamiltonianState) -> None:
         position = state.point.position

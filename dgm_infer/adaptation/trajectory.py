@@ -11,6 +11,7 @@ from torch import Tensor
 from dgm_infer.batch import by_problem, take
 from dgm_infer.distributed.group import ALONE, ProcessGroup
 from dgm_infer.mcmc.hamiltonian import MOST_WITHOUT_ROTATION
+from dgm_infer.mcmc.kernel import Failure
 from dgm_infer.mcmc.transition import MEAN_STEP, Observer, step_shares
 
 MAX_STEPS = 512  # In a tuned trajectory.
@@ -34,6 +35,7 @@ class JumpProfile:
         first_acceptance: The acceptance `(problem, chain)` after the last trajectory's first step.
         early_acceptance: The same after `EARLY_STEPS`, or its last step if that is sooner.
         last_acceptance: The same after its last step.
+        inside_acceptance: The same after its last step at which the energy was finite, or else 0.
     """
 
     most_steps: list[int]
@@ -54,10 +56,16 @@ class JumpProfile:
         self.first_acceptance = torch.empty_like(self._origin[..., 0])
         self.early_acceptance = torch.empty_like(self.first_acceptance)
         self.last_acceptance = torch.empty_like(self.first_acceptance)
+        self.inside_acceptance = torch.zeros_like(self.first_acceptance)
         return self._record
 
     def _record(
-        self, step: int, problems: Tensor | None, position: Tensor, acceptance: Tensor
+        self,
+        step: int,
+        problems: Tensor | None,
+        position: Tensor,
+        acceptance: Tensor,
+        failure: Tensor,
     ) -> None:
         some = slice(None) if problems is None else problems
         centre, origin = take((self._centre, self._origin), some)
@@ -65,6 +73,8 @@ class JumpProfile:
         acceptance = by_problem(acceptance, len(jump))
         self.totals[step, some] += (acceptance[:, None] @ jump)[:, 0] / jump.shape[1]
         self.last_acceptance[some] = acceptance
+        is_inside = by_problem(failure, len(jump)) != Failure.NON_FINITE
+        self.inside_acceptance[some] = acceptance.where(is_inside, self.inside_acceptance[some])
         if step < EARLY_STEPS:
             self.early_acceptance[some] = acceptance
         if step == 0:

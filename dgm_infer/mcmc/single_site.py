@@ -50,8 +50,8 @@ class SingleSite:
 
         def begin(first: Tensor, steps: list[int]) -> Observer:
             observer = recorder(first.index_select(1, self._others), steps)
-            return lambda step, problems, position, rates: observer(
-                step, problems, position.index_select(1, self._others), rates
+            return lambda step, problems, position, *outcome: observer(
+                step, problems, position.index_select(1, self._others), *outcome
             )
 
         return begin

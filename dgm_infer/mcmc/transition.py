@@ -64,8 +64,8 @@ class Integrator(Protocol[Point]):
 
 
 # Sees, after each step: its number, the problems that took it or else `None` for all, and their
-# chains' positions and acceptance probabilities.
-Observer = Callable[[int, Tensor | None, Tensor, Tensor], None]
+# chains' positions, acceptance probabilities and failures.
+Observer = Callable[[int, Tensor | None, Tensor, Tensor, Tensor], None]
 
 
 def step_shares(quantiles: Tensor) -> Tensor:
@@ -124,7 +124,7 @@ def integrated(
     initial = phase.hamiltonian
     for step in range(steps[0]):
         phase = integrator.step(phase, size)
-        observer(step, None, phase.point.position, acceptance_probability(phase, initial)[0])
+        observer(step, None, phase.point.position, *acceptance_probability(phase, initial))
     return phase
 
 
@@ -174,8 +174,8 @@ def _staggered(
         phase = moving.step(phase, size, stop - step)
         if observer is not None:
             seen, start = take((phase, initial), slice(running * count))
-            probability = acceptance_probability(seen, start)[0]
-            observer(step, problems[:running], seen.point.position, probability)
+            outcome = acceptance_probability(seen, start)
+            observer(step, problems[:running], seen.point.position, *outcome)
     ends.append(take(phase, slice(running * count)))
     return take(join(ends[::-1]), chains.argsort())
 

@@ -85,7 +85,8 @@ def test_trajectories_on_a_gaussian_are_the_longest_that_jump_nearly_the_best_pe
     observe = profile.begin(position, [most])
     for k in range(most):
         time = (k + 1) * step
-        observe(k, None, position * math.cos(time) + momentum * math.sin(time), position[:, 0] ** 0)
+        moved = position * math.cos(time) + momentum * math.sin(time)
+        observe(k, None, moved, torch.ones_like(moved[:, 0]), torch.zeros(len(moved)))
     (steps,) = profile.best_steps([step], 0.0, False)
     # Jitter spreads the time over its second half. An input's squared jump goes as sin²(t / 2),
     # and that of its square as sin² t.
