@@ -80,6 +80,8 @@ def test_generalised_lambda(tables):
     ((exact, default, wide, narrow),) = tables("generalised_lambda")
     assert_mixed([exact, default, wide, narrow])
     assert_agree(exact["Mean location"], default["Mean location"])
+    truth = value(exact["Mean location"])
+    assert abs(value(narrow["Mean location"]) - truth) < abs(value(wide["Mean location"]) - truth)
 
 
 def test_gaussian_latent(tables):

@@ -34,8 +34,7 @@ def data(points: int = POINTS) -> Tensor:
 
 def main() -> None:
     options = parser(__doc__, "generalised-lambda.png").parse_args()
-    points = 20 if options.quick else POINTS
-    simulator, observed = model(points), data(points)
+    simulator, observed = model(), data()  # Fewer points would be harder, so `--quick` has all.
     header("Sampler", "R-hat", "ESS/s", "Mean location", "R-hat in the thesis", "Its ESS/s")
     problem = dgm.condition(simulator, observed)
     exact = timed(problem, dgm.ConstrainedHMC(), "z", chains=16, draws=400)

@@ -19,13 +19,16 @@ from dgm_infer.models.skeleton import PARENTS
 WALKS = (11, 13, 15, 16, 17, 19, 21, 22, 31, 32, 33, 47, 58)
 NOISES, FOCAL, STARTS = (0.0, 2.0, 5.0, 10.0), 1000.0, 16
 ROUGH = 20.0
+SPREAD = 0.3  # Of the pose model's inputs. One person's walks vary far less than all its poses.
 LIMBS = [(joint, parent) for joint, parent in enumerate(PARENTS) if joint]
 
 
 def load(folder: Path | None) -> tuple[Tensor, Tensor]:
     """Training and test poses `(frame, joint, 3)`."""
     if folder is None:
-        poses = dgm.pretrained("pose").simulate(300, seed=0)["joints"].double()
+        model, rng = dgm.pretrained("pose"), torch.Generator().manual_seed(0)
+        inputs = SPREAD * torch.randn(300, model.input_dim, generator=rng)
+        poses = model(inputs)["joints"].detach().double()
         return poses[:200], poses[200:]
     sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "pretrained"))
     from mocap import read_clip
