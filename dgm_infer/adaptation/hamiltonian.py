@@ -18,7 +18,9 @@ from dgm_infer.mcmc.hamiltonian_state import HamiltonianState
 from dgm_infer.mcmc.kernel import Failure, Info
 
 MOST_KEPT = 2**22  # Entries of past positions that are kept to fit the metric.
-MOST_AT_WALLS = 0.2  # The share of trajectories that may end outside the support.
+# The share of trajectories that may end outside the support. More would let their length near half
+# a period, at which a chain in the far tail meets the wall every time.
+MOST_AT_WALLS = 0.12
 # A trajectory of no more steps that ends there counts wholly against the step size. That suits a
 # density that falls steeply to zero, where smaller steps turn back in time.
 BLAMED_STEPS = 16
