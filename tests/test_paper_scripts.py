@@ -113,7 +113,7 @@ def probit_log_variance(data, draws=20_000, functions=200):
 def test_gp_probit(tables):
     (rows,) = tables("gp_probit")
     exact = probit_log_variance(gp_probit.Biopsies.load(gp_probit.QUICK_ROWS))
-    assert_mixed(rows)
+    assert_mixed(rows[1:])  # The first is the baseline that sticks.
     for row in rows:
         assert_agree(row["Mean log variance"], exact)
     assert [value(row["Moves of u"]) == 1 for row in rows] == [False, False, True, True]
