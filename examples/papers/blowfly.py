@@ -66,6 +66,7 @@ def plot_predictions(counts: np.ndarray, thetas: np.ndarray, out: Path) -> None:
         panels[str(k)].hist(values, 20)
         panels[str(k)].axvline(observed, color="darkorange")
         panels[str(k)].set(yticks=[], xlabel=f"statistic {k + 1}")
+        panels[str(k)].tick_params(labelsize=7)
     figure.savefig(out, dpi=80)
 
 
