@@ -11,23 +11,24 @@ from pathlib import Path
 from benchmarks.record import Record, conditions
 from benchmarks.repository import ROOT
 
+# The comparisons with peers come first, so that a first sitting gives the headline ratios.
 WITHOUT_DATA = (
-    "jit.step_cost",
-    "jit.compilers",
-    "sde.speed --part=count --part=substeps",
     "inference.inpainting --only=default",
     "inference.inpainting --only=hard",
     "inference.inpainting --only=others",
-    "mcmc.sphere",
-    "inference.distributed_scaling",
-    "geometry.structured_simulators",
-    "inference.inpainting --only=memory",
-    "inference.inpainting --only=constrained",
-    "mcmc.nuts_against_jittered",
     "sde.ode_wait",
+    "mcmc.sphere",
+    "geometry.structured_simulators",
+    "inference.inpainting --only=constrained",
     "sde.speed --part=lotka-volterra --seeds=3",
     "sde.speed --part=fitzhugh-nagumo --seeds=3",
     "sde.speed --part=sir --seeds=3",
+    "sde.speed --part=count --part=substeps",
+    "jit.step_cost",
+    "jit.compilers",
+    "inference.distributed_scaling",
+    "inference.inpainting --only=memory",
+    "mcmc.nuts_against_jittered",
     "mcmc.modes",
     "mcmc.one_mode",
     "mcmc.many_inputs",
