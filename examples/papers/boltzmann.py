@@ -54,16 +54,19 @@ def machine(units: int, seed: int) -> Machine:
         for c, s, k in zip((a, b), signs, (bias[:half], bias[half:]), strict=True)
     ]
     # For each first half: the log of its total weight, and the second half's mean given it.
-    totals, given, log_right = [], [], torch.full_like(own[1], -math.inf)
-    for part, own_part in zip(a.split(ROWS_AT_ONCE), own[0].split(ROWS_AT_ONCE), strict=True):
-        log_weights = torch.addmm(own[1], part, b.T).add_(own_part[:, None])
+    # These are filled in place. Small results kept between large tables would fragment the heap.
+    log_left, given = torch.empty_like(own[0]), torch.empty_like(a)
+    log_right = torch.full_like(own[1], -math.inf)
+    for first in range(0, len(a), ROWS_AT_ONCE):
+        part = slice(first, first + ROWS_AT_ONCE)
+        log_weights = torch.addmm(own[1], a[part], b.T).add_(own[0][part, None])
         largest = log_weights.max()
         weights = log_weights.sub_(largest).exp_()
-        totals.append(weights.sum(1).log() + largest)
-        given.append(weights @ b / weights.sum(1, keepdim=True))
+        log_left[part] = weights.sum(1).log() + largest
+        given[part] = weights @ b / weights.sum(1, keepdim=True)
         log_right = log_right.logaddexp(weights.sum(0).log() + largest)
-    left, right = torch.cat(totals).softmax(0), log_right.softmax(0)
-    cross = a.T * left @ torch.cat(given)
+    left, right = log_left.softmax(0), log_right.softmax(0)
+    cross = a.T * left @ given
     mean = left @ a + right @ b
     square = a.T * left @ a + b.T * right @ b + cross + cross.T + torch.eye(units - 1)
     log_z = float(log_right.logsumexp(0)) + (units - 1) / 2 * math.log(2 * math.pi)
