@@ -20,8 +20,11 @@ from dgm_infer.storage import write_npz
 from dgm_infer.targets.base import LARGEST_DENSE_METRIC
 
 ESS = 1000  # The effective sample size to reach, if no flag sets the run's length.
-# A model that could take many minutes to reach `ESS` runs for a fixed time instead.
-TIMED_RUNS = {"mnist-flow": {"seconds": 135.0, "chains": 32}}
+RUNS_BY_MODEL: dict[str, dict[str, Any]] = {
+    # Two modes of like weight need more than `ESS` to be weighed, and here that costs little.
+    "mnist-vae": {"ess": 2 * ESS},
+    "mnist-flow": {"seconds": 135.0, "chains": 32},  # It could take many minutes to reach `ESS`.
+}
 # With `--draws`, few chains, because each moves slowly between the digits that a picture could be.
 HMC_CHAINS = 64
 NOISE = 0.1  # About the error with which the models reproduce a real digit.
@@ -103,7 +106,7 @@ def default_run(options: argparse.Namespace) -> dict[str, Any]:
         return {}
     if options.draws is not None:
         return {"chains": HMC_CHAINS}
-    return TIMED_RUNS.get(options.model, {"ess": ESS})
+    return RUNS_BY_MODEL.get(options.model, {"ess": ESS})
 
 
 def run(options: argparse.Namespace) -> None:

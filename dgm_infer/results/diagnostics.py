@@ -168,7 +168,7 @@ def _doubt_of_weights(modes: list[Mode]) -> str:
     if not is_by_chance and all(2 * mode.stderr <= WEIGHT_TOLERANCE for mode in modes):
         return ""
     weights = ", ".join(f"{mode.weight:.2f} ± {mode.stderr:.2f}" for mode in modes[:6])
-    remedy = "Ask for more `chains` or `draws`."
+    remedy = "Ask for more `chains` or `draws`, or a higher `ess`."
     if is_by_chance:
         remedy = (
             "Chains seldom cross, so the weights rest on where they began, and a light mode may "

@@ -29,6 +29,14 @@ def test_inpaint_draws_a_picture(model, tmp_path, capsys, monkeypatch):
     assert np.asarray(Image.open("inpainting.png")).std() > 50
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", ["0", "1"])
+def test_the_demo_gives_no_warning(seed, tmp_path, capsys):
+    """Its digit has two modes of like weight, which 1,000 effective samples cannot weigh."""
+    assert cli.main(["inpaint", "--quiet", "--seed", seed, "--out", str(tmp_path / "out.png")]) == 0
+    assert "warning" not in capsys.readouterr().err
+
+
 def test_samples_hold_the_prepared_image_and_its_completions(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     PICTURE.resize((84, 84)).crop((-90, -10, 100, 120)).save("photo.png")
