@@ -14,7 +14,8 @@ HMC_STEPS = 200
 def main() -> None:
     options = parser(__doc__, "fitzhugh-nagumo.png").parse_args()
     # A shorter series would be harder for `HMC`: its posterior is a wide, curved ridge.
-    count, substeps = 100, 5 if options.quick else 25
+    count = 100
+    substeps = 5 if options.quick else 25
     model = fitzhugh_nagumo(count, substeps)
     voltage = model(neuron_inputs(model))["x"]
     errors = torch.randn(count, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
