@@ -1,4 +1,4 @@
-"""Run every benchmark, which takes four to five hours. It exits with 1 if a target is missed.
+"""Run every benchmark, which takes over five hours. It exits with 1 if a target is missed.
 
 Stop it at any time. The same command goes on with the first benchmark that has not finished.
 """
