@@ -34,7 +34,6 @@ WITHOUT_DATA = (
     "mcmc.many_inputs",
     "generators.diffusion_mixture",
     "generators.flow_calibration --only=calibration",
-    "generators.flow_calibration --only=calibration --seed=1000",
     "generators.flow_calibration --only=wait",
     "generators.pooled_pixels",
 )
